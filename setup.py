@@ -1,0 +1,43 @@
+from glob import glob
+
+from setuptools import find_packages, setup
+
+PACKAGE = "steam_dicp_ros"
+JAZZY_MESSAGES = [f"ros-{name}==5.3.6" for name in ("sensor-msgs", "nav-msgs", "diagnostic-msgs", "std-srvs")]
+
+setup(
+    name=PACKAGE,
+    version="0.1.0",
+    description="Continuous-time lidar odometry with Doppler velocity, for FMCW lidars.",
+    license="Apache-2.0",
+    packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
+        (f"share/{PACKAGE}", ["package.xml"]),
+        *((f"share/{PACKAGE}/{folder}", glob(f"{folder}/*.*")) for folder in ("config", "launch", "rviz")),
+    ],
+    python_requires=">=3.10",
+    install_requires=[
+        "numpy>=1.21",
+        "scipy>=1.8",
+        "numba>=0.57",
+        "pyyaml",
+        "tqdm",
+        "rosbags>=0.11",
+        "mcap>=1.2",
+        "lz4",
+        "zstandard",
+    ],
+    extras_require={
+        "ros": ["ros-rclpy[fastrtps]==7.1.6", *JAZZY_MESSAGES],
+        "peers": ["small-gicp", "kiss-icp", "genz-icp"],
+        "test": ["pytest"],
+        "dev": ["pytest", "evo", "ruff", "mypy", "types-PyYAML", "types-tqdm"],
+    },
+    entry_points={
+        "console_scripts": [
+            f"steam-dicp = {PACKAGE}.cli.main:main",
+            f"steam_dicp_node = {PACKAGE}.ros.main:main",
+        ]
+    },
+)

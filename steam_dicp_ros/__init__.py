@@ -1,0 +1,36 @@
+"""Continuous-time lidar odometry with Doppler velocity."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from steam_dicp_ros.config import Config
+    from steam_dicp_ros.errors import ConfigError, InputError, ScanError, SteamDicpError
+    from steam_dicp_ros.estimate import DopplerState, Estimate, Health, TrackingState
+    from steam_dicp_ros.odometry import Odometry
+    from steam_dicp_ros.scan import Scan
+
+__version__ = "0.1.0"
+__all__ = [
+    "Config",
+    "ConfigError",
+    "DopplerState",
+    "Estimate",
+    "Health",
+    "InputError",
+    "Odometry",
+    "Scan",
+    "ScanError",
+    "SteamDicpError",
+    "TrackingState",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line starts without Numba."""
+    if name in __all__:
+        for home in ("errors", "config", "scan", "estimate", "odometry"):
+            module = import_module(f"{__name__}.{home}")
+            if hasattr(module, name):
+                return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

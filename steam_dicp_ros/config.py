@@ -1,0 +1,199 @@
+"""The one configuration. ROS parameters, `--set` and the parameter reference all derive from it."""
+
+import difflib
+import math
+from collections.abc import Mapping
+from dataclasses import Field, dataclass, field, fields, replace
+from numbers import Real
+from typing import Any
+
+from steam_dicp_ros.errors import ConfigError
+
+Numbers = tuple[float, ...]
+
+
+def _number(default: Any, low: float, high: float, description: str, lengths: tuple[int, ...] = ()) -> Any:
+    return field(default=default, metadata={"description": description, "range": (low, high), "lengths": lengths})
+
+
+def _choice(choices: tuple[str, ...], description: str) -> Any:
+    return field(default=choices[0], metadata={"description": description, "choices": choices})
+
+
+def _plain(default: Any, description: str) -> Any:
+    return field(default=default, metadata={"description": description})
+
+
+@dataclass(frozen=True)
+class Config:
+    """Every setting of the estimator, the decoder and the node. A wrong value raises `ConfigError`."""
+
+    # Sensor
+    min_range: float = _number(
+        3.0, 0.1, 100.0, "Nearer returns are ignored (m). Raise it if the lidar sees its vehicle."
+    )
+    max_range: float = _number(100.0, 1.0, 1000.0, "Farther returns are ignored (m). Raise `map_radius` with it.")
+    use_doppler: bool = _plain(True, "Use Doppler where the scans have it. False is the paper's STEAM-ICP.")
+    sensor_mount: Numbers = _number(
+        (),
+        -100.0,
+        100.0,
+        "The lidar's pose in the base frame: x, y, z (m), roll, pitch, yaw (rad). Set it where TF has no mount.",
+        lengths=(0, 6),
+    )
+    doppler_field: str = _plain("", "The Doppler field's name. Set it if the name is not a known one.")
+    doppler_sign: int = _number(
+        1, -1, 1, "1 if receding points read positive. Set -1 if Doppler is reported as flipped."
+    )
+    time_field: str = _plain("", "The per-point time field's name. Set it if the name is not a known one.")
+    time_unit: str = _choice(
+        ("auto", "s", "ms", "us", "ns"), "The time field's unit. Set it if the logged guess is wrong."
+    )
+    time_origin: str = _choice(
+        ("auto", "stamp", "absolute"), "Whether point times count from the header stamp. Set it if the guess is wrong."
+    )
+
+    # Sampling
+    sample_voxel_size: float = _number(0.5, 0.02, 5.0, "A scan is thinned to this grid (m). Halve it indoors.")
+    average_points: bool = _plain(True, "Thin by averaging each voxel's returns. False picks one, as the paper does.")
+    keypoint_voxel_size: float = _number(1.0, 0.02, 10.0, "One keypoint is matched per voxel (m). Halve it indoors.")
+    max_keypoints: int = _number(5000, 100, 1_000_000, "The most keypoints in a scan. Lower it to save time.")
+    remove_moving_points: bool = _plain(True, "Keep points that Doppler shows to move out of keypoints and map.")
+    moving_sigmas: float = _number(
+        4.5, 2.0, 100.0, "A point moves beyond this many measured Doppler deviations. Raise it if static points do."
+    )
+
+    # Map
+    map_radius: float = _number(
+        100.0, 5.0, 1000.0, "The map is cropped to this distance (m). Keep it near `max_range`."
+    )
+    map_voxel_size: float = _number(
+        1.0, 0.05, 10.0, "The size of a map voxel and the finest surfel (m). Halve it indoors."
+    )
+    map_points_per_voxel: int = _number(20, 1, 100, "The most points in a voxel. Lower it for a lighter `~/local_map`.")
+    map_point_spacing: float = _number(0.1, 0.0, 5.0, "The least distance between a voxel's points (m).")
+    map_delay: int = _number(0, 0, 49, "A scan enters the map this many scans later, refined. Below `window_size`.")
+    plane_source: str = _choice(
+        ("surfels", "neighbors"), "Planes cached per voxel, or fitted to nearest map points as in the paper (slower)."
+    )
+    surfel_levels: int = _number(2, 1, 5, "Surfel sizes, each three times the last. More help a sparse lidar.")
+    plane_neighbors: int = _number(20, 4, 100, "The points in a plane, with `plane_source: neighbors`.")
+
+    # Trajectory
+    motion_prior: str = _choice(("wnoa", "wnoj", "singer"), "White noise on acceleration, on jerk, or Singer's prior.")
+    qc: Numbers = _number(
+        (0.05, 0.05, 0.05, 0.005, 0.005, 0.005),
+        1e-6,
+        1e6,
+        "Power of the noise on acceleration for `wnoa`: translation, then rotation, in the base frame.",
+        lengths=(6,),
+    )
+    qc_jerk: Numbers = _number(
+        (30.0, 30.0, 30.0, 10.0, 10.0, 10.0), 1e-6, 1e6, "The same for `wnoj` and `singer`.", lengths=(6,)
+    )
+    adaptive_qc: bool = _plain(True, "Scale that power to the motion seen, from a fifth to 300 times.")
+    singer_decay: float = _number(20.0, 0.01, 100.0, "How fast acceleration is forgotten with `singer` (1/s).")
+    states_per_scan: int = _number(3, 1, 8, "Trajectory states in each scan. More follow vibration, and cost time.")
+    window_size: int = _number(5, 2, 50, "The scans in the sliding window.")
+    max_gap: float = _number(0.55, 0.05, 5.0, "A longer time without usable scans is a gap (s). Raise it below 2 Hz.")
+    restart_jump: float = _number(1.0, 0.01, 1e6, "A longer jump back in time restarts at the origin (s).")
+
+    # Factors
+    weighting: str = _choice(("measured", "paper"), "Weights from measured noise, or the paper's alpha^4 and beta.")
+    point_noise: float = _number(0.02, 0.001, 1.0, "The noise of one return (m). Take it from the data sheet.")
+    point_cauchy_scale: float = _number(1.0, 0.001, 100.0, "Cauchy scale of the weighted point-to-plane error.")
+    max_point_error: float = _number(0.5, 0.01, 10.0, "Larger point-to-plane errors are discarded (m).")
+    doppler_weight: float = _number(0.1, 1e-6, 1e6, "The paper's beta, with `weighting: paper`.")
+    doppler_cauchy_scale: float = _number(3.0, 0.001, 100.0, "Cauchy scale of the weighted Doppler error.")
+    max_doppler_error: float = _number(2.0, 0.01, 100.0, "Larger Doppler errors are discarded (m/s).")
+    joint_robust_cost: bool = _plain(False, "One robust cost over both errors of a keypoint.")
+    dense_doppler: bool = _plain(True, "Use the Doppler of every static return, not only of the keypoints.")
+    estimate_doppler_bias: bool = _plain(True, "Estimate Doppler bias by elevation and azimuth while driving.")
+    check_doppler: bool = _plain(True, "Test Doppler against geometry, and go on without it if flipped or compensated.")
+    handle_degeneracy: bool = _plain(True, "Ignore geometry along directions that it does not constrain.")
+    standstill_speed: float = _number(0.02, 0.0, 1.0, "Slower is a standstill (m/s). Set 0 for a robot that crawls.")
+
+    # Solver
+    max_iterations: int = _number(12, 1, 200, "The most Gauss-Newton steps for a scan.")
+    iterations_per_association: int = _number(2, 1, 50, "The most steps before keypoints are matched again.")
+    convergence: float = _number(0.005, 1e-6, 1.0, "Stop when a step moves the scan by less (m).")
+    relinearize_threshold: float = _number(
+        0.02, 0.0, 1.0, "Older scans are linearised again after moving this far (m)."
+    )
+    min_matches: int = _number(50, 6, 100_000, "With fewer matches, geometry is not used for the scan.")
+    threads: int = _number(1, 1, 64, "Threads for sampling and matching. More pay with `plane_source: neighbors`.")
+    time_budget_ms: float = _number(
+        0.0, 0.0, 10_000.0, "Shed keypoints and steps to hold this time per scan; results then vary by run. 0 is off."
+    )
+
+    # Node
+    base_frame: str = _plain("", "The frame whose motion is reported. Empty is the cloud's own frame.")
+    odom_frame: str = _plain("odom", "The fixed frame of poses and map.")
+    publish_tf: bool = _plain(True, "Broadcast `odom_frame` to `base_frame`. Turn it off when a filter does.")
+    invert_tf: bool = _plain(False, "Broadcast `base_frame` to `odom_frame`, for a base that has a parent already.")
+    input_reliability: str = _choice(
+        ("auto", "reliable", "best_effort"), "The subscription's QoS. `auto` follows the publisher."
+    )
+    queue_size: int = _number(10, 1, 1000, "Scans that may wait for the estimator. Beyond it the oldest is dropped.")
+    max_queue_delay: float = _number(
+        0.15, 0.0, 1000.0, "A scan that waited longer is dropped if a newer one waits (s). Raise it to lose none."
+    )
+    map_publish_period: float = _number(1.0, 0.0, 3600.0, "The least time between `~/local_map` messages (s).")
+    path_length: int = _number(1000, 1, 100_000, "The most poses in `~/path`.")
+    map_path: str = _plain(
+        "steam_dicp_map.ply", "Where `~/save_map` writes, as .ply or .pcd. Can be set while running."
+    )
+
+    def __post_init__(self) -> None:
+        for spec in fields(self):
+            object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
+        for lower, upper in (("min_range", "max_range"), ("map_delay", "window_size")):
+            if getattr(self, lower) >= getattr(self, upper):
+                raise ConfigError(f"{lower} ({getattr(self, lower)}) must be below {upper} ({getattr(self, upper)})")
+        if self.doppler_sign == 0:
+            raise ConfigError("doppler_sign must be 1 or -1, not 0")
+        if self.odom_frame in ("", self.base_frame):
+            raise ConfigError(f"odom_frame must be a name other than base_frame, not {self.odom_frame!r}")
+        if not self.map_path.lower().endswith((".ply", ".pcd")):
+            raise ConfigError(f"map_path must end in .ply or .pcd, not {self.map_path!r}")
+
+    def updated(self, values: Mapping[str, Any]) -> "Config":
+        """A copy with `values` changed. An unknown name raises `ConfigError`."""
+        known = [spec.name for spec in fields(self)]
+        for name in values:
+            if name not in known:
+                hint = "".join(f"; did you mean {near!r}?" for near in difflib.get_close_matches(str(name), known, 1))
+                raise ConfigError(f"unknown parameter {name!r}{hint}")
+        return replace(self, **values)
+
+
+def is_ros_parameter(name: str) -> bool:
+    """Whether every ROS 2 node has it, so that it is no misspelling of one of ours."""
+    return name.split(".")[0] in ("use_sim_time", "start_type_description_service", "qos_overrides")
+
+
+def _checked(spec: "Field[Any]", value: Any) -> Any:
+    kind = type(spec.default)
+    if kind is bool or kind is str:
+        if not isinstance(value, kind):
+            raise ConfigError(f"{spec.name} must be {'true or false' if kind is bool else 'text'}, not {value!r}")
+        if value not in spec.metadata.get("choices", (value,)):
+            raise ConfigError(f"{spec.name} must be one of {', '.join(spec.metadata['choices'])}, not {value!r}")
+        return value
+    if kind is tuple:
+        lengths = spec.metadata["lengths"]
+        if isinstance(value, (str, bytes, Mapping)) or not hasattr(value, "__len__") or len(value) not in lengths:
+            raise ConfigError(f"{spec.name} must be a list of {lengths[-1]} numbers, not {value!r}")
+        return tuple(_checked_number(spec, float, item) for item in value)
+    return _checked_number(spec, kind, value)
+
+
+def _checked_number(spec: "Field[Any]", kind: type, value: Any) -> Any:
+    low, high = spec.metadata["range"]
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise ConfigError(f"{spec.name} must be a number, not {value!r}")
+    if not low <= value <= high:
+        raise ConfigError(f"{spec.name} must be between {low:g} and {high:g}, not {value!r}")
+    if kind is int and value != math.floor(value):
+        raise ConfigError(f"{spec.name} must be a whole number, not {value!r}")
+    return kind(value)

@@ -1,0 +1,62 @@
+"""What the odometry reports for a scan."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from steam_dicp_ros.arrays import Array
+
+if TYPE_CHECKING:
+    from steam_dicp_ros.estimation.stretch import Stretch
+
+
+class TrackingState(str, Enum):
+    STARTING = "starting"  # the first scan, which has no map to match
+    TRACKING = "tracking"
+    RECOVERING = "recovering"  # the first scan after a gap or a blackout
+    DEGRADED = "degraded"  # too few matches: Doppler and the motion prior carry the estimate
+    COASTING = "coasting"  # an unusable scan or a failed solve: the last motion is extrapolated
+
+    @property
+    def is_fault(self) -> bool:
+        return self not in (TrackingState.STARTING, TrackingState.TRACKING)
+
+
+class DopplerState(str, Enum):
+    VERIFIED = "verified"  # in use, and geometry agrees with it
+    UNVERIFIED = "unverified"  # in use; geometry has not been able to test it yet
+    DISABLED = "disabled"
+    ABSENT = "absent"  # the scan has none, or too few returns agree on a velocity
+    FLIPPED = "flipped"
+    COMPENSATED = "compensated"
+
+
+@dataclass(frozen=True, eq=False)
+class Health:
+    state: TrackingState
+    doppler: DopplerState
+    message: str = ""  # what is wrong, if anything
+    keypoints: int = 0
+    inliers: int = 0
+    iterations: int = 0
+    doppler_noise: float = 0.0  # m/s, measured on this scan
+    unconstrained: Array = field(default_factory=lambda: np.empty((0, 6)))  # unit twists in the base frame
+    standstill: bool = False
+    restarted: bool = False  # time jumped back, so this pose is the origin again
+
+    @property
+    def doppler_used(self) -> bool:
+        return self.doppler in (DopplerState.VERIFIED, DopplerState.UNVERIFIED)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    stamp_ns: int  # the scan's end
+    pose: Array  # T_odom_base, 4 x 4
+    twist: Array  # linear (m/s), then angular (rad/s), in the base frame
+    pose_covariance: Array  # relative to the local map: position, then rotation about the odometry frame's axes
+    twist_covariance: Array
+    health: Health
+    settled: "tuple[Stretch, ...]" = ()  # the smoothed trajectory of the scans that just left the window

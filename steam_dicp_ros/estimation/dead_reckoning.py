@@ -1,0 +1,40 @@
+"""The last solved state, and where it leads when there is nothing to measure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.geometry.se3 import retract
+from steam_dicp_ros.scan import seconds_between
+
+# How far a road vehicle's motion wanders in a second. The faster it goes, the less it can turn.
+_VELOCITY_WANDER, _TILT_RATE_WANDER = 1.0, 0.01  # m/s, rad/s
+_TURN_RATE_WANDER, _SIDEWAYS_WANDER = 0.07, 0.35  # rad/s, m/s^2
+_LONGEST = 10.0  # s; motion is not extrapolated further
+
+
+@dataclass(frozen=True, eq=False)
+class SensorState:
+    stamp_ns: int
+    pose: Array  # T_odom_sensor
+    twist: Array
+    mean_twist: Array  # over the last scans, without vibration
+    covariance: Array  # of pose and twist, 12 x 12, in the sensor's frame
+
+    def extrapolated(self, stamp_ns: int, velocity: Array | None = None, swerve: float = 0.0) -> "SensorState":
+        """The state at a later time, given the linear `velocity` then, if known.
+
+        Only turning goes on, since pitch and roll swing back. `swerve` adds that many deviations to the turn rate.
+        """
+        elapsed, up = seconds_between(self.stamp_ns, stamp_ns), self.pose[2, :3]
+        turn_wander = min(_TURN_RATE_WANDER, _SIDEWAYS_WANDER / (float(np.linalg.norm(self.twist[:3])) + 1e-3))
+        before = np.append(self.twist[:3], (up @ self.mean_twist[3:] + swerve * turn_wander) * up)
+        after = before if velocity is None else np.append(velocity, before[3:])
+        pose = retract(self.pose, 0.5 * (before + after) * min(elapsed, _LONGEST))
+
+        power = np.diag([_VELOCITY_WANDER**2] * 3 + [_TILT_RATE_WANDER**2] * 3)
+        power[3:, 3:] += turn_wander**2 * np.outer(up, up)
+        transition = np.eye(12) + elapsed * np.eye(12, k=6)
+        wander = np.kron([[elapsed**3 / 3, elapsed**2 / 2], [elapsed**2 / 2, elapsed]], power)
+        return SensorState(stamp_ns, pose, after, after, transition @ self.covariance @ transition.T + wander)

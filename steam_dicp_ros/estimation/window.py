@@ -1,0 +1,98 @@
+"""The sliding window, solved by Gauss-Newton.
+
+Its Hessian is block-tridiagonal, so it is eliminated from the oldest scan to the newest. Each scan keeps its
+eliminated equations and hands a marginal to the next. A step on the newest scan therefore solves the whole
+window, and the marginal of a scan that leaves is exactly its marginalisation.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.estimation.elimination import back_substitute, eliminate, leading_covariance
+from steam_dicp_ros.estimation.knots import Knots
+from steam_dicp_ros.estimation.marginal import Marginal
+from steam_dicp_ros.estimation.segment import Segment
+
+
+class SolveError(ArithmeticError):
+    """The normal equations have no finite solution."""
+
+
+@dataclass(eq=False)
+class _Eliminated:
+    knots: Knots  # where the scan was linearised
+    system: Array
+    marginal: Marginal
+
+
+class Window:
+    def __init__(self, prior: Marginal, relinearize_threshold: float) -> None:
+        self.segments: list[Segment] = []
+        self.bias = prior.bias
+        self._prior, self._threshold = prior, relinearize_threshold
+        self._eliminated: list[_Eliminated] = []
+        self._wander: dict[Segment, Array] = {}
+        self._solved = np.empty((0, 1))
+
+    def push(self, segment: Segment, bias_wander: Array | None = None) -> None:
+        """Add the newest scan. The bias gains the variances `bias_wander` just before it."""
+        moved = False
+        for index, older in enumerate(self.segments):
+            offset = older.knots.minus(self._eliminated[index].knots)
+            moved = moved or older.knots.reach(offset) >= self._threshold
+            if moved:
+                self._eliminated[index] = self._eliminate(older, self._prior_of(index), 0.0)
+        self.segments.append(segment)
+        if bias_wander is not None:
+            self._wander[segment] = bias_wander
+        self._newest_prior = self._prior_of(len(self.segments) - 1)
+
+    def step(self, slack: float = 0.0) -> float:
+        """One Gauss-Newton step. Moves the newest scan and the bias, and says how far the scan moved (m)."""
+        newest = self.segments[-1]
+        eliminated = self._eliminate(newest, self._newest_prior, slack)
+        solved = eliminated.marginal.system.copy()
+        if not eliminate(solved, len(solved)):
+            raise SolveError("the normal equations are not positive definite")
+        step = back_substitute(eliminated.system, back_substitute(solved, np.empty(0)))
+        if not np.isfinite(step).all():
+            raise SolveError("the step is not finite")
+        self._eliminated[len(self.segments) - 1 :] = [eliminated]
+        self._solved = solved
+        newest.knots, self.bias = newest.knots.plus(step), self.bias + step[len(step) - len(self.bias) :]
+        return newest.knots.reach(step)
+
+    def smooth(self) -> None:
+        """Carry the newest scan's solution back to the older ones."""
+        for index in range(len(self.segments) - 2, -1, -1):
+            eliminated, boundary = self._eliminated[index], self.segments[index + 1].knots.first()
+            rest = np.concatenate([boundary.minus(eliminated.marginal.knot), self.bias - eliminated.marginal.bias])
+            self.segments[index].knots = eliminated.knots.plus(back_substitute(eliminated.system, rest))
+
+    def marginalize_oldest(self) -> Segment:
+        self._prior = self._eliminated.pop(0).marginal
+        self._wander.pop(self.segments[0], None)
+        return self.segments.pop(0)
+
+    def covariance(self) -> Array:
+        """Of the newest pose and twist, 12 x 12, in the sensor's frame."""
+        return leading_covariance(self._solved, 12)
+
+    def newest_marginal(self) -> Marginal:
+        return self._eliminated[-1].marginal if self._eliminated else self._prior
+
+    def _prior_of(self, index: int) -> Marginal:
+        prior = self._eliminated[index - 1].marginal if index else self._prior
+        wander = self._wander.get(self.segments[index])
+        return prior if wander is None else prior.with_wandered_bias(wander)
+
+    def _eliminate(self, segment: Segment, prior: Marginal, slack: float) -> _Eliminated:
+        knots = segment.knots
+        system = segment.linearize(self.bias, slack)
+        prior.add_to(system, knots, self.bias)
+        count = (len(knots.poses) - 1) * knots.knot_size
+        if not eliminate(system, count):
+            raise SolveError("the normal equations are not positive definite")
+        return _Eliminated(knots, system, Marginal(system[count:, count:].copy(), knots.last(), self.bias))

@@ -1,0 +1,1 @@
+"""From a scan to keypoints and Doppler measurements, with no knowledge of the map."""
