@@ -1,0 +1,182 @@
+"""A bag as a recording: its files in order, its point cloud topic, and its static transforms."""
+
+import os
+import re
+from collections.abc import Iterator
+from functools import cache
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.errors import InputError, ScanError
+from steam_dicp_ros.geometry.rotations import poses_from_quaternions
+from steam_dicp_ros.io.cloud import Cloud
+from steam_dicp_ros.io.decoder import DOPPLER_NAMES, find_field
+from steam_dicp_ros.io.recording import Recording
+from steam_dicp_ros.notices import log
+
+if TYPE_CHECKING:
+    from steam_dicp_ros.io.bags.storage import Storage, Topic
+
+POINT_CLOUD, TF_MESSAGE = "sensor_msgs/msg/PointCloud2", "tf2_msgs/msg/TFMessage"
+MISSING_LIBRARY = "bags need the Python packages rosbags and mcap: pip install rosbags mcap"
+_SUFFIXES = (".mcap", ".db3", ".bag", ".mcap.zstd", ".db3.zstd", ".bag.active")
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+
+
+def bag_files(path: Path) -> list[Path]:
+    """The storage files of the bag at `path`, in order. Empty if it is no bag."""
+    if path.name == "metadata.yaml":
+        path = path.parent
+    if not path.is_dir():
+        return [path] if path.name.endswith(_SUFFIXES) else []
+    names = {name for name in os.listdir(path) if name.endswith(_SUFFIXES) and not name.startswith(".")}
+    names = {name for name in names if (path / name).is_file() and not (name.endswith(".zstd") and name[:-5] in names)}
+    stems = {re.sub(r"(_\d{4}(-\d\d){5})?(_\d+)?\.(mcap|db3|bag)(\.\w+)?$", "", name) for name in names}
+    if len(stems) > 1 and (path / "metadata.yaml").is_file():
+        listed = (path / "metadata.yaml").read_bytes().decode(errors="replace")
+        names = {name for name in names if name in listed} or names
+    elif len(stems) > 1:
+        raise InputError(f"{path} holds several bags; give one of them: {', '.join(sorted(names))}")
+    return [path / name for name in sorted(names, key=lambda name: [int(part) for part in re.findall(r"\d+", name)])]
+
+
+class Bag(Recording):
+    def __init__(self, path: Path, files: list[Path], topic: str | None) -> None:
+        self.path, self.format = path, "bag"
+        self._files: list[tuple[Path, Storage, dict[str, Topic]]] = []
+        for file in files:
+            self._add(file)
+        if not self._files:
+            raise InputError(self.damage)
+        if path.is_dir() and files[0].suffix != ".bag" and not (path / "metadata.yaml").exists():
+            log.warning(f"{path} has no metadata.yaml; reading its {len(files)} storage file(s) directly")
+        if self.damage:
+            log.warning(f"{self.damage}; reading what is there")
+        self._types = {name: info.type for _, _, topics in self._files for name, info in topics.items()}
+        self.topic = self._choose(topic)
+        self.count = self._count(self.topic)
+
+    def clouds(self, start: int = 0, stop: int | None = None) -> Iterator[Cloud | ScanError]:
+        return (_as_cloud(*message) for message in islice(self._messages(self.topic), start, stop))
+
+    def static_transforms(self) -> dict[str, tuple[str, Array]]:
+        tree = {}
+        names = [name for name, kind in self._types.items() if name.endswith("tf_static") and kind == TF_MESSAGE]
+        for encoding, data in (message for name in names for message in self._messages(name)):
+            try:
+                for item in _deserialize(encoding, data, TF_MESSAGE).transforms:
+                    at, turn = item.transform.translation, item.transform.rotation
+                    values = np.array([at.x, at.y, at.z, turn.x, turn.y, turn.z, turn.w])
+                    if np.all(np.abs(values) < 1e9) and np.linalg.norm(values[3:]) > 0.5:
+                        pose = poses_from_quaternions(values[:3], values[3:])
+                        tree[item.child_frame_id.lstrip("/")] = item.header.frame_id.lstrip("/"), pose
+            except ScanError as error:
+                log.warning(f"a static transform was skipped: {error}")
+        return tree
+
+    def topics(self) -> list[str]:
+        counts = {name: "?" if (count := self._count(name)) is None else count for name in self._types}
+        return [f"{name} ({kind}, {counts[name]} messages)" for name, kind in sorted(self._types.items())]
+
+    def _add(self, file: Path) -> None:
+        try:
+            from steam_dicp_ros.io.bags.ros1 import Ros1File
+            from steam_dicp_ros.io.bags.storage import McapFile, SqliteFile, ZstdFile
+        except ImportError:
+            raise InputError(MISSING_LIBRARY) from None
+        kinds: dict[str, Any] = {".mcap": McapFile, ".db3": SqliteFile, ".zstd": ZstdFile}
+        try:
+            storage = kinds.get(file.suffix, Ros1File)(file)
+            topics = storage.topics()
+        except Exception as error:  # the libraries raise all kinds on damaged files
+            self.damage = f"{file} cannot be read as a bag: {_describe(error)}"
+            return
+        if not storage.intact:
+            self.damage = (
+                f"{file} is cut off or damaged" if topics else f"{file} is not a bag, or is cut off at its start"
+            )
+        if topics or storage.intact:
+            self._files.append((file, storage, topics))
+
+    def _count(self, topic: str) -> int | None:
+        counts = [topics[topic].count for _, _, topics in self._files if topic in topics]
+        return None if None in counts else sum(filter(None, counts))
+
+    def _messages(self, topic: str) -> Iterator[tuple[str, bytes]]:
+        for file, storage, topics in self._files:
+            try:
+                for data in storage.messages(topic) if topic in topics else ():
+                    yield topics[topic].encoding, data
+            except Exception as error:
+                if storage.intact:
+                    self.damage = f"{file} is cut off or damaged: {_describe(error)}"
+                    log.warning(f"{self.damage}; the scans before that point are kept")
+
+    def _choose(self, wanted: str | None) -> str:
+        clouds = sorted(name for name, kind in self._types.items() if kind == POINT_CLOUD)
+        if not clouds:
+            raise InputError(f"{self.path} has no PointCloud2 topic. Its topics: {', '.join(self.topics()) or 'none'}")
+        if wanted is not None:
+            matching = [name for name in clouds if name.lstrip("/") == wanted.lstrip("/")]
+            if not matching:
+                raise InputError(f"{self.path} has no PointCloud2 topic {wanted}; it has {', '.join(clouds)}")
+            return matching[0]
+        candidates = [name for name in clouds if self._count(name) != 0] or clouds
+        if len(candidates) > 1:
+            speeds = {name: speed for name in candidates if (speed := self._typical_doppler(name)) is not None}
+            raw = [name for name in speeds if "compensated" not in name.lower()]
+            candidates = [name for name in raw if speeds[name] > 0.5] or raw or list(speeds) or candidates
+        if len(candidates) > 1:
+            raise InputError(f"{self.path} has several point cloud topics; choose with --topic: {', '.join(clouds)}")
+        log.info(f"reading the topic {candidates[0]}")
+        return candidates[0]
+
+    def _typical_doppler(self, topic: str) -> float | None:
+        """The median speed in the topic's first readable cloud, which compensation leaves near zero."""
+        for message in islice(self._messages(topic), 5):
+            cloud = _as_cloud(*message)
+            if isinstance(cloud, Cloud) and (name := find_field(cloud, DOPPLER_NAMES)):
+                try:
+                    return float(np.median(np.abs(np.nan_to_num(cloud.column(name).astype(float)))))
+                except ScanError:
+                    continue
+        return None
+
+
+@cache
+def typestore(encoding: str) -> Any:
+    from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+    store = get_typestore(Stores.ROS1_NOETIC if encoding == "ros1" else Stores.ROS2_HUMBLE)
+    if TF_MESSAGE not in store.types:
+        store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TF_MESSAGE))
+    return store
+
+
+def _deserialize(encoding: str, data: bytes, kind: str) -> Any:
+    import zstandard
+
+    if encoding not in ("cdr", "ros1"):
+        raise ScanError(f"the message is encoded as {encoding!r}, not as cdr or ros1")
+    store = typestore(encoding)
+    try:
+        if encoding == "cdr" and data[:4] == _ZSTD_MAGIC:
+            data = zstandard.ZstdDecompressor().decompressobj().decompress(data)
+        return store.deserialize_cdr(data, kind) if encoding == "cdr" else store.deserialize_ros1(data, kind)
+    except Exception as error:
+        raise ScanError(f"the message is not a valid {kind}: {_describe(error)}") from None
+
+
+def _as_cloud(encoding: str, data: bytes) -> Cloud | ScanError:
+    try:
+        return Cloud.from_message(_deserialize(encoding, data, POINT_CLOUD)).require_points()
+    except ScanError as error:
+        return error
+
+
+def _describe(error: Exception) -> str:
+    return str(error)[:200] or type(error).__name__

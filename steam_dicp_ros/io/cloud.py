@@ -1,0 +1,112 @@
+"""An undecoded point cloud: what a PointCloud2 and a data set's file have in common."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.errors import ScanError
+from steam_dicp_ros.scan import Scan, check_point_count
+
+DATATYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
+_CODES = {kind: code for code, kind in DATATYPES.items()}
+
+
+class Field(NamedTuple):
+    name: str
+    offset: int
+    datatype: int
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    stamp_ns: int
+    frame_id: str
+    fields: tuple[Field, ...]
+    width: int
+    height: int
+    point_step: int
+    row_step: int
+    is_bigendian: bool
+    data: Any  # a buffer
+
+    @classmethod
+    def from_message(cls, message: Any) -> "Cloud":
+        """From a PointCloud2 of rclpy or of a bag. The data is not copied."""
+        return cls(
+            message.header.stamp.sec * 10**9 + message.header.stamp.nanosec,
+            message.header.frame_id.lstrip("/"),
+            tuple(Field(field.name, field.offset, field.datatype) for field in message.fields),
+            message.width,
+            message.height,
+            message.point_step,
+            message.row_step,
+            bool(message.is_bigendian),
+            message.data,
+        )
+
+    @classmethod
+    def from_records(cls, stamp_ns: int, frame_id: str, records: Array) -> "Cloud":
+        """From a little-endian structured array."""
+        layout, step = records.dtype.fields or {}, records.dtype.itemsize
+        fields = tuple(Field(name, spec[1], _CODES[spec[0].str[1:]]) for name, spec in layout.items())
+        return cls(
+            stamp_ns, frame_id, fields, len(records), 1, step, step * len(records), False, records.view(np.uint8)
+        )
+
+    @property
+    def field_names(self) -> list[str]:
+        return [field.name for field in self.fields]
+
+    def require_points(self) -> "Cloud":
+        if self.width * self.height == 0:
+            raise ScanError("the cloud is empty")
+        return self
+
+    def require_ros_stamp(self) -> "Cloud":
+        if not 0 <= self.stamp_ns < (2**31 - 2) * 10**9:
+            raise ScanError(f"the stamp {self.stamp_ns * 1e-9:.3f} s is outside the range of ROS time")
+        return self
+
+    def column(self, name: str) -> Array:
+        """One field of every point, as a view if the rows have no padding."""
+        field = self.fields[self.field_names.index(name)]
+        if field.datatype not in DATATYPES:
+            raise ScanError(f"the field {name!r} has the unknown datatype {field.datatype}")
+        dtype = np.dtype((">" if self.is_bigendian else "<") + DATATYPES[field.datatype])
+        if not 0 <= field.offset <= self.point_step - dtype.itemsize:
+            raise ScanError(f"the field {name!r} at offset {field.offset} does not fit in point_step {self.point_step}")
+        check_point_count(self.width * self.height)
+
+        packed = self.width * self.point_step
+        row_step = self.row_step if self.height > 1 and self.row_step else packed
+        if row_step < packed:
+            raise ScanError(f"row_step {row_step} is less than width {self.width} x point_step {self.point_step}")
+        needed, present = (self.height - 1) * row_step + packed, memoryview(self.data).nbytes
+        if present < needed:
+            raise ScanError(f"the buffer is shorter than its header says: {present} bytes of {needed}")
+        if self.width * self.height == 0:
+            return np.empty(0, dtype)
+        return np.ndarray(
+            (self.height, self.width), dtype, self.data, field.offset, (row_step, self.point_step)
+        ).reshape(-1)
+
+
+def point_records(points: Array, **more: Array) -> Array:
+    """Points (N, 3) as float32 x, y, z, followed by further fields."""
+    kinds = [(axis, "<f4") for axis in "xyz"] + [(name, values.dtype.str) for name, values in more.items()]
+    records = np.empty(len(points), kinds)
+    for (name, _), values in zip(kinds, [*points.T, *more.values()], strict=True):
+        records[name] = values
+    return records
+
+
+def aeva_cloud(scan: Scan, frame_id: str) -> Cloud:
+    """A scan with the field names of the Aeva driver. What the scan lacks is left out, never faked."""
+    more = {}
+    if scan.doppler is not None:
+        more["velocity"] = scan.doppler
+    if scan.time_offsets is not None:
+        more["time_offset_ns"] = 1000 * np.rint(scan.time_offsets * 1e6).astype("<i4")
+    return Cloud.from_records(scan.stamp_ns, frame_id, point_records(scan.points, **more))

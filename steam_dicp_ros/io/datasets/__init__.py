@@ -1,0 +1,1 @@
+"""Data sets with one file for each scan."""

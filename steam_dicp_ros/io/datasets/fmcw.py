@@ -1,0 +1,129 @@
+"""The layouts of data sets with Doppler."""
+
+from functools import cached_property
+
+import numpy as np
+
+from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.errors import InputError
+from steam_dicp_ros.io.datasets.boreas_bias import BiasTables
+from steam_dicp_ros.io.datasets.folder import Folder, floats, read_records
+from steam_dicp_ros.io.recording import GroundTruth
+from steam_dicp_ros.io.trajectories import read_trajectory
+from steam_dicp_ros.notices import log
+
+_HELIPR_FIELDS = [
+    *floats("x", "y", "z", "reflectivity", "velocity").descr,
+    ("time_offset_ns", "<i4"),
+    ("line_index", "u1"),
+]
+_HELIPR_LAST_WITHOUT_INTENSITY = 1691936557946849179
+
+
+class Aeva(Folder):
+    format, subfolders = "aeva", ("frames",)
+    record = floats("x", "y", "z", "velocity", "time")
+
+    def _stamps(self) -> list[int]:
+        return self._listed_stamps("timestamps.txt")
+
+    def _ground_truth(self) -> GroundTruth | None:
+        path = self._first_file("aeva_poses.txt")
+        return None if path is None else GroundTruth(self._with_stamps(path), at_mid_scan=True)
+
+
+class Boreas(Folder):
+    format, subfolders = "boreas", ("aeva",)
+    record = floats("x", "y", "z", "intensity", "velocity", "time", "beam")
+    _longest_time = 0.25
+
+    def fits(self) -> bool:
+        """Most of a few files hold whole records, with plausible times and beams."""
+        votes = []
+        for file in self.files[:: max(len(self.files) // 7, 1)]:
+            if size := file.stat().st_size:
+                whole = size % self.record.itemsize == 0
+                votes.append(
+                    whole and self._plausible(np.fromfile(file, self.record, min(size // self.record.itemsize, 2000)))
+                )
+        return 2 * sum(votes) > len(votes)
+
+    def _plausible(self, records: Array) -> bool:
+        with np.errstate(invalid="ignore"):
+            good = (np.abs(records["time"]) <= self._longest_time) & (np.abs(records["velocity"]) < 300.0)
+            if "beam" in (self.record.names or ()):
+                good &= np.isin(records["beam"], np.arange(4))
+            if self._longest_time > 1.0:  # nanoseconds, which no other column reaches
+                good &= np.nanmax(np.abs(records["time"]), initial=0.0) > 1e4
+        return bool(good.mean() > 0.95)
+
+    def _stamps(self) -> list[int]:
+        if self.numbers[-1] >= 2**63 // 1000:
+            raise InputError(f"the file names in {self._scans} are not microseconds, as the format {self.format} has")
+        return [1000 * number for number in self.numbers]
+
+    def _ground_truth(self) -> GroundTruth | None:
+        path = self._first_file("applanix/aeva_poses.csv")
+        return None if path is None else GroundTruth(self._with_stamps(path))
+
+    @cached_property
+    def _bias(self) -> BiasTables | None:
+        folder = self.path / "aeva_calib"
+        if folder.is_dir() and "beam" not in (self.record.names or ()):
+            log.warning(f"{folder} is not used: it is by beam, and these scans name no beam")
+        elif folder.is_dir():
+            return BiasTables(folder)
+        return None
+
+    def _read(self, index: int) -> Array:
+        records = super()._read(index)
+        if self._bias is not None and len(records):
+            records["velocity"] -= self._bias.of(records)
+        return records
+
+
+class BoreasWithoutBeam(Boreas):
+    format = "boreas-no-beam"
+    record = floats("x", "y", "z", "intensity", "velocity", "time")
+
+
+class BoreasRt(Boreas):
+    format = "boreas-rt"
+    record = np.dtype(
+        [*floats("x", "y", "z", "velocity", "intensity", "quality", "reflectivity", "time").descr, ("flags", "<u8")]
+    )
+    _longest_time = 0.25e9
+
+
+class Helipr(Folder):
+    format, subfolders = "helipr", ("LiDAR/Aeva", "Aeva", ".")
+
+    def fits(self) -> bool:
+        return self.numbers[0] > 10**18
+
+    def _stamps(self) -> list[int]:
+        return self._checked_numbers(10**18)
+
+    def _ground_truth(self) -> GroundTruth | None:
+        path = self._first_file("LiDAR_GT/Aeva_gt.txt", "LiDAR_GT/global_Aeva_gt.txt", "Aeva_gt.txt")
+        return None if path is None else GroundTruth(self._with_stamps(path))
+
+    def _read(self, index: int) -> Array:
+        more = [("intensity", "<f4")] if self.numbers[index] > _HELIPR_LAST_WITHOUT_INTENSITY else []
+        return read_records(self.files[index], np.dtype(_HELIPR_FIELDS + more))
+
+
+class DopplerIcp(Folder):
+    format, subfolders = "doppler-icp", ("point_clouds",)
+    record = floats("x", "y", "z", "velocity")
+
+    def _stamps(self) -> list[int]:
+        path = self._first_file("ref_poses.txt", "poses.txt")
+        stamps = None if path is None else read_trajectory(path).stamps_ns
+        if path is None or stamps is None:
+            return super()._stamps()
+        return [int(stamps[row]) for row in self._rows_of(path, len(stamps))]
+
+    def _ground_truth(self) -> GroundTruth | None:
+        path = self._first_file("ref_poses.txt", "poses.txt")
+        return None if path is None else GroundTruth(self._with_stamps(path))

@@ -1,0 +1,124 @@
+"""What all data set layouts share: numbered files, a stamp for each, and packed records."""
+
+import os
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+
+from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.errors import InputError, ScanError
+from steam_dicp_ros.io.cloud import Cloud
+from steam_dicp_ros.io.recording import SENSOR_FRAME, GroundTruth, Recording
+from steam_dicp_ros.io.text import read_stamps
+from steam_dicp_ros.io.trajectories import Trajectory, read_trajectory
+from steam_dicp_ros.notices import log
+from steam_dicp_ros.scan import check_point_count
+
+NOMINAL_PERIOD_NS = 100_000_000
+_SCAN_NAME = re.compile(r"(?:[A-Za-z]+[_-]?)?(\d{1,19})\.(\w+)", re.ASCII)
+
+
+def floats(*names: str) -> "np.dtype[np.void]":
+    return np.dtype([(name, "<f4") for name in names])
+
+
+def numbered_files(folder: Path, suffix: str) -> list[tuple[int, Path]]:
+    """Sorted by number. Other files, such as copies and a file manager's droppings, are left out."""
+    matches = (_SCAN_NAME.fullmatch(name) for name in (os.listdir(folder) if folder.is_dir() else ()))
+    found = [(int(match[1]), folder / match[0]) for match in matches if match and match[2].lower() == suffix]
+    prefixes = [file.name.rstrip(suffix + suffix.upper()).rstrip(".0123456789") for _, file in found]
+    usual = max(sorted(set(prefixes)), key=prefixes.count, default="")
+    return sorted(
+        item for item, prefix in zip(found, prefixes, strict=True) if prefix == usual and not item[1].is_dir()
+    )
+
+
+class Folder(Recording):
+    """A layout names its `format`, its subfolders and its record, and finds its stamps and ground truth."""
+
+    subfolders: ClassVar[tuple[str, ...]]
+    record: ClassVar["np.dtype[np.void]"]
+    suffix: ClassVar[str] = "bin"
+
+    def __init__(self, root: Path, scans: Path) -> None:
+        self.path, self._scans = root, scans
+        numbered = numbered_files(scans, self.suffix)
+        self.numbers, self.files = [number for number, _ in numbered], [file for _, file in numbered]
+        self.count = len(self.files)
+
+    @cached_property
+    def stamps_ns(self) -> list[int]:
+        return self._stamps()
+
+    def clouds(self, start: int = 0, stop: int | None = None) -> Iterator[Cloud | ScanError]:
+        for index in range(len(self.files))[start:stop]:
+            try:
+                yield Cloud.from_records(self.stamps_ns[index], SENSOR_FRAME, self._read(index))
+            except ScanError as error:
+                yield error
+            except OSError as error:
+                yield ScanError(f"cannot read {self.files[index].name}: {error.strerror}")
+
+    def ground_truth(self) -> GroundTruth | None:
+        if (self.path / "groundtruth.tum").is_file():
+            return GroundTruth(self._with_stamps(self.path / "groundtruth.tum"))
+        return self._ground_truth()
+
+    def fits(self) -> bool:
+        """Whether the files look like this layout's, where a subfolder's name does not tell."""
+        return True
+
+    def _stamps(self) -> list[int]:
+        log.warning(f"{self.path} has no file of time stamps; assuming 10 Hz")
+        return [(number - self.numbers[0]) * NOMINAL_PERIOD_NS for number in self._checked_numbers(10**9)]
+
+    def _ground_truth(self) -> GroundTruth | None:
+        return None
+
+    def _read(self, index: int) -> Array:
+        return read_records(self.files[index], self.record)
+
+    def _checked_numbers(self, limit: int) -> list[int]:
+        if self.numbers[-1] - self.numbers[0] > limit or self.numbers[-1] >= 2**63:
+            raise InputError(f"the file names in {self._scans} do not fit the format {self.format}")
+        return self.numbers
+
+    def _first_file(self, *names: str) -> Path | None:
+        return next((self.path / name for name in names if (self.path / name).is_file()), None)
+
+    def _listed_stamps(self, *names: str) -> list[int]:
+        path = self._first_file(*names)
+        if path is None:
+            return Folder._stamps(self)
+        stamps = read_stamps(path)
+        return [stamps[row] for row in self._rows_of(path, len(stamps))]
+
+    def _rows_of(self, path: Path, lines: int) -> list[int]:
+        """For each scan, its line in a file with a line for each. Where scans were deleted, numbers tell."""
+        if lines == len(self.files):
+            return list(range(lines))
+        if lines > len(self.files) and self.numbers[-1] < lines:
+            return self.numbers
+        raise InputError(f"{path} has {lines} lines for the {len(self.files)} scans in {self._scans}")
+
+    def _with_stamps(self, path: Path, to_sensor: Array | None = None) -> Trajectory:
+        """The poses in a file. One without stamps has a line for each scan."""
+        trajectory = read_trajectory(path)
+        poses = trajectory.poses if to_sensor is None else trajectory.poses @ to_sensor
+        if trajectory.stamps_ns is not None:
+            return Trajectory(poses, trajectory.stamps_ns)
+        return Trajectory(poses[self._rows_of(path, len(poses))], np.array(self.stamps_ns))
+
+
+def read_records(path: Path, record: "np.dtype[np.void]") -> Array:
+    size = path.stat().st_size
+    check_point_count(size // record.itemsize)
+    if size % record.itemsize:
+        raise ScanError(
+            f"{path.name} is cut off or of another format: {size} bytes are not whole {record.itemsize}-byte points"
+        )
+    return np.fromfile(path, record)

@@ -1,0 +1,52 @@
+"""Telling a data set's layout from its contents."""
+
+from pathlib import Path
+
+from steam_dicp_ros.errors import InputError
+from steam_dicp_ros.io.datasets.fmcw import Aeva, Boreas, BoreasRt, BoreasWithoutBeam, DopplerIcp, Helipr
+from steam_dicp_ros.io.datasets.folder import Folder, numbered_files
+from steam_dicp_ros.io.datasets.kitti import Kitti, KittiPly, KittiRaw
+
+LAYOUTS: dict[str, type[Folder]] = {
+    layout.format: layout
+    for layout in (Aeva, Boreas, BoreasWithoutBeam, BoreasRt, Helipr, DopplerIcp, Kitti, KittiRaw, KittiPly)
+}
+
+
+def open_dataset(path: Path, name: str | None) -> Folder:
+    """`path` is a sequence's folder, or its folder of scans."""
+    if name is not None:
+        if name not in LAYOUTS:
+            raise InputError(f"unknown --format {name!r}; the formats are {', '.join(LAYOUTS)}")
+        found = _locate(LAYOUTS[name], path) or LAYOUTS[name](path, path)
+        if not found.files:
+            raise InputError(f"{path} holds no numbered .{found.suffix} files where the format {name} has them")
+        return found
+
+    located = [found for layout in LAYOUTS.values() if (found := _locate(layout, path))]
+    fitting = [found for found in located if found.fits()]
+    if len(fitting) == 1:
+        return fitting[0]
+    if fitting:
+        raise InputError(
+            f"{path} fits several layouts; choose with --format: {', '.join(one.format for one in fitting)}"
+        )
+    if located or numbered_files(path, "ply"):
+        raise InputError(f"the layout of the scans in {path} is not clear; name it with --format: {', '.join(LAYOUTS)}")
+    inner = [child.name for child in sorted(path.iterdir())[:200] if _is_sequence(child)]
+    hint = f"; give one of its sequences: {', '.join(inner)}" if inner else f" (formats: {', '.join(LAYOUTS)})"
+    raise InputError(f"{path} holds neither a bag nor scans in a known layout{hint}")
+
+
+def _is_sequence(path: Path) -> bool:
+    return path.is_dir() and ((path / "metadata.yaml").exists() or any(_locate(one, path) for one in LAYOUTS.values()))
+
+
+def _locate(layout: type[Folder], path: Path) -> Folder | None:
+    for subfolder in layout.subfolders:
+        parts = Path(subfolder).parts
+        inside = [path.parents[depth - 1] for depth in range(len(parts), 0, -1) if path.parts[-depth:] == parts[:depth]]
+        for root in (*inside, path):
+            if (found := layout(root, root / subfolder)).files:
+                return found
+    return None

@@ -1,0 +1,85 @@
+"""Opening whatever the user points at."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.errors import InputError, ScanError
+from steam_dicp_ros.geometry.rotations import mount_from_pose
+from steam_dicp_ros.io.bags.bag import Bag, bag_files
+from steam_dicp_ros.io.cloud import Cloud, aeva_cloud
+from steam_dicp_ros.io.datasets.layouts import open_dataset
+from steam_dicp_ros.io.decoder import Decoder
+from steam_dicp_ros.io.recording import Recording
+from steam_dicp_ros.io.skips import Skips
+from steam_dicp_ros.notices import log
+from steam_dicp_ros.scan import Scan
+
+
+def open_recording(path: Path, layout: str | None = None, topic: str | None = None) -> Recording:
+    if not path.exists():
+        raise InputError(f"{path} does not exist")
+    path = Path(os.path.abspath(path))
+    if layout is None and (files := bag_files(path)):
+        return Bag(path, files, topic)
+    if not path.is_dir():
+        raise InputError(f"{path} is not a bag (.mcap, .db3 or .bag); for a data set, give its folder")
+    if topic is not None:
+        raise InputError(f"--topic is for bags, and {path} is not one")
+    return open_dataset(path, layout)
+
+
+def read_scans(
+    recording: Recording, config: Config, start: int = 0, stop: int | None = None
+) -> Iterator[tuple[Scan, str]]:
+    """Each scan that can be decoded, and its frame. Raises `InputError` if there is none."""
+    decoder, skips, count = Decoder(config), Skips(), 0
+    for index, cloud in enumerate(recording.clouds(start, stop), start):
+        try:
+            if isinstance(cloud, ScanError):
+                raise cloud
+            scan = decoder.decode(cloud)
+        except ScanError as error:
+            skips.add(error, f"scan {index}")
+        else:
+            count += 1
+            yield scan, cloud.frame_id
+    if count == 0:
+        raise skips.nothing_usable(recording)
+
+
+def read_as_aeva(recording: Recording, config: Config, start: int = 0, stop: int | None = None) -> Iterator[Cloud]:
+    return (aeva_cloud(scan, frame).require_ros_stamp() for scan, frame in read_scans(recording, config, start, stop))
+
+
+def with_recorded_mount(config: Config, recording: Recording) -> Config:
+    """The configuration with the mount from the bag's /tf_static, if `base_frame` calls for one."""
+    if not config.base_frame or config.sensor_mount:
+        return config
+    base, cloud, tree = config.base_frame.lstrip("/"), recording.first_cloud(), recording.static_transforms()
+    if cloud is None or cloud.frame_id == base:
+        return config
+    if tree is None:
+        log.warning(f"a data set has no transform to base_frame {base!r}: poses are the lidar's. Set sensor_mount.")
+        return config.updated({"base_frame": ""})
+    (base_root, root_base), (sensor_root, root_sensor) = _to_root(tree, base), _to_root(tree, cloud.frame_id)
+    if base_root != sensor_root:
+        frames = ", ".join(sorted({*tree, *(parent for parent, _ in tree.values())})) or "none"
+        raise InputError(
+            f"/tf_static in {recording.path} does not link base_frame {base!r} to the cloud's frame "
+            f"{cloud.frame_id!r} (its frames: {frames}). Set sensor_mount, or another base_frame."
+        )
+    return config.updated({"sensor_mount": mount_from_pose(np.linalg.inv(root_base) @ root_sensor)})
+
+
+def _to_root(tree: dict[str, tuple[str, Array]], frame: str) -> tuple[str, Array]:
+    pose = np.eye(4)
+    for _ in tree:  # bounded, in case of a loop
+        if frame in tree:
+            frame, step = tree[frame]
+            pose = step @ pose
+    return frame, pose

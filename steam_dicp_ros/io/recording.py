@@ -1,0 +1,49 @@
+"""Anything that scans can be read from."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.errors import ScanError
+from steam_dicp_ros.io.cloud import Cloud
+
+if TYPE_CHECKING:
+    from steam_dicp_ros.io.trajectories import Trajectory
+
+SENSOR_FRAME = "lidar"  # for data sets, which name no frame
+
+
+@dataclass(frozen=True, eq=False)
+class GroundTruth:
+    """Poses of the sensor, with stamps."""
+
+    trajectory: "Trajectory"
+    at_mid_scan: bool = False  # each pose bears its scan's stamp, but holds for the middle of that scan
+
+
+class Recording(ABC):
+    path: Path
+    format: str
+    count: int | None  # of scans, where that is known without reading them
+    damage = ""  # why reading ended early, once it has
+
+    @abstractmethod
+    def clouds(self, start: int = 0, stop: int | None = None) -> Iterator[Cloud | ScanError]:
+        """Scans `start` to `stop` - 1, one at a time. One that cannot be read is an error in its place."""
+
+    def ground_truth(self) -> GroundTruth | None:
+        return None
+
+    def static_transforms(self) -> dict[str, tuple[str, Array]] | None:
+        """For each child frame, its parent and T_parent_child. None if the format has no place for them."""
+        return None
+
+    def topics(self) -> list[str]:
+        """A line for each topic."""
+        return []
+
+    def first_cloud(self) -> Cloud | None:
+        return next((cloud for cloud in self.clouds() if isinstance(cloud, Cloud)), None)

@@ -1,0 +1,106 @@
+"""Text files as people save them: any Unicode mark, line end, separator, comments and a header."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from datetime import datetime, timezone
+from decimal import Decimal
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.errors import InputError
+
+MAX_TEXT_BYTES = 1 << 30
+_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
+_DATE = re.compile(r"(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d:\d\d)(\.\d+)?Z?", re.ASCII)
+_COMMENT = re.compile(r"#|//|^\s*%")
+_STARTS_LIKE_DATA = re.compile(r"[-+.]*\d|[-+]?(nan|inf)$", re.IGNORECASE)
+_LATEST_NS = 2**63 - 2**40
+
+
+class Row(NamedTuple):
+    place: str  # file and line, for messages
+    cells: list[str]
+
+    def numbers(self) -> list[float]:
+        return [float(_number(self.place, cell)) for cell in self.cells]
+
+    def stamp_ns(self, nanoseconds_per_unit: int | None = None) -> int:
+        """The first cell, exactly. Without a unit it is seconds, or a finer unit if too large for an epoch in those."""
+        if date := _DATE.fullmatch(" ".join(self.cells)):
+            try:
+                moment = datetime.fromisoformat(f"{date[1]}T{date[2]}").replace(tzinfo=timezone.utc)
+            except ValueError as error:
+                raise InputError(f"{self.place}: {error}") from None
+            nanoseconds = (int(moment.timestamp()) + Decimal(date[3] or 0)) * 10**9
+        else:
+            value = _number(self.place, self.cells[0])
+            guess = next((10**power for power in (9, 6, 3) if abs(value) * 10**power < _LATEST_NS), 1)
+            nanoseconds = value * (nanoseconds_per_unit or guess)
+        if abs(nanoseconds) >= _LATEST_NS:
+            raise InputError(f"{self.place}: {self.cells[0]} is too large for a time")
+        return round(nanoseconds)
+
+
+def read_text(path: Path) -> str:
+    try:
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES >> 20} MB for a text file")
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    text = data.decode(encoding, errors="replace")  # a legacy code page can only affect comments and headers
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file, or is UTF-16 without a byte-order mark")
+    return text.rstrip("\x1a")
+
+
+def read_rows(path: Path) -> list[Row]:
+    """The lines that hold data. Lines above the first of them are a header."""
+    rows: list[Row] = []
+    for row in split_lines(path):
+        if rows or _STARTS_LIKE_DATA.match(row.cells[0]):
+            rows.append(row)
+    if not rows:
+        raise InputError(f"{path} holds no numbers")
+    return rows
+
+
+def split_lines(path: Path) -> Iterator[Row]:
+    for number, whole in enumerate(read_text(path).splitlines(), 1):
+        line = _COMMENT.split(whole, maxsplit=1)[0].replace('"', "").replace("\u2212", "-").strip()
+        line = line.rstrip(",; \t")
+        if ";" in line or ("\t" in line and not re.search(r",\s|\.", line)):  # then a comma is a decimal mark
+            line = line.replace(",", ".")
+        if line:
+            yield Row(f"{path}, line {number}", re.split(r"\s*[,;]\s*|\s+", line))
+
+
+def as_matrix(rows: list[Row]) -> Array:
+    for row in rows:
+        if len(row.cells) != len(rows[0].cells):
+            raise InputError(f"{row.place}: {len(row.cells)} values, where the first line has {len(rows[0].cells)}")
+    return np.array([row.numbers() for row in rows])
+
+
+def read_stamps(path: Path) -> list[int]:
+    rows = read_rows(path)
+    for row in rows:
+        if len(row.cells) != 1 and not _DATE.fullmatch(" ".join(row.cells)):
+            raise InputError(f"{row.place}: expected one time with a decimal point, found {len(row.cells)} values")
+    return [row.stamp_ns() for row in rows]
+
+
+def format_stamp(stamp_ns: int) -> str:
+    return f"{Decimal(int(stamp_ns)).scaleb(-9):.9f}"
+
+
+def _number(place: str, cell: str) -> Decimal:
+    if not _NUMBER.fullmatch(cell) or abs(Decimal(cell)) > Decimal("1e100"):
+        raise InputError(f"{place}: {cell[:40]!r} is not a finite number")
+    return Decimal(cell)

@@ -1,0 +1,1 @@
+"""A small FMCW lidar simulator."""

@@ -1,0 +1,33 @@
+"""A simulated drive as a folder in the layout of the Aeva sequences 00-03."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from steam_dicp_ros.io.pose_lines import kitti_line, stamped_line, tum_line
+from steam_dicp_ros.io.text import format_stamp
+from steam_dicp_ros.simulation.drive import START_NS, Drive
+
+_TRUTH_STEP_NS = 5_000_000
+
+
+def write_drive(drive: Drive, folder: Path, indices: Iterable[int]) -> None:
+    """Beside the layout's files: poses and twists at 200 Hz, and a byte for each point that says if it moves."""
+    for name in ("frames", "moving"):
+        (folder / name).mkdir(parents=True, exist_ok=True)
+    end_ns = START_NS
+    with (folder / "timestamps.txt").open("w") as stamps, (folder / "aeva_poses.txt").open("w") as poses:
+        for index in indices:
+            scan, moving = drive.labelled_scan(index)
+            assert scan.doppler is not None and scan.time_offsets is not None
+            np.column_stack([scan.points, scan.doppler, scan.time_offsets]).astype("<f4").tofile(
+                folder / f"frames/{index:06}.bin"
+            )
+            moving.tofile(folder / f"moving/{index:06}.bool")
+            stamps.write(format_stamp(scan.stamp_ns) + "\n")
+            poses.write(kitti_line(drive.poses(np.array([scan.stamp_ns + round(sum(scan.time_span()) * 0.5e9)]))[0]))
+            end_ns = scan.stamp_ns + round(1e9 / drive.rate)
+    times = np.arange(START_NS, end_ns + 2 * _TRUTH_STEP_NS, _TRUTH_STEP_NS)
+    (folder / "groundtruth.tum").write_text("".join(map(tum_line, times, drive.poses(times))))
+    (folder / "groundtruth_twist.txt").write_text("".join(map(stamped_line, times, drive.twists(times))))
