@@ -1,0 +1,129 @@
+"""The command line's grammar."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from steam_dicp_ros import __version__
+
+FORMATS = ("aeva", "boreas", "boreas-no-beam", "boreas-rt", "helipr", "doppler-icp", "kitti", "kitti-raw", "kitti-ply")
+SCENES = ("tunnel", "highway", "streets", "convoy")
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(prog="steam-dicp", description="Continuous-time lidar odometry with Doppler velocity.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, handler: str, text: str, *groups: Callable[[ArgumentParser], None]) -> Callable[..., Any]:
+        subparser = commands.add_parser(name, help=text, description=text)
+        subparser.set_defaults(handler=handler)
+        for group in groups:
+            group(subparser)
+        return subparser.add_argument
+
+    add = command("run", "run:run", "estimate the trajectory of a bag or a data set", _input, _selection, _config)
+    add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for the results")
+    add("--force", action="store_true", help="replace earlier results")
+    add("--map", nargs="?", const="ply", choices=("ply", "pcd"), help="also write the whole map")
+    add("--map-voxel", type=_between(0.02, 10.0), default=0.2, metavar="M", help="its resolution (default 0.2)")
+    add("--smoothed-rate", type=_between(0.01, 10_000.0), metavar="HZ", help="default: a pose for each scan")
+    add("--skip", type=_between(0, 10**9), default=0, metavar="N", help="leave the first poses out of the metrics")
+
+    add = command("eval", "evaluate:evaluate", "score a trajectory against ground truth")
+    add("estimate", type=Path, help="a TUM or KITTI file")
+    add("ground_truth", type=Path, help="a TUM, KITTI or Boreas file, or a data set's folder")
+    add("--skip", type=_between(0, 10**9), default=0, metavar="N", help="leave out the first poses")
+    add("--json", action="store_true", help="print JSON")
+
+    command("info", "recordings:info", "describe a recording: fields, rate, times, Doppler", _input, _config)
+
+    add = command(
+        "convert", "recordings:convert", "write a recording as a ROS 2 bag", _input, _selection, _config, _out_topic
+    )
+    add("bag", type=Path, help="the bag's folder, which must be new")
+    add("--storage", choices=("mcap", "sqlite3"), default="mcap", help="default mcap")
+
+    add = command(
+        "play", "live:play", "publish a recording as PointCloud2, with /clock", _input, _selection, _config, _out_topic
+    )
+    add("--rate", type=_between(0.001, 1000.0), default=1.0, help="speed against real time (default 1)")
+    add("--loop", action="store_true", help="start again at the end")
+    add("--best-effort", action="store_true", help="publish best effort, not reliable")
+    add("--wait-for", default="", metavar="NODE", help="wait for this node's subscription, not for just any")
+
+    add = command("simulate", "simulate:simulate", "write a simulated FMCW drive with ground truth")
+    add("scene", choices=SCENES)
+    add("output", type=Path, metavar="DIR", help="a new or empty folder")
+    _drive(add, frames=300)
+    add("--doppler-noise", type=_between(0.0, 5.0), default=0.03, metavar="M/S", help="default 0.03")
+    add("--pattern", choices=("bands", "raster", "spinning"), default="bands", help="the scan pattern")
+    add("--stop", type=_between(0.0, 1e6), nargs=2, metavar=("AT", "FOR"), help="stand still for a while (s)")
+
+    add = command("demo", "live:demo", "play a simulated tunnel to the real node over DDS; print drift and delay")
+    _drive(add, frames=200)
+    add("--hz", type=_between(1.0, 100.0), default=10.0, help="the lidar's rate (default 10)")
+    add("--best-effort", action="store_true", help="publish best effort, not reliable")
+
+    command("warmup", "measure:warmup", "compile the kernels ahead of time")
+
+    add = command(
+        "benchmark", "measure:benchmark", "time and score against small_gicp, KISS-ICP and GenZ-ICP", _source, _config
+    )
+    add("input", nargs="?", type=Path, help="a recording; by default three simulated drives")
+    _drive(add, frames=None)
+
+    add = command("paper-table", "measure:paper_table", "the paper's tables beside our figures", _config)
+    add("folder", type=Path, help="holds the Aeva or KITTI sequences as 00, 01, ...")
+    add("--skip", type=_between(0, 10**9), metavar="N", help="default: as in the paper")
+
+    add = command("ablation", "measure:ablation", "score each extension on simulated drives")
+    add("--frames", type=_between(2, 10_000), default=300, help="default 300")
+    add("--seeds", type=_between(1, 100), default=3, help="default 3")
+
+    add = command("soak", "measure:soak", "memory, time and error over a long simulated drive", _config)
+    _drive(add, frames=36_000, fewest=20)
+    return parser
+
+
+def _between(low: Any, high: Any) -> Callable[[str], Any]:
+    def number(text: str) -> Any:
+        value = type(low)(text)
+        if not low <= value <= high:
+            raise ArgumentTypeError(f"must be between {low:g} and {high:g}, not {text}")
+        return value
+
+    return number
+
+
+def _input(parser: ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, help="a bag, or a data set's folder")
+    _source(parser)
+
+
+def _source(parser: ArgumentParser) -> None:
+    parser.add_argument("--format", choices=FORMATS, metavar="NAME", help=f"the folder's layout: {', '.join(FORMATS)}")
+    parser.add_argument("--topic", help="the bag's point cloud topic")
+
+
+def _selection(parser: ArgumentParser) -> None:
+    parser.add_argument("--start", type=_between(0, 10**12), default=0, metavar="N", help="the first scan, from 0")
+    parser.add_argument("--stop", type=_between(0, 10**12), metavar="N", help="the first scan left out")
+
+
+def _config(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--config", type=Path, metavar="FILE", help="the node's YAML parameter file, or a preset's name"
+    )
+    parser.add_argument("--set", action="extend", nargs="+", default=[], metavar="NAME=VALUE", help="set parameters")
+
+
+def _out_topic(parser: ArgumentParser) -> None:
+    parser.add_argument("--output-topic", default="points", metavar="NAME", help="default: points")
+
+
+def _drive(add: Callable[..., Any], frames: int | None, fewest: int = 2) -> None:
+    add("--frames", type=_between(fewest, 10**8), default=frames, help=f"scans (default {frames or 'all, or 300'})")
+    add("--seed", type=_between(0, 2**32), default=0)
+    add("--rays", type=_between(1000, 5_000_000), default=100_000, help="in a simulated scan (default 100000)")

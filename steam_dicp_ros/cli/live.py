@@ -1,0 +1,43 @@
+"""steam-dicp play and demo, which need rclpy."""
+
+from argparse import Namespace
+from importlib.util import find_spec
+
+from steam_dicp_ros.cli.console import print_facts, selected_count
+from steam_dicp_ros.errors import InputError
+from steam_dicp_ros.io.config_file import load_config
+from steam_dicp_ros.io.inputs import open_recording, read_as_aeva
+from steam_dicp_ros.ros import NO_RCLPY
+
+
+def play(arguments: Namespace) -> None:
+    _require_rclpy()
+    from steam_dicp_ros.ros.player import PlayOptions, play_clouds
+
+    config = load_config(arguments.config, arguments.set)
+    recording = open_recording(arguments.input, arguments.format, arguments.topic)
+    selected_count(recording, arguments.start, arguments.stop)
+    options = PlayOptions(
+        arguments.output_topic, arguments.rate, arguments.loop, arguments.best_effort, arguments.wait_for
+    )
+    play_clouds(
+        lambda: read_as_aeva(recording, config, arguments.start, arguments.stop),
+        recording.static_transforms() or {},
+        options,
+        arguments.ros_args,
+    )
+
+
+def demo(arguments: Namespace) -> None:
+    _require_rclpy()
+    from steam_dicp_ros.ros.demo import run_demo
+    from steam_dicp_ros.simulation.drive import Drive
+
+    print_facts(
+        run_demo(Drive("tunnel", arguments.seed, arguments.rays, arguments.hz), arguments.frames, arguments.best_effort)
+    )
+
+
+def _require_rclpy() -> None:
+    if find_spec("rclpy") is None:
+        raise InputError(NO_RCLPY)

@@ -1,0 +1,67 @@
+"""steam-dicp warmup, benchmark, paper-table, ablation and soak."""
+
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+
+from steam_dicp_ros.cli.console import progress
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.errors import InputError
+from steam_dicp_ros.evaluation import benchmark as timing
+from steam_dicp_ros.evaluation.ablation import ablation_table
+from steam_dicp_ros.evaluation.paper_table import paper_tables
+from steam_dicp_ros.evaluation.resources import hardware
+from steam_dicp_ros.evaluation.soak import soak_table
+from steam_dicp_ros.io.config_file import load_config
+from steam_dicp_ros.io.inputs import open_recording
+from steam_dicp_ros.jit import cache_root
+from steam_dicp_ros.simulation.drive import Drive
+from steam_dicp_ros.simulation.export import write_drive
+from steam_dicp_ros.warmup import warm_up
+
+
+def warmup(_: Namespace) -> None:
+    if cache_root() is None:
+        raise InputError("no folder is writable for the kernel cache; set NUMBA_CACHE_DIR")
+    warm_up(Config())
+    warm_up(Config(plane_source="neighbors", weighting="paper", dense_doppler=False, average_points=False))
+    print(f"the kernels are compiled, and cached in {cache_root()}")
+
+
+def benchmark(arguments: Namespace) -> None:
+    config = load_config(arguments.config, arguments.set)
+    warm_up(config)  # compiling would count towards the peak memory
+    print(f"{hardware()}\n")
+    if arguments.input is not None:
+        path = open_recording(arguments.input, arguments.format, arguments.topic).path
+        job = timing.Job(path, arguments.format, arguments.topic, config, arguments.frames)
+        print(f"{path.name}\n\n{timing.benchmark(job)}")
+        return
+    frames = arguments.frames or 300
+    for scene in ("tunnel", "highway", "streets"):
+        with tempfile.TemporaryDirectory() as folder:
+            write_drive(
+                Drive(scene, arguments.seed, arguments.rays), Path(folder, scene), progress(range(frames), frames)
+            )
+            table = timing.benchmark(timing.Job(Path(folder, scene), None, None, config, frames))
+        print(
+            f"{scene}: simulated, {frames} scans of {arguments.rays} rays, seed {arguments.seed}\n\n{table}", flush=True
+        )
+
+
+def paper_table(arguments: Namespace) -> None:
+    for table in paper_tables(arguments.folder, load_config(arguments.config, arguments.set), arguments.skip):
+        print(table, flush=True)
+
+
+def ablation(arguments: Namespace) -> None:
+    table = ablation_table(arguments.frames, arguments.seeds)
+    print(f"Mean errors over {arguments.seeds} simulated drives of {arguments.frames} scans\n\n{table}")
+
+
+def soak(arguments: Namespace) -> None:
+    config, frames = load_config(arguments.config, arguments.set), arguments.frames
+    table = soak_table(
+        Drive("highway", arguments.seed, arguments.rays), config, frames, progress(range(frames), frames)
+    )
+    print(f"Simulated highway; {hardware()}\n\n{table}")

@@ -1,0 +1,61 @@
+"""steam-dicp run."""
+
+import json
+from argparse import Namespace
+from collections.abc import Iterable
+
+from steam_dicp_ros.cli.console import deferred_interrupt, print_facts, progress, selected_count
+from steam_dicp_ros.cli.main import INTERRUPTED
+from steam_dicp_ros.estimation.stretch import Stretch
+from steam_dicp_ros.evaluation.metrics import describe
+from steam_dicp_ros.evaluation.report import render_report
+from steam_dicp_ros.io.config_file import config_as_yaml, load_config
+from steam_dicp_ros.io.inputs import open_recording, with_recorded_mount
+from steam_dicp_ros.io.map_file import write_map
+from steam_dicp_ros.notices import log
+from steam_dicp_ros.offline.maps import RunMap
+from steam_dicp_ros.offline.result_files import ResultFiles, check_output
+from steam_dicp_ros.offline.run import Run
+
+
+def run(arguments: Namespace) -> int:
+    config, folder = load_config(arguments.config, arguments.set), arguments.output
+    check_output(folder, arguments.force)
+    recording = open_recording(arguments.input, arguments.format, arguments.topic)
+    total = selected_count(recording, arguments.start, arguments.stop)
+    job, run_map = Run(recording, with_recorded_mount(config, recording)), RunMap(arguments.map and arguments.map_voxel)
+
+    with deferred_interrupt() as interrupted, ResultFiles(folder, arguments.smoothed_rate) as files:
+
+        def settle(stretches: Iterable[Stretch]) -> None:
+            for stretch in stretches:
+                files.add_stretch(stretch)
+                run_map.add(stretch)
+
+        clouds = progress(recording.clouds(arguments.start, arguments.stop), total)
+        for estimate in job.estimates(clouds, arguments.start, interrupted):
+            settle(estimate.settled)
+            files.add_estimate(estimate, job.history.milliseconds[-1])
+        settle(job.odometry.window())
+        if job.history.stamps_ns:
+            _finish(job, run_map, arguments)
+        return INTERRUPTED if interrupted() else 0
+
+
+def _finish(job: Run, run_map: RunMap, arguments: Namespace) -> None:
+    folder, summary = arguments.output, job.summary(arguments.skip)
+    (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
+    (folder / "config.yaml").write_text(config_as_yaml(job.config))
+    if run_map.whole is not None:
+        write_map(folder / f"map.{arguments.map}", run_map.whole.points())
+    pairs = None if job.comparison is None else job.comparison.pairs(arguments.skip)
+    report = render_report(summary, job.history, pairs, run_map.preview())
+    (folder / "report.html").write_text(report, encoding="utf-8", errors="replace")
+
+    if job.comparison is not None and summary["metrics"] is None:
+        log.warning("no metrics: fewer than two poses lie within the ground truth's time span")
+    facts = {"Scans": f"{summary['frames']} used, {summary['skipped']} skipped"}
+    facts |= {"Ended early": job.stopped} if job.stopped else {}
+    facts |= {"Time per scan": f"{summary['mean_ms']:.1f} ms mean, {summary['p99_ms']:.1f} ms p99"}
+    facts |= describe(summary["metrics"]) if summary["metrics"] else {}
+    print_facts(facts | {"Report": str(folder / "report.html")})

@@ -1,0 +1,1 @@
+"""Running on a recording, and the files that result."""

@@ -1,0 +1,29 @@
+"""The map of a whole run: a bounded sample for the report, and all of it on request."""
+
+import numpy as np
+
+from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.estimation.stretch import Stretch
+from steam_dicp_ros.mapping.point_map import PointMap
+
+_PREVIEW_POINTS = 400_000
+
+
+class RunMap:
+    def __init__(self, voxel_size: float | None) -> None:
+        self.whole = None if voxel_size is None else PointMap(voxel_size, 1, 0.0, 4)
+        self._preview: list[Array] = [np.empty((0, 3), np.float32)]
+        self._count, self._stride = 0, 2
+
+    def add(self, stretch: Stretch) -> None:
+        points = stretch.points()
+        if self.whole is not None:
+            self.whole.insert(np.ascontiguousarray(points.T))
+        self._preview.append(points[self._count % self._stride :: self._stride].astype(np.float32))
+        self._count += len(self._preview[-1])
+        if self._count > _PREVIEW_POINTS:
+            self._preview = [self.preview()[::2].copy()]
+            self._count, self._stride = len(self._preview[0]), 2 * self._stride
+
+    def preview(self) -> Array:
+        return np.concatenate(self._preview)

@@ -1,0 +1,122 @@
+"""The odometry over a recording."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from steam_dicp_ros import __version__
+from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.errors import InputError, ScanError
+from steam_dicp_ros.estimate import Estimate
+from steam_dicp_ros.evaluation.comparison import Comparison
+from steam_dicp_ros.health_log import HealthLog
+from steam_dicp_ros.io.cloud import Cloud
+from steam_dicp_ros.io.decoder import Decoder
+from steam_dicp_ros.io.recording import Recording
+from steam_dicp_ros.io.skips import Skips
+from steam_dicp_ros.notices import log
+from steam_dicp_ros.odometry import Odometry
+from steam_dicp_ros.warmup import warm_up
+
+SUMMARY_VERSION = 1
+
+
+@dataclass
+class History:
+    """A few numbers for each scan."""
+
+    stamps_ns: list[int] = field(default_factory=list)
+    positions: list[Array] = field(default_factory=list)
+    speeds: list[float] = field(default_factory=list)
+    inliers: list[int] = field(default_factory=list)
+    unconstrained: list[int] = field(default_factory=list)
+    states: list[str] = field(default_factory=list)
+    doppler: list[str] = field(default_factory=list)
+    milliseconds: list[float] = field(default_factory=list)
+
+    def add(self, estimate: Estimate, milliseconds: float) -> None:
+        self.stamps_ns.append(estimate.stamp_ns)
+        self.positions.append(estimate.pose[:3, 3].copy())
+        self.speeds.append(float(np.linalg.norm(estimate.twist[:3])))
+        self.inliers.append(estimate.health.inliers)
+        self.unconstrained.append(len(estimate.health.unconstrained))
+        self.states.append(estimate.health.state.value)
+        self.doppler.append(estimate.health.doppler.value)
+        self.milliseconds.append(milliseconds)
+
+
+class Run:
+    def __init__(self, recording: Recording, config: Config) -> None:
+        self.recording, self.config = recording, config
+        self.history, self.skips = History(), Skips()
+        self.stopped = ""  # why it ended early
+        try:
+            truth = recording.ground_truth()
+        except InputError as error:
+            truth = None
+            log.warning(f"going on without ground truth: {error}")
+        self.comparison = None if truth is None else Comparison(truth, config)
+        warm_up(config)
+        self.odometry = Odometry(config)
+
+    def estimates(
+        self, clouds: Iterable[Cloud | ScanError], start: int = 0, interrupted: Callable[[], bool] = bool
+    ) -> Iterator[Estimate]:
+        """One for each usable cloud. The time of a scan runs from its undecoded bytes to its estimate."""
+        decoder, health_log = Decoder(self.config), HealthLog(self.config.check_doppler)
+        for index, cloud in enumerate(clouds, start):
+            if interrupted():
+                self.stopped = "interrupted"
+                return
+            began = time.perf_counter()
+            try:
+                if isinstance(cloud, ScanError):
+                    raise cloud
+                with self.odometry.stopwatch.stage("decode"):
+                    scan = decoder.decode(cloud)
+                estimate = self.odometry.process(scan)
+            except ScanError as error:
+                self.skips.add(error, f"scan {index}")
+                continue
+            self.history.add(estimate, 1e3 * (time.perf_counter() - began))
+            health_log.note(estimate.health)
+            if self.comparison is not None:
+                self.comparison.add(scan, estimate, self.odometry)
+            yield estimate
+        if not self.history.stamps_ns:
+            raise self.skips.nothing_usable(self.recording)
+        self.stopped = self.recording.damage
+
+    def summary(self, skip: int = 0) -> dict[str, Any]:
+        times = self.history.milliseconds
+        stages = {name: 1e3 * seconds / len(times) for name, seconds in self.odometry.stopwatch.seconds.items()}
+        stages["other"] = float(np.mean(times)) - sum(stages.values())
+        return {
+            "format_version": SUMMARY_VERSION,
+            "version": __version__,
+            "input": str(self.recording.path),
+            "input_format": self.recording.format,
+            "frames": len(times),
+            "mean_ms": round(float(np.mean(times)), 3),
+            "p99_ms": round(float(np.percentile(times, 99)), 3),
+            "stage_ms": {name: round(value, 3) for name, value in stages.items()},
+            "skipped": self.skips.total,
+            "skipped_by_cause": self.skips.by_cause(),
+            "stopped_early": self.stopped or None,
+            "states": dict(Counter(self.history.states)),
+            "doppler": dict(Counter(self.history.doppler)),
+            "metrics": None if self.comparison is None else self.comparison.metrics(skip),
+            "config": asdict(self.config),
+        }
+
+
+def run_quietly(recording: Recording, config: Config, stop: int | None = None) -> Run:
+    run = Run(recording, config)
+    for _ in run.estimates(recording.clouds(0, stop)):
+        pass
+    return run
