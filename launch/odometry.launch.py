@@ -1,0 +1,24 @@
+"""The odometry node on a live lidar topic."""
+
+from launch import LaunchContext, LaunchDescription
+from launch.actions import DeclareLaunchArgument, OpaqueFunction
+from launch_ros.actions import Node
+
+from steam_dicp_ros.ros.launching import common_arguments, flag, odometry_nodes
+
+
+def nodes(context: LaunchContext) -> list[Node]:
+    given = context.launch_configurations
+    overrides = {"use_sim_time": flag(context, "use_sim_time")} if given["use_sim_time"] else {}
+    return odometry_nodes(context, given["topic"], overrides)
+
+
+def generate_launch_description() -> LaunchDescription:
+    return LaunchDescription(
+        [
+            DeclareLaunchArgument("topic", default_value="points", description="The lidar's PointCloud2 topic"),
+            DeclareLaunchArgument("use_sim_time", default_value="", description="true to follow /clock"),
+            *common_arguments(),
+            OpaqueFunction(function=nodes),
+        ]
+    )

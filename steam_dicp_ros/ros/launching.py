@@ -1,0 +1,68 @@
+"""What the two launch files share."""
+
+import os
+from typing import Any
+
+from launch import LaunchContext
+from launch.actions import DeclareLaunchArgument, Shutdown
+from launch_ros.actions import Node
+
+from steam_dicp_ros.io.config_file import find_config, load_config
+from steam_dicp_ros.ros.dds_profile import profile_environment
+from steam_dicp_ros.shared_files import shared_file
+
+PACKAGE, NODE_NAME = "steam_dicp_ros", "steam_dicp"
+
+
+def common_arguments() -> list[DeclareLaunchArgument]:
+    return [
+        DeclareLaunchArgument(
+            "config", default_value="", description="A parameter file, or a preset's name such as aeries_i"
+        ),
+        DeclareLaunchArgument("base_frame", default_value="", description="Overrides the parameter, if given"),
+        DeclareLaunchArgument("odom_frame", default_value="", description="Overrides the parameter, if given"),
+        DeclareLaunchArgument("namespace", default_value="", description="The nodes' namespace"),
+        DeclareLaunchArgument("rviz", default_value="false", description="Also start RViz 2"),
+    ]
+
+
+def flag(context: LaunchContext, name: str) -> bool:
+    text = context.launch_configurations[name]
+    if text.lower() not in ("true", "false", "1", "0"):
+        raise ValueError(f"the launch argument {name} must be true or false, not {text!r}")
+    return text.lower() in ("true", "1")
+
+
+def config_files(context: LaunchContext) -> list[str]:
+    """The parameter file, if any. launch_ros would only warn of one that is missing."""
+    name = context.launch_configurations["config"]
+    return [str(find_config(name))] if name else []
+
+
+def process_options(context: LaunchContext) -> dict[str, Any]:
+    namespace = context.launch_configurations["namespace"]
+    return {"namespace": namespace or None, "output": "screen", "additional_env": profile_environment(os.environ)}
+
+
+def odometry_nodes(context: LaunchContext, topic: str, overrides: dict[str, Any]) -> list[Node]:
+    """The node, whose end ends the launch, and RViz if it was asked for."""
+    given, files = context.launch_configurations, config_files(context)
+    frames = {name: given[name] for name in ("base_frame", "odom_frame") if given[name]}
+    shared = process_options(context) | {"remappings": [("points", topic)]}
+    parameters = [*files, *([frames | overrides] if frames or overrides else [])]
+    nodes = [
+        Node(
+            package=PACKAGE,
+            executable="steam_dicp_node",
+            name=NODE_NAME,
+            parameters=parameters,
+            on_exit=Shutdown(),
+            **shared,
+        )
+    ]
+    if flag(context, "rviz"):
+        fixed_frame = given["odom_frame"] or load_config(given["config"] or None).odom_frame
+        arguments = ["-d", str(shared_file("rviz/steam_dicp.rviz")), "-f", fixed_frame]
+        clock = {"use_sim_time": overrides.get("use_sim_time", False)}
+        nodes.append(Node(package="rviz2", executable="rviz2", arguments=arguments, parameters=[clock], **shared))
+    return nodes

@@ -1,0 +1,80 @@
+"""From the package's types to ROS messages."""
+
+import array
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import (
+    Point,
+    Pose,
+    Quaternion,
+    Transform,
+    TransformStamped,
+    Twist,
+    TwistWithCovariance,
+    Vector3,
+)
+from nav_msgs.msg import Odometry
+from sensor_msgs.msg import PointCloud2, PointField
+from std_msgs.msg import Header
+
+from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.estimate import Estimate
+from steam_dicp_ros.geometry.rotations import poses_from_quaternions
+from steam_dicp_ros.geometry.se3 import quaternion
+from steam_dicp_ros.io.cloud import Cloud
+from steam_dicp_ros.ros.full_ros import point_cloud2
+
+
+def time_message(stamp_ns: int) -> Time:
+    return Time(sec=stamp_ns // 10**9, nanosec=stamp_ns % 10**9)
+
+
+def header(stamp_ns: int, frame: str) -> Header:
+    return Header(stamp=time_message(stamp_ns), frame_id=frame)
+
+
+def cloud_message(cloud: Cloud) -> PointCloud2:
+    """For a cloud that was made from records."""
+    head = header(cloud.stamp_ns, cloud.frame_id)
+    fields = [PointField(name=one.name, offset=one.offset, datatype=one.datatype, count=1) for one in cloud.fields]
+    if point_cloud2 is not None and cloud.width:
+        return point_cloud2.create_cloud(head, fields, cloud.data.view(point_cloud2.dtype_from_fields(fields)))
+    message = PointCloud2(
+        header=head, height=1, width=cloud.width, fields=fields, point_step=cloud.point_step, row_step=cloud.row_step
+    )
+    data = array.array("B")
+    data.frombytes(cloud.data)
+    message.data = data
+    return message
+
+
+def odometry_message(estimate: Estimate, odom_frame: str, base_frame: str) -> Odometry:
+    message = Odometry(header=header(estimate.stamp_ns, odom_frame), child_frame_id=base_frame)
+    x, y, z = estimate.pose[:3, 3].tolist()
+    message.pose.pose = Pose(position=Point(x=x, y=y, z=z), orientation=_orientation(estimate.pose))
+    message.pose.covariance = estimate.pose_covariance.ravel()
+    twist = Twist(linear=_vector(estimate.twist[:3]), angular=_vector(estimate.twist[3:]))
+    message.twist = TwistWithCovariance(twist=twist, covariance=estimate.twist_covariance.ravel())
+    return message
+
+
+def transform_message(stamp_ns: int, parent: str, child: str, pose: Array) -> TransformStamped:
+    transform = Transform(translation=_vector(pose[:3, 3]), rotation=_orientation(pose))
+    return TransformStamped(header=header(stamp_ns, parent), child_frame_id=child, transform=transform)
+
+
+def pose_matrix(position: Point | Vector3, turn: Quaternion) -> Array:
+    return poses_from_quaternions(
+        np.array([position.x, position.y, position.z]), np.array([turn.x, turn.y, turn.z, turn.w])
+    )
+
+
+def _vector(values: Array) -> Vector3:
+    x, y, z = values.tolist()
+    return Vector3(x=x, y=y, z=z)
+
+
+def _orientation(pose: Array) -> Quaternion:
+    x, y, z, w = quaternion(pose).tolist()
+    return Quaternion(x=x, y=y, z=z, w=w)

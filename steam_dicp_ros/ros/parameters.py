@@ -1,0 +1,51 @@
+"""The configuration as ROS parameters."""
+
+from dataclasses import Field, fields
+from typing import Any
+
+from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor, SetParametersResult
+from rclpy.node import Node
+from rclpy.parameter import Parameter
+
+from steam_dicp_ros.config import Config, is_ros_parameter
+from steam_dicp_ros.errors import ConfigError
+
+_LIVE = ("map_path",)
+
+
+def declare_config(node: Node) -> Config:
+    """Check what the user gave, then declare everything. The node must declare its overrides automatically."""
+    given = {name: one.value for name, one in node.get_parameters_by_prefix("").items() if not is_ros_parameter(name)}
+    for name in given:
+        node.undeclare_parameter(name)
+    config = Config().updated({name: () if value is None else value for name, value in given.items()})
+    if config.sensor_mount and not config.base_frame:
+        raise ConfigError("sensor_mount is the lidar's pose in base_frame, so base_frame must be set too")
+    for spec in fields(config):
+        value = getattr(config, spec.name)
+        node.declare_parameter(spec.name, list(value) if isinstance(value, tuple) else value, _descriptor(spec), True)
+
+    def check(changes: list[Parameter]) -> SetParametersResult:
+        try:
+            config.updated({one.name: one.value for one in changes if not is_ros_parameter(one.name)})
+        except ConfigError as error:
+            return SetParametersResult(successful=False, reason=str(error))
+        return SetParametersResult(successful=True)
+
+    node.add_on_set_parameters_callback(check)
+    return config
+
+
+def _descriptor(spec: "Field[Any]") -> ParameterDescriptor:
+    descriptor = ParameterDescriptor(description=spec.metadata["description"], read_only=spec.name not in _LIVE)
+    if "choices" in spec.metadata:
+        descriptor.additional_constraints = f"one of {', '.join(spec.metadata['choices'])}"
+    elif "range" in spec.metadata:
+        low, high = spec.metadata["range"]
+        if isinstance(spec.default, tuple):
+            descriptor.additional_constraints = f"{spec.metadata['lengths'][-1]} numbers from {low:g} to {high:g}"
+        elif isinstance(spec.default, int):
+            descriptor.integer_range = [IntegerRange(from_value=low, to_value=high, step=1)]
+        else:
+            descriptor.floating_point_range = [FloatingPointRange(from_value=low, to_value=high)]
+    return descriptor
