@@ -3,6 +3,7 @@
   ros__parameters:
     min_range: 5.0
     max_range: 100.0
+    max_returns: 5000000
     sample_voxel_size: 0.5
     average_points: false
     keypoint_voxel_size: 1.5

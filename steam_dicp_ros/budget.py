@@ -18,8 +18,8 @@ class TimeBudget:
         keypoints, map_points = frame.keypoints, frame.map_points
         return replace(
             frame,
-            keypoints=keypoints.at_most(max(int(self._share * len(keypoints.times)), _FEWEST_KEYPOINTS)),
-            map_points=map_points.at_most(max(int(self._share * len(map_points.times)), _FEWEST_MAP_POINTS)),
+            keypoints=keypoints.at_most(max(int(self._share * len(keypoints)), _FEWEST_KEYPOINTS)),
+            map_points=map_points.at_most(max(int(self._share * len(map_points)), _FEWEST_MAP_POINTS)),
         )
 
     def record(self, seconds: float) -> None:

@@ -54,10 +54,13 @@ class Config:
     )
 
     # Sampling
+    max_returns: int = _number(
+        25_000, 1000, 5_000_000, "About this many returns of a scan are used, far ones by preference. More cost time."
+    )
     sample_voxel_size: float = _number(0.5, 0.02, 5.0, "A scan is thinned to this grid (m). Halve it indoors.")
     average_points: bool = _plain(True, "Thin by averaging each voxel's returns. False picks one, as the paper does.")
     keypoint_voxel_size: float = _number(1.0, 0.02, 10.0, "One keypoint is matched per voxel (m). Halve it indoors.")
-    max_keypoints: int = _number(5000, 100, 1_000_000, "The most keypoints in a scan. Lower it to save time.")
+    max_keypoints: int = _number(2000, 100, 1_000_000, "The most keypoints in a scan. Lower it to save time.")
     remove_moving_points: bool = _plain(True, "Keep points that Doppler shows to move out of keypoints and map.")
     moving_sigmas: float = _number(
         4.5, 2.0, 100.0, "A point moves beyond this many measured Doppler deviations. Raise it if static points do."
@@ -93,7 +96,7 @@ class Config:
     )
     adaptive_qc: bool = _plain(True, "Scale that power to the motion seen, from a fifth to 300 times.")
     singer_decay: float = _number(20.0, 0.01, 100.0, "How fast acceleration is forgotten with `singer` (1/s).")
-    states_per_scan: int = _number(3, 1, 8, "Trajectory states in each scan. More follow vibration, and cost time.")
+    states_per_scan: int = _number(2, 1, 8, "Trajectory states in each scan. More follow vibration, and cost time.")
     window_size: int = _number(5, 2, 50, "The scans in the sliding window.")
     max_gap: float = _number(0.55, 0.05, 5.0, "A longer time without usable scans is a gap (s). Raise it below 2 Hz.")
     restart_jump: float = _number(1.0, 0.01, 1e6, "A longer jump back in time restarts at the origin (s).")
@@ -121,7 +124,7 @@ class Config:
         0.02, 0.0, 1.0, "Older scans are linearised again after moving this far (m)."
     )
     min_matches: int = _number(50, 6, 100_000, "With fewer matches, geometry is not used for the scan.")
-    threads: int = _number(1, 1, 64, "Threads for sampling and matching. More pay with `plane_source: neighbors`.")
+    threads: int = _number(1, 1, 64, "Threads for matching. More pay only with `plane_source: neighbors`.")
     time_budget_ms: float = _number(
         0.0, 0.0, 10_000.0, "Shed keypoints and steps to hold this time per scan; results then vary by run. 0 is off."
     )

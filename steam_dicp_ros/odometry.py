@@ -36,7 +36,7 @@ class Odometry:
 
     def reset(self) -> None:
         """Forget everything. The next pose is the origin."""
-        self._frontend = Frontend(self.config, self._workers)
+        self._frontend = Frontend(self.config)
         self._estimator = Estimator(self.config, self._workers, self.stopwatch)
         self._prepared: Frame | None = None
         self._updated: Frame | None = None
@@ -52,7 +52,7 @@ class Odometry:
         if last is not None:
             step_ns = scan.stamp_ns + round(span[1] * 1e9) - last.end_ns
             if step_ns < -self.config.restart_jump * 1e9:
-                self._frontend = Frontend(self.config, self._workers)
+                self._frontend = Frontend(self.config)
             elif step_ns < _LEAST_STEP_NS:
                 cause = "repeats" if step_ns > -_LEAST_STEP_NS else f"is {-step_ns * 1e-9:.3f} s before"
                 raise ScanError(f"the stamp {cause} that of the previous scan")

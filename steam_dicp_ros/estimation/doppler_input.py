@@ -65,7 +65,7 @@ class DopplerInput:
         if ego is None or samples is None:
             self._still_scans = 0
             return None
-        unbiased = np.empty((len(samples.times), 0), np.int64), np.empty((len(samples.times), 0))
+        unbiased = np.empty((len(samples), 0), np.int64), np.empty((len(samples), 0))
         if len(bias) and self._view is None:
             self._view = doppler_bias.view_azimuth(samples.vectors)
         late = samples.times > 0.5 * (frame.first + frame.last)
@@ -77,7 +77,9 @@ class DopplerInput:
             still = _explained_speed(samples.vectors, measured, samples.counts) < self._config.standstill_speed
         self._still_scans = self._still_scans + 1 if still else 0
         if self.standstill:  # exact zeros, so that no leftover bias adds up to a creep
-            return DopplerFactors(samples._replace(doppler=np.zeros(len(samples.times))), ego.noise, *unbiased)
+            samples = samples.copy()
+            samples.doppler[:] = 0.0
+            return DopplerFactors(samples, ego.noise, *unbiased)
         return DopplerFactors(samples, ego.noise, columns, basis)
 
 

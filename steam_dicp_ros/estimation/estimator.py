@@ -42,9 +42,9 @@ class Estimator:
 
     def update(self, frame: Frame, deadline: float) -> Estimate:
         before = self._tracker.segments.copy()
-        usable = len(frame.keypoints.times) >= self._config.min_matches or self._tracker.doppler.ego_of(frame)
+        usable = len(frame.keypoints) >= self._config.min_matches or self._tracker.doppler.ego_of(frame)
         if not usable:
-            estimate = self._coast(frame, f"the scan has only {len(frame.keypoints.times)} usable keypoints")
+            estimate = self._coast(frame, f"the scan has only {len(frame.keypoints)} usable keypoints")
         else:
             try:
                 estimate = self._solved(frame, self._register(frame, deadline))
@@ -141,4 +141,4 @@ class Estimator:
         doppler = self._tracker.doppler.state_of(frame)
         message = "; ".join(filter(None, (message, ADVICE.get(doppler))))
         noise = 0.0 if frame.ego is None else frame.ego.noise
-        return Health(tracking, doppler, message, len(frame.keypoints.times), doppler_noise=noise)
+        return Health(tracking, doppler, message, len(frame.keypoints), doppler_noise=noise)

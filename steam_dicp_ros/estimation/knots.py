@@ -40,6 +40,21 @@ class Knots(NamedTuple):
 
 
 @kernel
+def integrate(pose: Array, rates: Array, seconds: float) -> Array:
+    """The poses of knots with these rates, `seconds` apart, from the first."""
+    poses, step = np.empty((len(rates), 4, 4)), np.empty(6)
+    for knot in range(len(rates)):
+        if knot > 0:
+            for i in range(6):
+                step[i] = 0.5 * seconds * (rates[knot - 1, i] + rates[knot, i])
+            pose = retract(pose, step)
+        for i in range(4):
+            for j in range(4):
+                poses[knot, i, j] = pose[i, j]
+    return poses
+
+
+@kernel
 def _plus(poses: Array, rates: Array, step: Array) -> tuple[Array, Array]:
     size = 6 + rates.shape[1]
     new_poses, new_rates = poses.copy(), rates.copy()

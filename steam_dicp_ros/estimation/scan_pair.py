@@ -59,8 +59,9 @@ class ScanPair:
 
 
 def _thinned(samples: Samples, end: float, most: int) -> Samples:
-    thinned = samples.at_most(most)
-    return thinned._replace(times=thinned.times - end)
+    thinned = samples.at_most(most).copy()
+    thinned.times -= end
+    return thinned
 
 
 def _undistorted(samples: Samples, twist: Array) -> Array:

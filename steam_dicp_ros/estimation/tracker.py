@@ -6,9 +6,10 @@ import numpy as np
 
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.estimation.constraints import ENOUGH_SUPPORT
 from steam_dicp_ros.estimation.dead_reckoning import SensorState
 from steam_dicp_ros.estimation.doppler_input import DopplerInput
-from steam_dicp_ros.estimation.knots import LEVER, Knots
+from steam_dicp_ros.estimation.knots import LEVER, Knots, integrate
 from steam_dicp_ros.estimation.marginal import Marginal
 from steam_dicp_ros.estimation.motion_model import MotionModel
 from steam_dicp_ros.estimation.process_noise import ProcessNoise
@@ -93,17 +94,22 @@ class Tracker:
     def reopen(self, frame: Frame, guesses: list[SensorState]) -> None:
         """After a gap, open a window from the guess that fits the map best. The first wins unless clearly beaten."""
         self.close()
-        windows: list[Window | None] = []
-        scores: list[float] = []
-        for guess in guesses:
-            deviations = np.minimum(np.sqrt(np.diag(guess.covariance)[:6]), _WIDEST_ANCHOR)
-            self.open(frame, Anchor(guess.pose, deviations), guess.twist)
+        anchors = [
+            Anchor(one.pose, np.minimum(np.sqrt(np.diag(one.covariance)[:6]), _WIDEST_ANCHOR)) for one in guesses
+        ]
+        windows, scores = [], []
+        for guess, anchor in zip(guesses, anchors, strict=True):
+            self.open(frame, anchor, guess.twist)
             planes = self.segments[0].planes
             windows.append(self.window)
             # The ground fits any heading, so only upright planes count.
             scores.append(0 if planes is None else np.sum(planes.inliers & (np.abs(planes.matches.normals[2]) < 0.5)))
-        scores[0] = 1.5 * scores[0] + self._config.min_matches
-        self.window = windows[int(np.argmax(scores))]
+        best = int(np.argmax(scores))
+        best = best if scores[best] > 1.5 * scores[0] + 2 * ENOUGH_SUPPORT else 0
+        self.window = windows[best]
+        if scores[best] < ENOUGH_SUPPORT:  # the ground's noise would turn the heading at random: keep the guess's
+            anchors[0].deviations[3 + np.argmax(np.abs(guesses[0].pose[2, :3]))] = _SETTLED_ANCHOR[0]
+            self.open(frame, anchors[0], guesses[0].twist)
 
     def close(self) -> None:
         """End the window. Its scans go into the map, and its Doppler bias is kept."""
@@ -170,15 +176,16 @@ class Tracker:
 
     def _predicted(self, frame: Frame, pose: Array, twist: Array, start_ns: int, intervals: int) -> Knots:
         """Constant turn rate from `pose`, at the velocity that the scan's own Doppler shows."""
-        times = np.linspace(seconds_between(frame.scan.stamp_ns, start_ns), frame.last, intervals + 1)
+        start, step = (
+            seconds_between(frame.scan.stamp_ns, start_ns),
+            seconds_between(start_ns, frame.end_ns) / intervals,
+        )
         rates = np.zeros((intervals + 1, 6 * self._model.order - 6))
         rates[:, :6] = twist
         if (ego := self.doppler.ego_of(frame)) is not None:
-            rates[:, :3] = ego.velocity + np.outer(np.clip(times, frame.first, None) - ego.time, ego.acceleration)
-        poses = [pose]
-        for before, after in zip(rates[:-1, :6], rates[1:, :6], strict=True):
-            poses.append(retract(poses[-1], 0.5 * (before + after) * (times[1] - times[0])))
-        return Knots(np.array(poses), rates)
+            for knot in range(intervals + 1):
+                rates[knot, :3] = ego.velocity + (max(start + knot * step, frame.first) - ego.time) * ego.acceleration
+        return Knots(integrate(pose, rates, step), rates)
 
     def _segment(self, frame: Frame, start_ns: int, knots: Knots, bias: Array, anchor: Anchor | None = None) -> Segment:
         doppler = self.doppler.factors(frame, bias)

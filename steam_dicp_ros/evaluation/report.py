@@ -62,7 +62,7 @@ def render_report(
         over_time("Speed", "m/s", history.speeds),
         over_time("Time per scan", "ms", history.milliseconds),
         over_time("Matched keypoints", "count", history.inliers),
-        state_chart("Health", {"state": history.states, "Doppler": history.doppler, "geometry": geometry}),
+        state_chart("Health", {"state": history.states, "Doppler": history.doppler, "planes": geometry}),
         f'<details class="wide"><summary>Configuration</summary>{_table(summary["config"])}</details>',
     ]
     title = escape(f"steam-dicp: {Path(summary['input']).name}")

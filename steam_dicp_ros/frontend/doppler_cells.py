@@ -1,4 +1,4 @@
-"""All the Doppler of a scan as about a thousand measurements.
+"""All the Doppler of a scan as a few hundred measurements.
 
 Doppler is linear in direction, so the mean of the returns in a small cell of time, elevation and azimuth
 obeys the same equation as one return, with less noise.
@@ -7,12 +7,12 @@ obeys the same equation as one return, with less noise.
 import numpy as np
 
 from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.frontend.sampling import means_of
 from steam_dicp_ros.jit import kernel
 
 ELEVATION_ROWS = 20
 _ROWS_PER_SINE = 28.65  # 2 degrees a row; the outer rows take all beyond 18 degrees
-_TIME_SLICES, _AZIMUTH_SECTORS = 12, 32
-_MOST_RETURNS = 150_000  # more are thinned, by an odd stride so that it visits every beam
+_TIME_SLICES, _SECTORS = 8, 32
 
 
 @kernel
@@ -27,36 +27,28 @@ def doppler_cells(
     points: Array, times: Array, doppler: Array, ranges: Array, keep: Array, first: float, last: float
 ) -> Array:
     """Rows of mean direction (3), time, Doppler and return count, with a column for each occupied cell."""
-    rate = np.float32(_TIME_SLICES * 0.9999 / max(last - first, 1e-6))
-    cells = np.empty(len(times), np.int32)
-    unused = _TIME_SLICES * ELEVATION_ROWS * _AZIMUTH_SECTORS
-    quarter = np.float32(0.9999 * _AZIMUTH_SECTORS / 4)
+    rate, quarter = np.float32(_TIME_SLICES * 0.9999 / max(last - first, 1e-6)), np.float32(0.9999 * _SECTORS / 4)
+    cells, final = np.empty(len(times), np.int32), _TIME_SLICES * ELEVATION_ROWS * _SECTORS - 1
     for n in range(len(cells)):
-        x, y, z = points[0, n], points[1, n], points[2, n]
+        x, y = points[0, n], points[1, n]
         turn = y / (abs(x) + abs(y) + np.float32(1e-6))  # rises with azimuth, and is cheaper than atan2
         sector = np.int32((turn + np.float32(1.0 if x >= 0.0 else 3.0)) * quarter)
         moment = np.int32((times[n] - np.float32(first)) * rate)
-        cell = (moment * ELEVATION_ROWS + elevation_row(z / ranges[n])) * _AZIMUTH_SECTORS + sector
-        cells[n] = min(max(cell, 0), unused) if keep[n] else unused
+        cells[n] = (moment * ELEVATION_ROWS + elevation_row(points[2, n] / ranges[n])) * _SECTORS + sector
 
-    sums = np.zeros((unused + 1, 6), np.float32)
-    for n in range(0, len(cells), 1 + 2 * (len(cells) // _MOST_RETURNS)):
-        if cells[n] != unused:
-            cell, scale = np.uint64(cells[n]), np.float32(1.0) / ranges[n]
+    columns, sums, count = np.full(final + 1, -1, np.int16), np.empty((final + 1, 6), np.float32), 0
+    for n in range(len(cells)):
+        if keep[n]:
+            cell = np.uint64(min(max(int(cells[n]), 0), final))
+            if columns[cell] < 0:
+                columns[cell] = count
+                for i in range(6):
+                    sums[count, i] = 0.0
+                count += 1
+            column, scale = np.uint64(columns[cell]), np.float32(1.0) / ranges[n]
             for i in range(3):
-                sums[cell, i] += points[i, n] * scale
-            sums[cell, 3] += times[n]
-            sums[cell, 4] += doppler[n]
-            sums[cell, 5] += np.float32(1.0)
-
-    count = 0
-    for cell in range(unused):
-        count += sums[cell, 5] > 0.0
-    means, column = np.empty((6, count)), 0
-    for cell in range(unused):
-        if sums[cell, 5] > 0.0:
-            means[5, column] = sums[cell, 5]
-            for i in range(5):
-                means[i, column] = sums[cell, i] / sums[cell, 5]
-            column += 1
-    return means
+                sums[column, i] += points[i, n] * scale
+            sums[column, 3] += times[n]
+            sums[column, 4] += doppler[n]
+            sums[column, 5] += np.float32(1.0)
+    return means_of(sums[:count])

@@ -9,16 +9,18 @@ from steam_dicp_ros.estimation.elimination import back_substitute, eliminate
 from steam_dicp_ros.frontend.sampling import one_per_voxel
 from steam_dicp_ros.jit import kernel
 from steam_dicp_ros.mapping.voxel_table import home_slot
+from steam_dicp_ros.scan import seconds_between
 
 # A truck alongside fills the scan but few voxels, so voxels vote, not points. Trucks on all sides fill most
 # voxels too, so the lowest returns, which are the road, get further votes.
 _VOTING_VOXEL, _ROAD_VOXEL = 2.0, 1.0  # m
 _ROAD_SHARE, _ROAD_VOTES = 0.05, 4
-_SAMPLE, _FIRST_SAMPLE = 2_000, 30_000
+_SAMPLE, _FIRST_SAMPLE = 1_000, 8_000
+_NO_SHIFT = np.zeros(3)
 _FEWEST_VOTES = 12
 _CONSENSUS_WIDTH = 0.4  # m/s; covers hard braking within one scan
 _CONTINUITY_BONUS = 5.0
-_MAX_ACCELERATION = 10.0  # m/s^2
+_USUAL_ACCELERATION, _MAX_ACCELERATION = 3.0, 10.0  # m/s^2
 _LEAST_NOISE = 0.005  # m/s
 
 
@@ -32,16 +34,30 @@ class EgoVelocity(NamedTuple):
 
 
 @kernel
-def _spread_sample(doppler: Array, ranges: Array, wanted: int) -> Array:
-    """Indices of about `wanted` usable returns, at irregular steps: a fixed stride can land on one beam only."""
-    stride = max(len(ranges) // wanted, 1)
-    sample, count = np.empty(len(ranges) // stride, np.int64), 0
-    for k in range(len(sample)):
-        n = k * stride + home_slot(k, 0xFFFFFF) * stride // 0x1000000
-        if ranges[n] > 0.0 and abs(doppler[n]) < 1e3:
-            sample[count] = n
-            count += 1
-    return sample[:count]
+def _spread_sample(returns: Array, wanted: int) -> Array:
+    """About `wanted` returns with a usable Doppler, at irregular steps: a fixed stride can land on one beam only."""
+    stride = max(returns.shape[1] // wanted, 1)
+    chosen, count = np.empty(returns.shape[1] // stride, np.int64), 0
+    for k in range(len(chosen)):
+        chosen[count] = k * stride + home_slot(k, 0xFFFFFF) * stride // 0x1000000
+        count += abs(returns[4, chosen[count]]) < 1e3
+    sample = np.empty((6, count))
+    for i in range(6):
+        for k in range(count):
+            sample[i, k] = returns[i, chosen[k]]
+    return sample
+
+
+@kernel
+def _equations(sample: Array, ballots: Array, time: float) -> tuple[Array, Array]:
+    """Rows (d, d (t - time)) and the Doppler that each should give, for a velocity and an acceleration."""
+    rows, doppler = np.empty((len(ballots), 6)), np.empty(len(ballots))
+    for n in range(len(ballots)):
+        doppler[n] = sample[4, ballots[n]]
+        for i in range(3):
+            rows[n, i] = sample[i, ballots[n]] / sample[5, ballots[n]]
+            rows[n, 3 + i] = rows[n, i] * (sample[3, ballots[n]] - time)
+    return rows, doppler
 
 
 @kernel
@@ -69,7 +85,7 @@ def _consensus(rows: Array, doppler: Array, width: float, previous: Array, reach
     best, best_score, best_votes = previous, -1.0, 0
     sample, values, ones = np.empty((3, 3)), np.empty(3), np.ones(3)
     for attempt in range(600):
-        if attempt > 12 and attempt * min(best_score / count, 1.0) ** 3 > 12.0:
+        if attempt > 6 and attempt * min(best_score / count, 1.0) ** 3 > 12.0:
             break
         for k in range(3):
             n = home_slot((3 * attempt + k + 1) ** 2, 0xFFFFFF) % count
@@ -89,46 +105,58 @@ def _consensus(rows: Array, doppler: Array, width: float, previous: Array, reach
     return best, best_votes
 
 
+@kernel
+def _refine(rows: Array, doppler: Array, velocity: Array, width: float) -> tuple[Array, float]:
+    """Velocity and acceleration by Tukey's reweighting, and the noise from the inliers' median error."""
+    motion, noise = np.zeros(6), width / 3.0
+    errors, weights, ridge = np.empty(len(doppler)), np.empty(len(doppler)), np.empty(6)
+    for i in range(3):
+        motion[i] = velocity[i]
+    for _ in range(3):
+        limit, histogram = max(width, 4.0 * noise), np.zeros(513, np.int64)
+        for n in range(len(doppler)):
+            errors[n] = doppler[n]
+            for i in range(6):
+                errors[n] += rows[n, i] * motion[i]
+            histogram[int(512 * abs(errors[n]) / limit) if abs(errors[n]) < limit else 512] += 1
+        below, median = 0, 0
+        while 2 * (below + histogram[median]) < len(doppler) - histogram[512]:
+            below, median = below + histogram[median], median + 1
+        noise = max(1.4826 * (median + 0.5) / 512 * limit, _LEAST_NOISE)
+        for n in range(len(doppler)):
+            weights[n] = max(1.0 - (errors[n] / (5.0 * noise)) ** 2, 0.0) ** 2
+        for i in range(6):
+            ridge[i] = (noise / (100.0 if i < 3 else _USUAL_ACCELERATION)) ** 2
+        motion = _fit(rows, doppler, weights, ridge)
+    return motion, noise
+
+
 class EgoVelocityTracker:
     def __init__(self, up: Array) -> None:
-        self._up = up.astype(np.float32)
+        self._up = up
         self._last: tuple[int, EgoVelocity] | None = None
 
-    def update(self, stamp_ns: int, points: Array, times: Array, doppler: Array, ranges: Array) -> EgoVelocity | None:
-        """None if too few returns agree on any velocity. Points with range 0 are left out."""
+    def update(self, stamp_ns: int, returns: Array) -> EgoVelocity | None:
+        """From rows x, y, z, time, Doppler and range. None if too few returns agree on any velocity."""
         previous, reach, width, wanted = np.zeros(3), 0.0, _CONSENSUS_WIDTH, _FIRST_SAMPLE
-        if self._last is not None and (elapsed := abs(stamp_ns - self._last[0]) * 1e-9) < 1.0:
+        if self._last is not None and (elapsed := abs(seconds_between(self._last[0], stamp_ns))) < 1.0:
             previous, reach = self._last[1].velocity, 0.5 + _MAX_ACCELERATION * elapsed
             width, wanted = max(width, 3.0 * self._last[1].noise), _SAMPLE
 
-        sample = _spread_sample(doppler, ranges, wanted)
-        sampled = points.take(sample, 1)
-        voters = sample[one_per_voxel(sampled, _VOTING_VOXEL)]
+        sample = _spread_sample(returns, wanted)
+        voters = one_per_voxel(sample, _VOTING_VOXEL, _NO_SHIFT)
         if len(voters) < _FEWEST_VOTES:
             return None
-        lowest = int(_ROAD_SHARE * len(sample))
-        road = sample[np.sort(np.argpartition(np.einsum("i,in->n", self._up, sampled), lowest)[:lowest])]
-        road = road[one_per_voxel(points.take(road, 1), _ROAD_VOXEL)]
+        heights, lowest = np.einsum("i,in->n", self._up, sample[:3]), int(_ROAD_SHARE * sample.shape[1])
+        road = np.flatnonzero(heights < np.partition(heights, lowest)[lowest])
+        road = road[one_per_voxel(sample.take(road, axis=1), _ROAD_VOXEL, _NO_SHIFT)]
 
-        ballots = np.concatenate([voters, *[road] * _ROAD_VOTES])
-        time = float(times[voters].mean())
-        rows = np.empty((len(ballots), 6))
-        rows[:, :3] = (points.take(ballots, 1) / ranges[ballots]).T
-        rows[:, 3:] = rows[:, :3] * (times[ballots, None] - time)
-        measured = doppler[ballots].astype(float)
-        velocity, votes = _consensus(rows, measured, width, previous, reach)
-        if votes < max(_FEWEST_VOTES, 0.1 * len(ballots)):
+        time = float(sample[3].sum()) / sample.shape[1]
+        rows, doppler = _equations(sample, np.concatenate([voters, *[road] * _ROAD_VOTES]), time)
+        velocity, votes = _consensus(rows, doppler, width, previous, reach)
+        if votes < max(_FEWEST_VOTES, 0.1 * len(rows)):
             return None
-
-        rows, measured = rows[: len(voters) + len(road)], measured[: len(voters) + len(road)]
-        motion, noise = np.append(velocity, np.zeros(3)), width / 3.0
-        for _ in range(3):
-            errors = np.abs(measured + np.einsum("ni,i->n", rows, motion))
-            inliers = np.sort(errors[errors < max(width, 4.0 * noise)])
-            if len(inliers) < _FEWEST_VOTES:
-                return None
-            noise = max(1.4826 * float(inliers[len(inliers) // 2]), _LEAST_NOISE)
-            ridge = noise**2 / np.array([1e4, 1e4, 1e4, 9.0, 9.0, 9.0])
-            motion = _fit(rows, measured, np.maximum(1.0 - (errors / (5.0 * noise)) ** 2, 0.0) ** 2, ridge)
-        self._last = stamp_ns, EgoVelocity(motion[:3].copy(), motion[3:].copy(), time, noise)
+        once = len(voters) + len(road)
+        motion, noise = _refine(rows[:once], doppler[:once], velocity, width)
+        self._last = stamp_ns, EgoVelocity(motion[:3], motion[3:], time, noise)
         return self._last[1]

@@ -1,40 +1,44 @@
 """What the front end hands to the estimator."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
+from steam_dicp_ros.frontend.sampling import time_order
 from steam_dicp_ros.scan import Scan
 
 
-class Samples(NamedTuple):
-    """Returns, or means of `counts` returns, in the sensor's frame."""
+class Samples:
+    """Returns, or means of several returns, in the sensor's frame: a column for each."""
 
-    vectors: Array  # (3, N): positions, or directions for Doppler measurements
-    times: Array  # s after the scan's stamp
-    doppler: Array
-    counts: Array
+    def __init__(self, rows: Array) -> None:
+        self.rows = rows
+        self.vectors = rows[:3]  # positions, or directions for Doppler measurements
+        self.times, self.doppler, self.counts = rows[3], rows[4], rows[5]  # times in s after the scan's stamp
 
-    @classmethod
-    def from_rows(cls, rows: Array) -> "Samples":
-        return cls(rows[:3], rows[3], rows[4], rows[5])
+    def __len__(self) -> int:
+        return len(self.times)
 
-    def take(self, indices: Array) -> "Samples":
-        return Samples(*(values.take(indices, axis=-1) for values in self))
-
-    def take_in_time_order(self, indices: Array) -> "Samples":
-        return self.take(indices[np.argsort(self.times[indices], kind="quicksort")])
+    def in_time_order(self, indices: Array, limit: int) -> "Samples":
+        return Samples(self.rows.take(_evenly(time_order(self.times, indices), limit), axis=1))
 
     def at_most(self, limit: int) -> "Samples":
         """Evenly thinned, in the same order."""
-        count = len(self.times)
-        return self if count <= limit else self.take(np.arange(limit) * count // limit)
+        return self if len(self) <= limit else Samples(self.rows.take(_evenly(np.arange(len(self)), limit), axis=1))
+
+    def copy(self) -> "Samples":
+        return Samples(self.rows.copy())
 
     def as_directions(self) -> "Samples":
-        return self._replace(vectors=self.vectors / np.linalg.norm(self.vectors, axis=0))
+        directions = self.copy()
+        directions.vectors /= np.linalg.norm(self.vectors, axis=0)
+        return directions
+
+
+def _evenly(indices: Array, limit: int) -> Array:
+    return indices if len(indices) <= limit else indices[(np.arange(limit) * (len(indices) / limit)).astype(np.int64)]
 
 
 @dataclass(frozen=True, eq=False)

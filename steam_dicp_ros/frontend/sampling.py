@@ -1,10 +1,15 @@
 """Voxel sampling. Points are (3, N); keys name voxels; points with equal keys form a group."""
 
+import math
+
 import numpy as np
 
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.jit import kernel
 from steam_dicp_ros.mapping.voxel_table import EMPTY, home_slot, pack
+
+_DRAWS = 1 << 24
+_EVEN_RANGE = 10.0  # m, added to each range, so that the nearest returns keep a share
 
 
 @kernel
@@ -16,6 +21,53 @@ def usable_ranges(points: Array, times: Array, first: float, last: float, near: 
         inside = (distance >= near) & (distance <= far) & (times[n] >= first) & (times[n] <= last)
         ranges[n] = distance if inside else np.float32(0.0)
     return ranges
+
+
+@kernel
+def thin_returns(points: Array, times: Array, doppler: Array, ranges: Array, wanted: int) -> Array:
+    """Rows x, y, z, time, Doppler and range of about `wanted` of the returns whose range is not 0.
+
+    Near returns crowd together, so the chance of staying rises with range. The draw is a golden-ratio sequence,
+    which is even along every beam however the beams are interleaved.
+    """
+    count, total = 0, np.float32(0.0)
+    for n in range(len(ranges)):
+        count += ranges[n] > 0.0
+        total += ranges[n]
+    slope = np.float32(wanted * _DRAWS / (total + count * _EVEN_RANGE) if count > wanted else _DRAWS)
+    stays = np.empty(len(ranges), np.uint8)
+    for n in range(len(ranges)):
+        draw = np.int32((np.uint32(n) * np.uint32(0x9E3779B9) >> np.uint32(8)) & np.uint32(_DRAWS - 1))
+        stays[n] = (ranges[n] > 0.0) & (np.float32(draw) < slope * (ranges[n] + np.float32(_EVEN_RANGE)))
+    chosen, kept = np.empty(len(ranges) + 1, np.uint32), np.uint64(0)
+    for n in range(len(ranges)):  # without a branch, which would be mispredicted half of the time
+        chosen[kept] = n
+        kept += np.uint64(stays[n])
+    rows = np.empty((6, int(kept)), np.float32)
+    for column in range(rows.shape[1]):
+        n = chosen[column]
+        rows[0, column], rows[1, column], rows[2, column] = points[0, n], points[1, n], points[2, n]
+        rows[3, column], rows[4, column], rows[5, column] = times[n], doppler[n], ranges[n]
+    return rows
+
+
+@kernel
+def time_order(times: Array, indices: Array) -> Array:
+    """`indices` by rising time, to a thousandth of the span: a counting sort."""
+    first, last = np.inf, -np.inf
+    for index in indices:
+        first, last = min(first, times[index]), max(last, times[index])
+    rate, starts = 1023.0 / max(last - first, 1e-9), np.zeros(1025, np.int64)
+    for index in indices:
+        starts[int((times[index] - first) * rate) + 1] += 1
+    for bucket in range(1024):
+        starts[bucket + 1] += starts[bucket]
+    ordered = np.empty(len(indices), np.int64)
+    for index in indices:
+        bucket = int((times[index] - first) * rate)
+        ordered[starts[bucket]] = index
+        starts[bucket] += 1
+    return ordered
 
 
 @kernel
@@ -36,7 +88,7 @@ def voxel_keys(points: Array, times: Array, keep: Array, size: float, shift: Arr
 def group(keys: Array) -> tuple[Array, int]:
     """Each key's group, numbered by first appearance, and the number of groups. EMPTY stays EMPTY."""
     size = 64
-    while size < len(keys) + len(keys) // 4:
+    while size < 2 * len(keys):
         size *= 2
     slots, known = np.full(size, EMPTY, np.int32), np.empty(len(keys), np.int64)
     labels, count = np.empty(len(keys), np.int32), 0
@@ -80,17 +132,27 @@ def average(labels: Array, count: int, points: Array, times: Array, doppler: Arr
             sums[label, 3] += times[n]
             sums[label, 4] += doppler[n]
             sums[label, 5] += np.float32(1.0)
-    means = np.empty((6, count))
-    for label in range(count):
-        means[5, label] = sums[label, 5]
-        scale = 1.0 / sums[label, 5]
+    return means_of(sums)
+
+
+@kernel
+def means_of(sums: Array) -> Array:
+    """From a row of five sums and their count for each group, to a column of means and that count."""
+    means = np.empty((6, len(sums)))
+    for column in range(len(sums)):
+        means[5, column] = sums[column, 5]
+        scale = 1.0 / sums[column, 5]
         for i in range(5):
-            means[i, label] = sums[label, i] * scale
+            means[i, column] = sums[column, i] * scale
     return means
 
 
-def one_per_voxel(points: Array, size: float, shift: Array | None = None) -> Array:
-    """Indices of one of `points` in each voxel."""
-    points = np.ascontiguousarray(points, np.float32)
-    times, keep = np.zeros(points.shape[1], np.float32), np.ones(points.shape[1], bool)
-    return pick(*group(voxel_keys(points, times, keep, size, np.zeros(3) if shift is None else shift, 0.0, 0.0)))
+@kernel
+def one_per_voxel(points: Array, size: float, shift: Array) -> Array:
+    """Indices of one of `points` in each voxel of a grid that is moved by `shift` voxels."""
+    keys = np.empty(points.shape[1], np.int64)
+    for n in range(len(keys)):
+        x, y = math.floor(points[0, n] / size + shift[0]), math.floor(points[1, n] / size + shift[1])
+        keys[n] = pack(x, y, math.floor(points[2, n] / size + shift[2]))
+    labels, count = group(keys)
+    return pick(labels, count)

@@ -49,7 +49,7 @@ class Cloud:
     @classmethod
     def from_records(cls, stamp_ns: int, frame_id: str, records: Array) -> "Cloud":
         """From a little-endian structured array."""
-        layout, step = records.dtype.fields or {}, records.dtype.itemsize
+        layout, step = dict(records.dtype.fields or ()), records.dtype.itemsize
         fields = tuple(Field(name, spec[1], _CODES[spec[0].str[1:]]) for name, spec in layout.items())
         return cls(
             stamp_ns, frame_id, fields, len(records), 1, step, step * len(records), False, records.view(np.uint8)

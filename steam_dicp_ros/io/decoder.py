@@ -24,6 +24,11 @@ def find_field(cloud: Cloud, known: tuple[str, ...], chosen: str = "", parameter
     return chosen or next((name for wanted in known for name in names if name.lower() == wanted), None)
 
 
+def _valid(coordinates: Array, doppler: Array | None) -> Array:
+    valid = np.isfinite(coordinates).all(axis=0) & (coordinates != 0.0).any(axis=0)
+    return valid if doppler is None else valid & np.isfinite(doppler)
+
+
 class Decoder:
     def __init__(self, config: Config) -> None:
         self._config, self._notices = config, Notices()
@@ -35,21 +40,19 @@ class Decoder:
         if missing:
             raise ScanError(f"the cloud has no field {missing[0]!r}; its fields are {', '.join(cloud.field_names)}")
         with np.errstate(all="ignore"):
-            coordinates = np.array([cloud.column(axis) for axis in "xyz"], np.float32)
+            columns = [cloud.column(axis) for axis in "xyz"]
+            coordinates = np.empty((3, len(columns[0])), np.float32)
             if coordinates.size == 0:
                 return Scan(cloud.stamp_ns, coordinates.T)
-            squares = np.einsum("in,in->n", coordinates, coordinates)
-            valid = (squares > 0.0) & (squares < np.inf)
+            coordinates[0], coordinates[1], coordinates[2] = columns
             doppler = self._doppler(cloud)
-            if doppler is not None:
-                valid &= np.isfinite(doppler)
+            valid = _valid(coordinates, doppler)
             times = self._times(cloud, valid)
-        if times is not None:
-            valid &= np.isfinite(times)
+            if times is not None and np.isnan(times.min()):
+                valid &= ~np.isnan(times)
         if not valid.all():
-            keep = np.flatnonzero(valid)
-            coordinates = coordinates.take(keep, axis=1)
-            times, doppler = (None if values is None else values.take(keep) for values in (times, doppler))
+            coordinates = np.array([row[valid] for row in coordinates])
+            times, doppler = (None if values is None else values[valid] for values in (times, doppler))
         return Scan(cloud.stamp_ns, coordinates.T, times, doppler)
 
     def _doppler(self, cloud: Cloud) -> Array | None:

@@ -1,5 +1,7 @@
 """The map around the vehicle."""
 
+from collections.abc import Sequence
+
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.mapping.planes import Matches
@@ -9,7 +11,7 @@ from steam_dicp_ros.workers import Workers
 
 _LEVEL_RATIO = 3
 _FULL_SURFEL = 50  # points, in the finest voxels
-_SHOWN_STRIDE = 5  # points that are only for display need not be dense
+_SHOWN_STRIDE = 7  # points that are only for display need not be dense
 
 
 class LocalMap:
@@ -25,7 +27,8 @@ class LocalMap:
             SurfelMap(config.map_voxel_size * scale, config.point_noise, _FULL_SURFEL * scale**2)
             for scale in (_LEVEL_RATIO**level for level in range(levels))
         ]
-        self._tables = [layer.table for layer in (self._points, *self._surfels)]
+        self._tables = [self._points.table, *(surfels.table for surfels in self._surfels)]
+        self._layers: Sequence[PointMap | SurfelMap] = self._surfels if self._surfels else (self._points,)
 
     def __bool__(self) -> bool:
         return self._points.table.count > 0
@@ -51,7 +54,7 @@ class LocalMap:
         matches = Matches.none(points.shape[1])
 
         def match_part(start: int, stop: int) -> None:
-            for layer in self._surfels or [self._points]:
+            for layer in self._layers:
                 layer.match(points, matches, start, stop)
 
         self._workers.split(match_part, points.shape[1])

@@ -3,8 +3,8 @@
 import os
 from typing import Any
 
-from launch import LaunchContext
 from launch.actions import DeclareLaunchArgument, Shutdown
+from launch.launch_context import LaunchContext
 from launch_ros.actions import Node
 
 from steam_dicp_ros.io.config_file import find_config, load_config

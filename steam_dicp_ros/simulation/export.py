@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.io.pose_lines import kitti_line, stamped_line, tum_line
 from steam_dicp_ros.io.text import format_stamp
 from steam_dicp_ros.simulation.drive import START_NS, Drive
@@ -28,6 +29,6 @@ def write_drive(drive: Drive, folder: Path, indices: Iterable[int]) -> None:
             stamps.write(format_stamp(scan.stamp_ns) + "\n")
             poses.write(kitti_line(drive.poses(np.array([scan.stamp_ns + round(sum(scan.time_span()) * 0.5e9)]))[0]))
             end_ns = scan.stamp_ns + round(1e9 / drive.rate)
-    times = np.arange(START_NS, end_ns + 2 * _TRUTH_STEP_NS, _TRUTH_STEP_NS)
+    times: Array = np.arange(START_NS, end_ns + 2 * _TRUTH_STEP_NS, _TRUTH_STEP_NS)
     (folder / "groundtruth.tum").write_text("".join(map(tum_line, times, drive.poses(times))))
     (folder / "groundtruth_twist.txt").write_text("".join(map(stamped_line, times, drive.twists(times))))

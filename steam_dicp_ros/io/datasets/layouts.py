@@ -23,7 +23,7 @@ def open_dataset(path: Path, name: str | None) -> Folder:
             raise InputError(f"{path} holds no numbered .{found.suffix} files where the format {name} has them")
         return found
 
-    located = [found for layout in LAYOUTS.values() if (found := _locate(layout, path))]
+    located = [one for layout in LAYOUTS.values() if (one := _locate(layout, path))]
     fitting = [found for found in located if found.fits()]
     if len(fitting) == 1:
         return fitting[0]
