@@ -27,7 +27,9 @@ def kernel(function: Function) -> Function:
         folder = root / fingerprint(Path(function.__code__.co_filename))
         numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
     try:
-        compile_ = numba.njit(cache=root is not None, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+        compile_ = numba.njit(
+            cache=root is not None, nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True
+        )
         return cast(Function, compile_(function))
     finally:
         numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
