@@ -66,6 +66,7 @@ def build_parser() -> ArgumentParser:
     add("--hz", type=_between(1.0, 100.0), default=10.0, help="the lidar's rate (default 10)")
     add("--best-effort", action="store_true", help="publish best effort, not reliable")
 
+    command("parameters", "parameters:parameters", "list the parameters, with defaults and ranges")
     command("warmup", "measure:warmup", "compile the kernels ahead of time")
 
     add = command(

@@ -13,7 +13,7 @@ from steam_dicp_ros.scan import seconds_between
 
 _FADE_TIME = 0.7  # s
 # The window takes the map as exact, so the errors of its pose are larger than it believes by about this much.
-_MAP_ERROR_FACTOR = 3.0
+_MAP_ERROR_FACTOR = 2.5
 # Noisy normals feign information along directions that no plane faces. This much (m) is assumed unknown there.
 _UNCONSTRAINED_DEVIATION = 0.1
 _UNMODELLED_BIAS = 0.1  # the share of the Doppler noise that the bias model may miss

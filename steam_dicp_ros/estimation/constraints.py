@@ -28,14 +28,17 @@ class Constraints(NamedTuple):
         """Twists (k, 6) that too few planes face."""
         return self.motions[self.support < ENOUGH_SUPPORT] / _SCALE
 
-    def blind_along(self, velocity: Array) -> Array | None:
-        """The 6 x 6 matrix that takes travel out of a twist, if no plane constrains travel."""
+    def blindness(self, velocity: Array | None) -> Array | None:
+        """The 6 x 6 matrix that takes travel out of a twist, if no plane constrains travel.
+
+        Without a velocity, for a standstill, it takes out every unconstrained motion.
+        """
         free = self.motions[self.support < ENOUGH_SUPPORT]
-        travel = free.T @ (free[:, :3] @ velocity)
-        length = np.linalg.norm(travel)
-        if not length > _ALONG * np.linalg.norm(velocity):
-            return None
-        return np.eye(6) - np.outer(travel / _SCALE, travel * _SCALE) / length**2
+        if velocity is not None:
+            travel = free.T @ (free[:, :3] @ velocity)
+            length = np.linalg.norm(travel)
+            free = travel[None] / length if length > _ALONG * np.linalg.norm(velocity) else free[:0]
+        return np.eye(6) - (free / _SCALE).T @ (free * _SCALE) if len(free) else None
 
 
 @kernel

@@ -1,7 +1,9 @@
 """The Doppler bias model: an offset and an azimuth slope for each elevation row, and one false velocity.
 
-Rows follow the beams of a scanning lidar without knowing them. Most of the bias shows in Doppler alone; the
-part that looks like a velocity shows only against geometry, so the window estimates both together.
+Rows follow the beams of a scanning lidar without knowing them. Each has its own coefficients for the early and
+the late half of a scan, because a row on the border of two beams sees one of them first and the other last.
+Most of the bias shows in Doppler alone; the part that looks like a velocity shows only against geometry, so the
+window estimates both together.
 """
 
 import math
@@ -15,7 +17,8 @@ from steam_dicp_ros.jit import kernel
 BIAS_SIZE = 4 * ELEVATION_ROWS + 3
 
 # Prior deviations, as shares of the noise of one return.
-_ROW_DEVIATION, _OWN_DEVIATION, _VELOCITY_DEVIATION = 0.6, 0.1, 0.2
+_ROW_DEVIATION, _OWN_DEVIATION = 0.6, 0.1
+_VELOCITY_DEVIATIONS = np.array([0.2, 1.0, 1.0])  # along the view, where the rows tell it best, then across
 _ROW_CORRELATION = 0.8
 _HALF_CORRELATION = 0.6
 _FORGETTING_TIME = 2000.0  # s, in which the bias may wander by its prior deviation
@@ -24,7 +27,7 @@ _FORGETTING_TIME = 2000.0  # s, in which the bias may wander by its prior deviat
 def bias_covariance(noise: float) -> Array:
     apart = np.abs(np.subtract.outer(np.arange(ELEVATION_ROWS), np.arange(ELEVATION_ROWS)))
     rows = _ROW_DEVIATION**2 * _ROW_CORRELATION**apart + _OWN_DEVIATION**2 * (apart == 0)
-    covariance = _VELOCITY_DEVIATION**2 * np.eye(BIAS_SIZE)
+    covariance = np.diag(np.append(np.zeros(BIAS_SIZE - 3), _VELOCITY_DEVIATIONS**2))
     covariance[:-3, :-3] = np.kron(np.kron(rows, [[1.0, _HALF_CORRELATION], [_HALF_CORRELATION, 1.0]]), np.eye(2))
     return noise**2 * covariance
 
@@ -45,11 +48,12 @@ def bias_basis(directions: Array, late: Array, middle: float) -> tuple[Array, Ar
     count, cos, sin = directions.shape[1], math.cos(middle), math.sin(middle)
     columns, basis = np.empty((count, 5), np.int64), np.empty((count, 5))
     for n in range(count):
-        x, y, row = directions[0, n], directions[1, n], 2 * elevation_row(directions[2, n]) + late[n]
+        ahead, across = cos * directions[0, n] + sin * directions[1, n], cos * directions[1, n] - sin * directions[0, n]
+        row = 2 * elevation_row(directions[2, n]) + late[n]
         columns[n, 0], basis[n, 0] = 2 * row, 1.0
-        columns[n, 1], basis[n, 1] = 2 * row + 1, math.atan2(cos * y - sin * x, cos * x + sin * y)
-        for i in range(3):
-            columns[n, 2 + i], basis[n, 2 + i] = BIAS_SIZE - 3 + i, directions[i, n]
+        columns[n, 1], basis[n, 1] = 2 * row + 1, math.atan2(across, ahead)
+        for i, share in enumerate((ahead, across, directions[2, n])):
+            columns[n, 2 + i], basis[n, 2 + i] = BIAS_SIZE - 3 + i, share
     return columns, basis
 
 

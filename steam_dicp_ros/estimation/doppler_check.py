@@ -29,7 +29,7 @@ class DopplerCheck:
         self.twist = np.zeros(6)  # what geometry showed, once Doppler is rejected
         self._reference: tuple[Frame, Array] | None = None
         self._claimed_shift = np.zeros(3)
-        self._still_tests = 0
+        self._tests = 0
 
     @property
     def rejected(self) -> bool:
@@ -49,10 +49,12 @@ class DopplerCheck:
 
         moving = distance > _CLEAR_SHIFT * self._config.map_voxel_size
         # A claimed standstill is tested over one scan, for fast motion, and over several, for slow motion, in turn.
-        still = distance < _STILL_SPEED * seconds and seconds > _SLOW_BASELINE * (self._still_tests % 2)
+        still = distance < _STILL_SPEED * seconds and seconds > _SLOW_BASELINE * (self._tests % 2)
         if moving or still or seconds > _LONGEST_BASELINE:
             self._reference = None
-            rotation = reference_pose[:3, :3].T @ predicted_pose[:3, :3]
+            self._tests += 1
+            # Wrong Doppler can spoil the estimated turn as well, so every third test does without it.
+            rotation = reference_pose[:3, :3].T @ predicted_pose[:3, :3] if self._tests % 3 else np.eye(3)
             overlap = Overlap(reference, frame, rotation, self._config.map_voxel_size)
             if still:
                 self._test_standstill(overlap, reference, frame)
@@ -62,7 +64,6 @@ class DopplerCheck:
                 self.twist = np.append(-velocity, np.zeros(3))
 
     def _test_standstill(self, overlap: Overlap, reference: Frame, frame: Frame) -> None:
-        self._still_tests += 1
         if shifts := overlap.search():
             # Turning on the spot and crossing traffic shift points too. Planes tell those from travel.
             twist = ScanPair(self._config, reference, frame).best_twist(shifts)

@@ -79,7 +79,7 @@ class DopplerInput:
         if self.standstill:  # exact zeros, so that no leftover bias adds up to a creep
             samples = samples.copy()
             samples.doppler[:] = 0.0
-            return DopplerFactors(samples, ego.noise, *unbiased)
+            return DopplerFactors(samples, ego.noise, *unbiased, standstill=True)
         return DopplerFactors(samples, ego.noise, columns, basis)
 
 

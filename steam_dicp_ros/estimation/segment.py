@@ -29,6 +29,7 @@ class DopplerFactors(NamedTuple):
     noise: float
     bias_columns: Array  # (N, 5), or (N, 0) for no bias
     bias_basis: Array
+    standstill: bool = False
 
 
 class Anchor(NamedTuple):
@@ -102,8 +103,9 @@ class Segment:
         if np.count_nonzero(inliers) >= config.min_matches:
             constraints = find_constraints(keypoints.vectors, matches.normals, self._knots.poses[-1], inliers)
             # Noisy normals along a tunnel would pull against Doppler. Elsewhere weak geometry is better than none.
-            ignore = config.handle_degeneracy and self.doppler is not None
-            blindness = constraints.blind_along(self._knots.rates[-1, :3]) if ignore else None
+            blindness = None
+            if config.handle_degeneracy and self.doppler is not None:
+                blindness = constraints.blindness(None if self.doppler.standstill else self._knots.rates[-1, :3])
             self.planes = _Planes(matches, point_variances(config, keypoints, matches), constraints, inliers, blindness)
 
     def linearize(self, bias: Array, slack: float = 0.0) -> Array:
@@ -133,7 +135,7 @@ class Segment:
             )
 
         if self.doppler is not None:
-            samples, _, columns, basis = self.doppler
+            samples, _, columns, basis, _ = self.doppler
             places, variances, slack = self._doppler_places, self._doppler_variances, _DOPPLER_SLACK * slack
             measured = without_bias(samples.doppler, columns, basis, bias)
             errors = factors.doppler_errors(node_twists, samples.vectors, places, measured)

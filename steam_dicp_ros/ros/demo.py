@@ -19,7 +19,7 @@ from steam_dicp_ros.evaluation import metrics
 from steam_dicp_ros.evaluation.resources import memory_megabytes, processor_seconds
 from steam_dicp_ros.io.cloud import Cloud, point_records
 from steam_dicp_ros.notices import log
-from steam_dicp_ros.ros.dds_profile import profile_environment
+from steam_dicp_ros.ros.environment import local_environment, profile_environment
 from steam_dicp_ros.ros.messages import cloud_message, pose_matrix
 from steam_dicp_ros.ros.runtime import ros_context
 from steam_dicp_ros.scan import Scan
@@ -28,12 +28,6 @@ from steam_dicp_ros.simulation.drive import Drive
 # Padding that brings a point to the 36 bytes, and so a cloud to the 3 MB, of a real driver.
 _OTHER_FIELDS = ("intensity", "signal_quality", "reflectivity", "point_flags_lsb")
 _START_TIMEOUT = 300.0  # s
-
-
-def local_environment() -> dict[str, str]:
-    """A domain of this process's own, with no discovery traffic beyond the machine."""
-    local = {"ROS_DOMAIN_ID": str(1 + os.getpid() % 100), "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST"}
-    return local | ({"ROS_LOCALHOST_ONLY": "1"} if os.environ.get("ROS_DISTRO") == "humble" else {})
 
 
 def run_demo(drive: Drive, frames: int, best_effort: bool) -> dict[str, str]:

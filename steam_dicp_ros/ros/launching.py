@@ -8,7 +8,7 @@ from launch.launch_context import LaunchContext
 from launch_ros.actions import Node
 
 from steam_dicp_ros.io.config_file import find_config, load_config
-from steam_dicp_ros.ros.dds_profile import profile_environment
+from steam_dicp_ros.ros.environment import profile_environment
 from steam_dicp_ros.shared_files import shared_file
 
 PACKAGE, NODE_NAME = "steam_dicp_ros", "steam_dicp"
