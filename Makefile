@@ -1,0 +1,46 @@
+# Every target sets up its own virtual environment on first use.
+PYTHON ?= python3
+
+# A sourced ROS 2 brings rclpy, and a NumPy that must stay. Otherwise rclpy comes from wheels.
+ifneq ($(AMENT_PREFIX_PATH),)
+VENV := .venv-ros
+VENV_FLAGS := --system-site-packages
+PACKAGES = -e '.[test]' 'numba<0.62' numpy==$(shell $(PYTHON) -c 'import numpy; print(numpy.__version__)')
+else
+VENV := .venv
+PACKAGES := -e '.[ros,test]'
+endif
+KILTED := 'ros-rclpy[fastrtps]==9.1.2' $(foreach name,sensor-msgs nav-msgs diagnostic-msgs std-srvs,ros-$(name)==5.5.1)
+
+# The wheels' guard against restarting Python must not pass from one environment to another.
+unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
+
+.PHONY: demo test lint test-kilted test-oldest
+
+demo: $(VENV)/ready
+	$(VENV)/bin/python -m steam_dicp_ros demo
+
+test: $(VENV)/ready
+	$(VENV)/bin/python -m pytest
+
+lint: $(VENV)/ready
+	$(VENV)/bin/python -m pip install -q -e '.[dev]'
+	$(VENV)/bin/python -m ruff check .
+	$(VENV)/bin/python -m ruff format --check .
+	$(VENV)/bin/python -m mypy
+
+test-kilted:
+	$(PYTHON) -m venv .venv-kilted
+	.venv-kilted/bin/python -m pip install -q -e '.[test]' $(KILTED)
+	.venv-kilted/bin/python -m pytest test/test_node.py test/test_node_faults.py
+
+# The versions of Ubuntu 22.04, Humble's platform. Needs PYTHON=python3.10.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install -q -e '.[test]' numpy==1.21.5 scipy==1.8.0 numba==0.57.1
+	.venv-oldest/bin/python -m pytest
+
+$(VENV)/ready: setup.py
+	$(PYTHON) -m venv $(VENV_FLAGS) $(VENV)
+	$(VENV)/bin/python -m pip install -q $(PACKAGES)
+	touch $@

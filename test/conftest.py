@@ -1,0 +1,83 @@
+import logging
+import os
+from pathlib import Path
+
+import pytest
+
+from steam_dicp_ros.ros.environment import local_environment, profile_environment
+
+# Before rclpy is imported anywhere: no test may talk to another machine, or to a robot's domain.
+os.environ.update(local_environment() | profile_environment(os.environ))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture
+def real_data():
+    if not os.environ.get("STEAM_DICP_TEST_DATA"):
+        pytest.skip("STEAM_DICP_TEST_DATA does not name the folder of real recordings")
+    return Path(os.environ["STEAM_DICP_TEST_DATA"])
+
+
+@pytest.fixture
+def logged():
+    """The package's log lines. launch replaces the logger class, which pytest's caplog does not survive."""
+    from steam_dicp_ros.notices import log
+
+    lines, handler = [], logging.Handler()
+    handler.emit = lambda record: lines.append(record.getMessage())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    yield lines
+    log.removeHandler(handler)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs steam-dicp in this process. Gives the exit code, standard output and standard error."""
+    from steam_dicp_ros.cli.main import main
+
+    def run(*words):
+        code = main([str(word) for word in words])
+        return (code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def streets_folder(tmp_path_factory):
+    """25 simulated scans with ground truth. Tests must not change it."""
+    from steam_dicp_ros.simulation.export import write_drive
+    from support.drives import STREETS
+
+    folder = tmp_path_factory.mktemp("drives") / "streets"
+    write_drive(STREETS, folder, range(25))
+    return folder
+
+
+@pytest.fixture(scope="session")
+def ros():
+    """An rclpy context in this process, with the kernels cached for the nodes that tests start."""
+    rclpy = pytest.importorskip("rclpy", reason="rclpy is not installed")
+    from steam_dicp_ros import Config
+    from steam_dicp_ros.warmup import warm_up
+
+    warm_up(Config())
+    context = rclpy.Context()
+    rclpy.init(context=context)
+    yield context
+    context.try_shutdown()
+
+
+@pytest.fixture
+def start_node(ros, tmp_path):
+    from support.live import LiveNode
+
+    started = []
+
+    def start(**options):
+        started.append(LiveNode(ros, tmp_path, **options))
+        return started[-1]
+
+    yield start
+    for node in started:
+        node.close()

@@ -1,0 +1,141 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from steam_dicp_ros import Config, ScanError
+from steam_dicp_ros.io.cloud import Field
+from steam_dicp_ros.io.decoder import Decoder
+from support.clouds import aeva, make_cloud, nanoseconds, organised, point_time_ns, xyz
+from support.drives import STREETS, scan_of
+
+SCAN = scan_of(STREETS, 3)
+NS, SECONDS, STAMP, DOPPLER = nanoseconds(SCAN), SCAN.time_offsets.astype(float), SCAN.stamp_ns, ("f4", SCAN.doppler)
+
+
+def cloud(stamp_ns=STAMP, **columns):
+    return make_cloud(stamp_ns, xyz(SCAN) | columns)
+
+
+def decode(one, **settings):
+    return Decoder(Config(**settings)).decode(one)
+
+
+def assert_same(scan, kept=slice(None), doppler=True):
+    np.testing.assert_array_equal(scan.points, SCAN.points[kept])
+    np.testing.assert_array_equal(point_time_ns(scan), point_time_ns(SCAN)[kept])
+    np.testing.assert_array_equal(scan.doppler, SCAN.doppler[kept] if doppler else None)
+
+
+WITH_DOPPLER = {
+    "aeva": aeva(SCAN),
+    "aeva unsigned": aeva(SCAN, time_offset_ns=("u4", NS)),
+    "helipr": cloud(reflectivity=("f4", 1), velocity=DOPPLER, time_offset_ns=("i4", NS), line_index=("u1", 3)),
+    "nebula": cloud(range_rate=DOPPLER, channel=("u2", 1), time_stamp=("u4", NS)),
+    "voyant": cloud(v=DOPPLER, snr=("f4", 9), drop_reason=("u1", 1), timestamp_nsecs=("i4", NS)),
+    "milliseconds": cloud(radial_velocity=DOPPLER, time=("f4", NS * 1e-6)),
+    "microseconds": cloud(doppler=DOPPLER, t=("u4", np.rint(NS * 1e-3))),
+    "float64": make_cloud(STAMP, xyz(SCAN, "f8") | {"velocity": ("f8", SCAN.doppler), "time": ("f8", SECONDS)}),
+    "big-endian": make_cloud(STAMP, xyz(SCAN) | {"velocity": DOPPLER, "t": ("u4", NS)}, order=">"),
+    "padded, out of order": make_cloud(
+        STAMP, xyz(SCAN) | {"velocity": DOPPLER, "t": ("u4", NS)}, [20, 4, 33, 0, 12], 48
+    ),
+    "row_step 0": replace(aeva(SCAN), row_step=0),
+}
+WITHOUT_DOPPLER = {
+    "ouster": cloud(t=("u4", NS), ring=("u2", 1)),
+    "velodyne": cloud(STAMP + 96_000_000, time=("f4", SECONDS - 0.096)),
+    "livox": cloud(tag=("u1", 0), timestamp=("f8", STAMP + NS)),
+    "hesai": cloud(ring=("u2", 1), timestamp=("f8", STAMP * 1e-9 + SECONDS)),
+    "absolute milliseconds": cloud(timestamp=("f8", STAMP // 10**6 + NS * 1e-6)),
+    "absolute microseconds": cloud(timestamp=("f8", STAMP // 10**3 + NS * 1e-3)),
+}
+
+
+@pytest.mark.parametrize("name", [*WITH_DOPPLER, *WITHOUT_DOPPLER])
+def test_every_layout_gives_the_same_scan(name):
+    assert_same(decode((WITH_DOPPLER | WITHOUT_DOPPLER)[name]), doppler=name in WITH_DOPPLER)
+
+
+@pytest.mark.parametrize(("padding", "row_step"), [(0, None), (13, None), (0, 0)])
+def test_organised_clouds(padding, row_step):
+    grid = organised(aeva(SCAN), 16, padding)
+    assert_same(decode(grid if row_step is None else replace(grid, row_step=row_step)), slice(16 * grid.width))
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+def test_simulated_time_that_starts_at_zero(absolute):
+    decoder = Decoder(Config())
+    for stamp in (0.0, 0.1, 0.2, 5.0):
+        scan = decoder.decode(cloud(round(stamp * 1e9), time=("f8", SECONDS + absolute * stamp)))
+        np.testing.assert_allclose(scan.time_offsets, SECONDS, atol=1e-6)
+
+
+def test_times_on_another_clock_start_at_the_header_stamp(logged):
+    np.testing.assert_allclose(
+        decode(cloud(time=("f8", 8123.4 + SECONDS))).time_offsets, SECONDS - SECONDS.min(), atol=1e-6
+    )
+    assert "another clock" in logged[-1]
+
+
+def test_the_time_convention_is_logged_once_and_kept_for_a_short_scan(logged):
+    decoder = Decoder(Config())
+    decoder.decode(aeva(SCAN))
+    assert decoder.decode(aeva(SCAN, time_offset_ns=("i4", NS / 1000))).time_offsets.max() < 1e-4
+    assert logged == ["point times are in the field 'time_offset_ns', in ns, counted from the header stamp"]
+
+
+def test_names_unit_origin_and_sign_can_be_overridden():
+    odd = cloud(velocity=("f4", 0), rr=("f4", -SCAN.doppler), time=("f4", 0), dt=("f4", NS * 1e-6))
+    assert_same(decode(odd, doppler_field="rr", doppler_sign=-1, time_field="dt", time_origin="stamp"))
+    assert decode(odd, time_field="dt", time_unit="us").time_offsets.max() == pytest.approx(96e-6, abs=1e-6)
+    with pytest.raises(ScanError, match=r"longer than a scan in s; check time_field and time_unit"):
+        decode(odd, time_field="dt", time_unit="s")
+    with pytest.raises(ScanError, match="doppler_field is 'speed', but the cloud's fields are x, y, z, velocity"):
+        decode(odd, doppler_field="speed")
+
+
+@pytest.mark.parametrize("times", [None, ("i4", 0), ("i4", 5_000_000), ("f4", np.nan)])
+def test_without_usable_times_it_warns_once_and_lists_the_fields(logged, times):
+    decoder = Decoder(Config())
+    assert [decoder.decode(aeva(SCAN, time_offset_ns=times)).time_offsets for _ in range(2)] == [None, None]
+    assert len(logged) == 1
+    assert "instantaneous" in logged[0]
+    assert "x, y, z, intensity, velocity" in logged[0]
+
+
+@pytest.mark.parametrize("doppler", [None, ("f4", np.nan)])
+def test_without_doppler_it_warns_once(logged, doppler):
+    decoder = Decoder(Config())
+    for _ in range(2):
+        assert_same(decoder.decode(aeva(SCAN, velocity=doppler)), doppler=False)
+    assert sum("STEAM-ICP" in line for line in logged) == 1
+
+
+@pytest.mark.parametrize("origin", [0.0, STAMP * 1e-9])
+def test_invalid_points_and_stray_times_share_one_mask(origin):
+    points, doppler, times = SCAN.points.copy(), SCAN.doppler.copy(), origin + SECONDS
+    points[0::40], points[1::40, 2], points[2::40], doppler[3::40] = np.nan, np.inf, 0.0, np.nan
+    times[2::40], times[4::400], times[5::400], times[6::400] = 0.0, origin + 3.0, origin - 2.0, np.nan
+    index = np.arange(len(times))
+    kept = (index % 40 > 3) & ~np.isin(index % 400, [4, 5, 6])
+    assert_same(
+        decode(make_cloud(STAMP, xyz(replace(SCAN, points=points)) | {"v": ("f4", doppler), "t": ("f8", times)})), kept
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"data": b"123"}, "shorter than its header says: 3 bytes of"),
+        ({"width": 0}, "the cloud is empty"),
+        ({"width": 4_000_000, "height": 4_000_000}, "the limit is 5,000,000"),
+        ({"point_step": 8}, "does not fit in point_step 8"),
+        ({"height": 2, "width": 10, "row_step": 7}, "row_step 7 is less than"),
+        ({"fields": (Field("x", 0, 7),)}, "no field 'y'; its fields are x"),
+        ({"fields": (Field("x", 0, 77), Field("y", 4, 7), Field("z", 8, 7))}, "unknown datatype 77"),
+    ],
+)
+def test_a_malformed_cloud_names_its_cause(change, cause):
+    with pytest.raises(ScanError, match=cause):
+        decode(replace(aeva(SCAN), **change).require_points())
