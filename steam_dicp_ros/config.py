@@ -94,7 +94,9 @@ class Config:
     qc_jerk: Numbers = _number(
         (30.0, 30.0, 30.0, 10.0, 10.0, 10.0), 1e-6, 1e6, "The same for `wnoj` and `singer`.", lengths=(6,)
     )
-    adaptive_qc: bool = _plain(True, "Scale that power to the motion seen, from a fifth to 300 times.")
+    adaptive_qc: bool = _plain(
+        True, "Scale that power to the motion seen, and loosen it for scans without Doppler or point times."
+    )
     singer_decay: float = _number(20.0, 0.01, 100.0, "How fast acceleration is forgotten with `singer` (1/s).")
     states_per_scan: int = _number(2, 1, 8, "Trajectory states in each scan. More follow vibration, and cost time.")
     window_size: int = _number(5, 2, 50, "The scans in the sliding window.")

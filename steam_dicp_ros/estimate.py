@@ -2,14 +2,10 @@
 
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from steam_dicp_ros.arrays import Array
-
-if TYPE_CHECKING:
-    from steam_dicp_ros.estimation.stretch import Stretch
 
 
 class TrackingState(str, Enum):
@@ -59,4 +55,3 @@ class Estimate:
     pose_covariance: Array  # relative to the local map: position, then rotation about the odometry frame's axes
     twist_covariance: Array
     health: Health
-    settled: "tuple[Stretch, ...]" = ()  # the smoothed trajectory of the scans that just left the window

@@ -17,6 +17,7 @@ _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(rf"^from {_PACKAGE.name}\.([\w.]+) import", re.MULTILINE)
 # Everything but "no NaN" and "no infinity": the kernels rely on comparisons to reject those.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -27,10 +28,7 @@ def kernel(function: Function) -> Function:
         folder = root / fingerprint(Path(function.__code__.co_filename))
         numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
     try:
-        compile_ = numba.njit(
-            cache=root is not None, nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True
-        )
-        return cast(Function, compile_(function))
+        return cast(Function, numba.njit(cache=root is not None, **_OPTIONS)(function))
     finally:
         numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
 

@@ -40,6 +40,7 @@ class Odometry:
         self._estimator = Estimator(self.config, self._workers, self.stopwatch)
         self._prepared: Frame | None = None
         self._updated: Frame | None = None
+        self._settled: tuple[Stretch, ...] = ()
 
     def process(self, scan: Scan) -> Estimate:
         """The state at the scan's end. A repeated or out-of-order stamp raises `ScanError` and changes nothing."""
@@ -71,7 +72,12 @@ class Odometry:
         self._updated = frame
         estimate = self._estimator.update(frame, started + self._budget.seconds)
         self._budget.record(time.perf_counter() - started)
-        return replace(estimate, health=replace(estimate.health, restarted=True), settled=left) if restart else estimate
+        self._settled = left + self._estimator.settled
+        return replace(estimate, health=replace(estimate.health, restarted=True)) if restart else estimate
+
+    def settled(self) -> tuple[Stretch, ...]:
+        """The final, smoothed trajectory of the scans that left the window with the last scan."""
+        return self._settled
 
     def window(self) -> tuple[Stretch, ...]:
         """The smoothed trajectory of the scans that are still in the window, oldest first."""

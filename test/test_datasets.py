@@ -59,7 +59,7 @@ def test_the_other_layouts_warn_and_track_in_streets(cli, tmp_path, name, write,
     summary, rows, errors = run(cli, tmp_path, write)
     assert (summary["input_format"], len(rows)) == (name, 25)
     assert [errors.count(warning) for warning in warnings] == [1] * len(warnings)
-    assert summary["metrics"]["final_error_m"] < 0.4
+    assert summary["metrics"]["ate_m"] < 0.15
 
 
 @pytest.mark.parametrize("write", [recordings.write_kitti, recordings.write_kitti_raw, recordings.write_kitti_360])

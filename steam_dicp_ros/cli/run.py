@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> int:
 
         clouds = progress(recording.clouds(arguments.start, arguments.stop), total)
         for estimate in job.estimates(clouds, arguments.start, interrupted):
-            settle(estimate.settled)
+            settle(job.odometry.settled())
             files.add_estimate(estimate, job.history.milliseconds[-1])
         settle(job.odometry.window())
         if job.history.stamps_ns:

@@ -5,7 +5,7 @@ import numpy as np
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.estimate import DopplerState
-from steam_dicp_ros.estimation.overlap import Overlap
+from steam_dicp_ros.estimation.overlap import Overlap, Shift
 from steam_dicp_ros.estimation.scan_pair import ScanPair
 from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.scan import seconds_between
@@ -29,7 +29,7 @@ class DopplerCheck:
         self.twist = np.zeros(6)  # what geometry showed, once Doppler is rejected
         self._reference: tuple[Frame, Array] | None = None
         self._claimed_shift = np.zeros(3)
-        self._tests = 0
+        self._still_tests = 0
 
     @property
     def rejected(self) -> bool:
@@ -49,22 +49,26 @@ class DopplerCheck:
 
         moving = distance > _CLEAR_SHIFT * self._config.map_voxel_size
         # A claimed standstill is tested over one scan, for fast motion, and over several, for slow motion, in turn.
-        still = distance < _STILL_SPEED * seconds and seconds > _SLOW_BASELINE * (self._tests % 2)
+        still = distance < _STILL_SPEED * seconds and seconds > _SLOW_BASELINE * (self._still_tests % 2)
         if moving or still or seconds > _LONGEST_BASELINE:
             self._reference = None
-            self._tests += 1
-            # Wrong Doppler can spoil the estimated turn as well, so every third test does without it.
-            rotation = reference_pose[:3, :3].T @ predicted_pose[:3, :3] if self._tests % 3 else np.eye(3)
-            overlap = Overlap(reference, frame, rotation, self._config.map_voxel_size)
+            rotation = reference_pose[:3, :3].T @ predicted_pose[:3, :3]
+            overlap = Overlap(reference, frame, self._config.map_voxel_size)
             if still:
-                self._test_standstill(overlap, reference, frame)
-            elif moving and (shift := overlap.along(self._claimed_shift[None])) is not None:
-                agrees = shift.vector @ self._claimed_shift > 0.0
-                self.state = DopplerState.VERIFIED if agrees else DopplerState.FLIPPED
-                self.twist = np.append(-velocity, np.zeros(3))
+                self._test_standstill(overlap.search(rotation), reference, frame)
+            elif moving:
+                self._test_motion(overlap, rotation, velocity)
 
-    def _test_standstill(self, overlap: Overlap, reference: Frame, frame: Frame) -> None:
-        if shifts := overlap.search():
+    def _test_motion(self, overlap: Overlap, rotation: Array, velocity: Array) -> None:
+        claimed = self._claimed_shift[None]
+        # Flipped Doppler can spoil the estimated turn as well, so there is a second try without it.
+        if (shift := overlap.along(claimed, rotation) or overlap.along(claimed, np.eye(3))) is not None:
+            self.state = DopplerState.VERIFIED if shift.vector @ claimed[0] > 0.0 else DopplerState.FLIPPED
+            self.twist = np.append(-velocity, np.zeros(3))
+
+    def _test_standstill(self, shifts: list[Shift], reference: Frame, frame: Frame) -> None:
+        self._still_tests += 1
+        if shifts:
             # Turning on the spot and crossing traffic shift points too. Planes tell those from travel.
             twist = ScanPair(self._config, reference, frame).best_twist(shifts)
             if np.linalg.norm(twist[:3]) > 3.0 * _STILL_SPEED:

@@ -39,6 +39,7 @@ class Estimator:
         self._base = BaseFrame(self._mount)
         self._state: SensorState | None = None  # the last one solved
         self._coasting = False
+        self.settled: tuple[Stretch, ...] = ()  # the scans that the last update took out of the window
 
     def update(self, frame: Frame, deadline: float) -> Estimate:
         before = self._tracker.segments.copy()
@@ -52,8 +53,8 @@ class Estimator:
                 self._tracker.close()
                 estimate = self._coast(frame, f"the solve failed: {error}")
         remaining = [segment.frame for segment in self._tracker.segments]
-        settled = tuple(Stretch(segment, self._mount) for segment in before if segment.frame not in remaining)
-        return replace(estimate, settled=settled)
+        self.settled = tuple(Stretch(segment, self._mount) for segment in before if segment.frame not in remaining)
+        return estimate
 
     def window(self) -> tuple[Stretch, ...]:
         return tuple(Stretch(segment, self._mount) for segment in self._tracker.segments)
@@ -97,7 +98,7 @@ class Estimator:
             if previous.doppler is not None:
                 twist = pair.align(last.mean_twist).twist
             else:
-                twist = pair.best_twist(Overlap(previous.frame, frame, np.eye(3), self._config.map_voxel_size).search())
+                twist = pair.best_twist(Overlap(previous.frame, frame, self._config.map_voxel_size).search(np.eye(3)))
         if twist is not None:
             tracker.discard()
             tracker.open(previous.frame, Anchor(last.pose, _ORIGIN_DEVIATIONS), twist)

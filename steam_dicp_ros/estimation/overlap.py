@@ -23,18 +23,19 @@ class Shift(NamedTuple):
 
 
 class Overlap:
-    def __init__(self, earlier: Frame, later: Frame, rotation: Array, voxel_size: float) -> None:
+    def __init__(self, earlier: Frame, later: Frame, voxel_size: float) -> None:
         self._size = voxel_size
         self._earlier = _occupancy(earlier, voxel_size)[0]
         own, points = _occupancy(later, voxel_size)
         up = np.array([[0.0], [0.0], [1.5 * voxel_size]])
         upright = np.flatnonzero((own.find(points + up) != EMPTY) | (own.find(points - up) != EMPTY))
-        self._points = np.einsum("ij,jn->in", rotation, points.take(upright[:: 1 + len(upright) // _MOST_UPRIGHT], 1))
+        self._points = points.take(upright[:: 1 + len(upright) // _MOST_UPRIGHT], axis=1)
 
-    def along(self, vectors: Array) -> Shift | None:
+    def along(self, vectors: Array, rotation: Array) -> Shift | None:
         """The best of `vectors` (k, 3) and their opposites, if it clearly beats its opposite."""
+        turned = np.einsum("ij,jn->in", rotation, self._points)
         shifts = np.vstack([vectors, -vectors, np.zeros(3)])
-        moved = np.ascontiguousarray((self._points[:, None] + shifts.T[:, :, None]).reshape(3, -1))
+        moved = np.ascontiguousarray((turned[:, None] + shifts.T[:, :, None]).reshape(3, -1))
         hits = (self._earlier.find(moved) != EMPTY).reshape(len(shifts), -1)
         opposite = np.roll(np.arange(len(shifts) - 1), len(vectors))
         votes = np.count_nonzero(hits[:-1] & ~hits[opposite] & ~hits[-1], axis=1)
@@ -42,9 +43,9 @@ class Overlap:
         clear = votes[best] >= max(_LEAST_VOTES, _LEAST_RATIO * votes[opposite[best]])
         return Shift(shifts[best], int(votes[best])) if clear else None
 
-    def search(self) -> list[Shift]:
+    def search(self, rotation: Array) -> list[Shift]:
         """The clear shifts along the sensor's x and y, either of which may be ahead. Best first."""
-        found = [self.along(np.outer(_SEARCH * self._size, axis)) for axis in np.eye(3)[:2]]
+        found = [self.along(np.outer(_SEARCH * self._size, axis), rotation) for axis in np.eye(3)[:2]]
         return sorted((shift for shift in found if shift is not None), key=lambda shift: -shift.votes)
 
 

@@ -10,8 +10,11 @@ from steam_dicp_ros.geometry.se3 import adjoint
 _MEMORY = 2.0  # s
 _UNSEEN_FACTOR = 2.0  # the smoothed trajectory shows only part of the noise that drove it
 _LEAST, _MOST = 0.2, 300.0  # times the configured power
-# Without point times, distortion and stamp jitter set geometry against Doppler by centimetres.
-_UNTIMED_FACTOR = np.array([3000.0, 3000.0, 3000.0, 1.0, 1.0, 1.0])
+# The least power, in the same terms, for scans that lack something. Without Doppler a change of speed is seen
+# late, and a stiff prior would lose it. Without point times, distortion and stamp jitter set geometry against
+# Doppler by centimetres.
+_WITHOUT_DOPPLER = np.array([20.0] * 3 + [_LEAST] * 3)
+_WITHOUT_TIMES = np.array([3000.0] * 3 + [1.0] * 3)
 
 
 class ProcessNoise:
@@ -21,10 +24,12 @@ class ProcessNoise:
         self._configured = np.array(config.qc if config.motion_prior == "wnoa" else config.qc_jerk)
         self._power, self._to_base, self._adaptive = self._configured, adjoint(mount), config.adaptive_qc
 
-    def inverse(self, untimed_doppler: bool) -> Array:
-        power = np.clip(self._power, _LEAST * self._configured, _MOST * self._configured)
-        if untimed_doppler:
-            power = np.maximum(power, self._configured * _UNTIMED_FACTOR)
+    def inverse(self, doppler: bool, times: bool) -> Array:
+        """Qc^-1 for a scan with or without Doppler and point times."""
+        power = self._configured
+        if self._adaptive:
+            least = _WITHOUT_DOPPLER if not doppler else _LEAST if times else _WITHOUT_TIMES
+            power = np.maximum(np.minimum(self._power, _MOST * power), least * power)
         return self._to_base.T @ (self._to_base / power[:, None])
 
     def observe(self, knots: Knots, seconds: float) -> None:

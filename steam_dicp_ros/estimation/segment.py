@@ -67,7 +67,7 @@ class Segment:
         self._nodes: tuple[Array, Array, Array, Array] | None = None
 
         intervals, seconds = len(knots.poses) - 1, seconds_between(start_ns, frame.end_ns)
-        spans = -(-_SPANS_PER_SCAN // config.states_per_scan) if frame.duration > 0.0 else 1
+        spans = -(-_SPANS_PER_SCAN // config.states_per_scan) if frame.is_timed else 1
         self._interval = uniform_interval(model, seconds / intervals, spans)
         information = self._interval.information[:, None, :, None] * qc_inverse[:, None]
         self._prior_information = information.reshape(knots.knot_size, knots.knot_size)

@@ -57,7 +57,7 @@ class Tracker:
     def open(self, frame: Frame, anchor: Anchor, twist: Array) -> None:
         """Start a window whose first scan ends near the anchor, and register that scan if there is a map."""
         self.window = None
-        nanoseconds = 1000 * round(frame.duration * 1e6) if frame.duration > 1e-3 else _NOMINAL_SCAN_NS
+        nanoseconds = 1000 * round(frame.duration * 1e6) if frame.is_timed else _NOMINAL_SCAN_NS
         start_ns, intervals = frame.end_ns - nanoseconds, self._intervals(frame, frame.duration)
         knots = self._predicted(frame, retract(anchor.pose, -twist * nanoseconds * 1e-9), twist, start_ns, intervals)
         bias, bias_system = self.doppler.bias_prior(frame)
@@ -170,7 +170,7 @@ class Tracker:
             window.smooth()
 
     def _intervals(self, frame: Frame, seconds: float) -> int:
-        if frame.duration <= 1e-3:
+        if not frame.is_timed:
             return 1
         return self._config.states_per_scan * min(max(round(seconds / frame.duration), 1), 3)
 
@@ -189,5 +189,5 @@ class Tracker:
 
     def _segment(self, frame: Frame, start_ns: int, knots: Knots, bias: Array, anchor: Anchor | None = None) -> Segment:
         doppler = self.doppler.factors(frame, bias)
-        qc_inverse = self._noise.inverse(untimed_doppler=doppler is not None and frame.duration <= 1e-3)
+        qc_inverse = self._noise.inverse(doppler is not None, frame.is_timed)
         return Segment(self._config, self._model, qc_inverse, frame, start_ns, knots, doppler, anchor)

@@ -75,7 +75,7 @@ def render_report(
 
 def _facts(summary: dict[str, Any]) -> dict[str, Any]:
     facts = {
-        "Input": f"{summary['input']} ({summary['input_format']})",
+        "Input": f"{Path(summary['input']).name} ({summary['input_format']})",
         "Scans": f"{summary['frames']} used, {summary['skipped']} skipped",
         "Time per scan": f"{summary['mean_ms']:.1f} ms mean, {summary['p99_ms']:.1f} ms p99",
     }

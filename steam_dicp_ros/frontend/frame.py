@@ -60,3 +60,7 @@ class Frame:
     @property
     def duration(self) -> float:
         return self.last - self.first
+
+    @property
+    def is_timed(self) -> bool:
+        return self.duration > 1e-3

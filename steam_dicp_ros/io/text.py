@@ -60,15 +60,23 @@ def read_text(path: Path) -> str:
     return text.rstrip("\x1a")
 
 
-def read_rows(path: Path) -> list[Row]:
-    """The lines that hold data. Lines above the first of them are a header."""
+def read_table(path: Path) -> tuple[list[str], list[Row]]:
+    """The header's names, if there is one, and the lines that hold data."""
+    header: list[str] = []
     rows: list[Row] = []
     for row in split_lines(path):
-        if rows or _STARTS_LIKE_DATA.match(row.cells[0]):
+        numeric = [bool(_STARTS_LIKE_DATA.match(cell)) for cell in row.cells]
+        if rows or numeric[0] or sum(numeric) > 0.7 * len(numeric):  # a spoilt first row is no header
             rows.append(row)
+        else:
+            header = [cell.lower() for cell in row.cells]
     if not rows:
         raise InputError(f"{path} holds no numbers")
-    return rows
+    return header, rows
+
+
+def read_rows(path: Path) -> list[Row]:
+    return read_table(path)[1]
 
 
 def split_lines(path: Path) -> Iterator[Row]:

@@ -9,8 +9,10 @@ from scipy.spatial.transform import Rotation, Slerp
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.geometry.rotations import poses_from_quaternions
-from steam_dicp_ros.io.text import Row, as_matrix, read_rows
+from steam_dicp_ros.io.text import Row, as_matrix, read_table
 
+_TUM_NAMES: list[tuple[str, ...]] = [("t", "time", "stamp", "timestamp")]
+_TUM_NAMES += [(axis, f"t{axis}", f"p{axis}") for axis in "xyz"] + [(f"q{axis}",) for axis in "xyzw"]
 _BOREAS_COLUMNS = (10, 13)
 _EDGE_NS = 1000  # stamps that went through a float are off by less
 
@@ -39,7 +41,7 @@ class Trajectory:
 
 def read_trajectory(path: Path) -> Trajectory:
     """The format follows from the number of columns."""
-    rows = read_rows(path)
+    rows = _in_tum_order(*read_table(path))
     values = as_matrix(rows)
     columns = values.shape[1]
     if columns == 8:
@@ -66,6 +68,14 @@ def poses_from_matrices(rows: list[Row], values: Array) -> Array:
         rows, (excess < 0.05) & (np.linalg.det(np.clip(rotations, -2, 2)) > 0.0), "the values are not a 3 x 4 pose"
     )
     return poses_from_quaternions(matrices[:, :, 3], Rotation.from_matrix(rotations).as_quat())
+
+
+def _in_tum_order(header: list[str], rows: list[Row]) -> list[Row]:
+    """Where a header names TUM's columns, those alone, in TUM's order."""
+    columns = [next((index for index, name in enumerate(header) if name in names), -1) for names in _TUM_NAMES]
+    if -1 in columns or any(len(row.cells) != len(header) for row in rows):
+        return rows
+    return [Row(row.place, [row.cells[column] for column in columns]) for row in rows]
 
 
 def _require(rows: list[Row], good: Array, complaint: str) -> None:

@@ -54,7 +54,7 @@ class Boreas(Folder):
             if "beam" in (self.record.names or ()):
                 good &= np.isin(records["beam"], np.arange(4))
             if self._longest_time > 1.0:  # nanoseconds, which no other column reaches
-                good &= np.nanmax(np.abs(records["time"]), initial=0.0) > 1e4
+                good &= np.any(np.abs(records["time"]) > 1e4)
         return bool(good.mean() > 0.95)
 
     def _stamps(self) -> list[int]:
