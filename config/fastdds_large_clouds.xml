@@ -15,6 +15,15 @@
   </transport_descriptors>
   <participant profile_name="large_clouds" is_default_profile="true">
     <rtps>
+      <builtin>
+        <discovery_config>
+          <!-- A new participant that is missed waits for the next announcement: 3 s by default. -->
+          <leaseAnnouncement>
+            <sec>1</sec>
+            <nanosec>0</nanosec>
+          </leaseAnnouncement>
+        </discovery_config>
+      </builtin>
       <userTransports>
         <transport_id>large_shared_memory</transport_id>
         <transport_id>udp</transport_id>
