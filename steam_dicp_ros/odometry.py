@@ -49,9 +49,10 @@ class Odometry:
     def prepare(self, scan: Scan) -> Frame:
         """The first half of `process`. One thread may run it while another runs `update`."""
         started, last = time.perf_counter(), self._prepared
-        span = scan.time_span()
+        # A scan without points has no times, but ends when its neighbours do.
+        span = scan.time_span() if last is None or len(scan.points) else (last.first, last.last)
         if last is not None:
-            step_ns = scan.stamp_ns + round(span[1] * 1e9) - last.end_ns
+            step_ns = min(scan.stamp_ns - last.scan.stamp_ns, scan.stamp_ns + round(span[1] * 1e9) - last.end_ns)
             if step_ns < -self.config.restart_jump * 1e9:
                 self._frontend = Frontend(self.config)
             elif step_ns < _LEAST_STEP_NS:

@@ -62,6 +62,18 @@ def test_a_nearly_empty_scan_never_ends_the_run(position, count):
     assert score(STREETS, estimates[1:] if position == 0 else estimates)["final_error_m"] < 0.1
 
 
+def test_an_empty_scan_right_after_one_that_fills_the_period_is_no_repeat():
+    first, second = scans_of(STREETS, 2)
+    estimates = track([replace(first, time_offsets=first.time_offsets / 0.96), only(second, slice(0))])
+    assert estimates[1].stamp_ns - estimates[0].stamp_ns == 100_000_000
+
+
+def test_a_repeated_stamp_is_refused_even_if_the_scan_lasts_longer():
+    scan = scan_of(STREETS, 0)
+    with pytest.raises(ScanError, match="repeats"):
+        track([only(scan, scan.time_offsets < 0.05), scan])
+
+
 def test_with_too_few_matches_doppler_carries_on():
     estimates = track(scans_of(TUNNEL, 15), min_matches=100_000)
     assert {one.health.state for one in estimates[1:]} == {TrackingState.DEGRADED}

@@ -1,4 +1,4 @@
-"""Keeping the window and the map in step: opening a window, adding a scan, and registering it."""
+"""Opening a window, adding a scan, and registering it."""
 
 import time
 
@@ -10,6 +10,7 @@ from steam_dicp_ros.estimation.constraints import ENOUGH_SUPPORT
 from steam_dicp_ros.estimation.dead_reckoning import SensorState
 from steam_dicp_ros.estimation.doppler_input import DopplerInput
 from steam_dicp_ros.estimation.knots import LEVER, Knots, integrate
+from steam_dicp_ros.estimation.map_feed import MapFeed
 from steam_dicp_ros.estimation.marginal import Marginal
 from steam_dicp_ros.estimation.motion_model import MotionModel
 from steam_dicp_ros.estimation.process_noise import ProcessNoise
@@ -27,8 +28,6 @@ _SLACK_PER_SECOND = 0.5  # m/s: how fast a prediction goes wrong
 _WIDEST_ANCHOR = np.array([30.0, 30.0, 30.0, 0.5, 0.5, 0.5])
 _SETTLED_ANCHOR = np.full(6, 1e-3)
 _REMATCH_DISTANCE = 0.05  # map voxels
-_REMAPPED_SCANS = 3
-_FEWEST_MAP_SCANS, _LEAST_MAP_STEP = 10, 0.05  # a parked vehicle stops mapping, so that its map cannot creep
 
 
 class Tracker:
@@ -40,8 +39,7 @@ class Tracker:
         self.doppler = DopplerInput(config)
         self.window: Window | None = None
         self.iterations = 0
-        self._unmapped: list[Segment] = []
-        self._mapped_scans, self._mapped_pose = 0, mount
+        self._feed = MapFeed(local_map, config.map_delay, mount)
 
     @property
     def segments(self) -> list[Segment]:
@@ -50,9 +48,8 @@ class Tracker:
     def mean_twist(self) -> Array:
         """Over the window, which averages vibration away."""
         oldest, newest = self.segments[0], self.segments[-1]
-        return between(oldest.knots.poses[0], newest.knots.poses[-1]) / (
-            seconds_between(oldest.start_ns, newest.frame.end_ns)
-        )
+        seconds = seconds_between(oldest.start_ns, newest.frame.end_ns)
+        return between(oldest.knots.poses[0], newest.knots.poses[-1]) / seconds
 
     def open(self, frame: Frame, anchor: Anchor, twist: Array) -> None:
         """Start a window whose first scan ends near the anchor, and register that scan if there is a map."""
@@ -115,38 +112,16 @@ class Tracker:
         """End the window. Its scans go into the map, and its Doppler bias is kept."""
         if self.window is not None:
             self.doppler.remember(self.window.newest_marginal())
-        self._map_all_but(0)
+        self._feed.flush()
         self.window = None
 
     def discard(self) -> None:
         """Throw away the window and the map."""
         self.window = None
-        self._forget_map()
-
-    def _forget_map(self) -> None:
-        self._map.clear()
-        self._unmapped, self._mapped_scans = [], 0
+        self._feed.forget()
 
     def update_map(self) -> None:
-        """Queue the newest scan for the map, and add those that have waited long enough."""
-        newest = self.segments[-1]
-        if self._mapped_scans and len(self.segments) == 1 and newest.planes is None:
-            self._forget_map()  # not found again after a gap: it would only disagree with the scans to come
-        if 0 < self._mapped_scans < min(_REMAPPED_SCANS, len(self.segments)) and self.segments[0].planes is None:
-            self._forget_map()  # the first scans are placed better now than when they came
-            self._unmapped = self.segments[:-1]
-        self._unmapped.append(newest)
-        self._map_all_but(self._config.map_delay if self._mapped_scans >= _REMAPPED_SCANS and newest.planes else 0)
-        self._map.crop(newest.knots.poses[-1, :3, 3])
-
-    def _map_all_but(self, waiting: int) -> None:
-        while len(self._unmapped) > waiting:
-            segment = self._unmapped.pop(0)
-            pose = segment.knots.poses[-1]
-            moved = segment.knots.last().reach(between(self._mapped_pose, pose)) > _LEAST_MAP_STEP
-            if moved or self._mapped_scans < _FEWEST_MAP_SCANS or segment.planes is None:
-                self._map.insert(segment.place(segment.frame.map_points))
-                self._mapped_scans, self._mapped_pose = self._mapped_scans + 1, pose
+        self._feed.update(self.segments)
 
     def _register(self, window: Window, slack: float, deadline: float) -> None:
         """Gauss-Newton with robust costs that start `slack` metres wide and tighten as the steps shrink."""
@@ -176,10 +151,8 @@ class Tracker:
 
     def _predicted(self, frame: Frame, pose: Array, twist: Array, start_ns: int, intervals: int) -> Knots:
         """Constant turn rate from `pose`, at the velocity that the scan's own Doppler shows."""
-        start, step = (
-            seconds_between(frame.scan.stamp_ns, start_ns),
-            seconds_between(start_ns, frame.end_ns) / intervals,
-        )
+        start = seconds_between(frame.scan.stamp_ns, start_ns)
+        step = seconds_between(start_ns, frame.end_ns) / intervals
         rates = np.zeros((intervals + 1, 6 * self._model.order - 6))
         rates[:, :6] = twist
         if (ego := self.doppler.ego_of(frame)) is not None:

@@ -1,0 +1,41 @@
+"""When the window's scans enter the map."""
+
+from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.estimation.segment import Segment
+from steam_dicp_ros.geometry.se3 import between
+from steam_dicp_ros.mapping.local_map import LocalMap
+
+_REMAPPED_SCANS = 3
+_FEWEST_SCANS, _LEAST_STEP = 10, 0.05  # a parked vehicle stops mapping, so that its map cannot creep
+
+
+class MapFeed:
+    def __init__(self, local_map: LocalMap, delay: int, origin: Array) -> None:
+        self._map, self._delay = local_map, delay
+        self._waiting: list[Segment] = []
+        self._mapped_scans, self._mapped_pose = 0, origin
+
+    def update(self, segments: list[Segment]) -> None:
+        """Queue the window's newest scan, and add those that have waited long enough."""
+        newest = segments[-1]
+        if self._mapped_scans and len(segments) == 1 and newest.planes is None:
+            self.forget()  # not found again after a gap: it would only disagree with the scans to come
+        if 0 < self._mapped_scans < min(_REMAPPED_SCANS, len(segments)) and segments[0].planes is None:
+            self.forget()  # the first scans are placed better now than when they came
+            self._waiting = segments[:-1]
+        self._waiting.append(newest)
+        self.flush(self._delay if self._mapped_scans >= _REMAPPED_SCANS and newest.planes else 0)
+        self._map.crop(newest.knots.poses[-1, :3, 3])
+
+    def flush(self, keep_waiting: int = 0) -> None:
+        while len(self._waiting) > keep_waiting:
+            segment = self._waiting.pop(0)
+            pose = segment.knots.poses[-1]
+            moved = segment.knots.last().reach(between(self._mapped_pose, pose)) > _LEAST_STEP
+            if moved or self._mapped_scans < _FEWEST_SCANS or segment.planes is None:
+                self._map.insert(segment.place(segment.frame.map_points))
+                self._mapped_scans, self._mapped_pose = self._mapped_scans + 1, pose
+
+    def forget(self) -> None:
+        self._map.clear()
+        self._waiting, self._mapped_scans = [], 0
