@@ -14,7 +14,7 @@ SECONDS, SPANS, COUNT = 0.05, 4, 60
 every_model = pytest.mark.parametrize("model", [MotionModel(2), MotionModel(3), MotionModel(3, 20.0)], ids=str)
 
 
-def setup(model, **options):
+def make_case(model, **options):
     rng = np.random.default_rng(3)
     knots = oracles.random_knots(rng, model.order, 3, SECONDS, **options)
     return rng, knots, uniform_interval(model, SECONDS, SPANS), np.sort(rng.uniform(0.0, 2 * SPANS, COUNT))
@@ -40,7 +40,7 @@ def test_transition_and_covariance(model):
 
 @every_model
 def test_nodes_are_the_exact_interpolation(model):
-    _, knots, interval, _ = setup(model)
+    _, knots, interval, _ = make_case(model)
     poses, twists, _, _ = interpolate(*knots, interval.blend)
     for knot, node in np.ndindex(2, SPANS + 1):
         pose, twist = oracles.interpolate(model, knots, SECONDS, (knot + node / SPANS) * SECONDS)
@@ -51,7 +51,7 @@ def test_nodes_are_the_exact_interpolation(model):
 
 @every_model
 def test_points_between_nodes_are_within_a_millimetre_in_a_fast_turn(model):
-    rng, knots, interval, places = setup(model, turn=0.4, roughness=0.05)
+    rng, knots, interval, places = make_case(model, turn=0.4, roughness=0.05)
     points = rng.uniform(-60.0, 60.0, (3, COUNT))
     placed = factors.place_points(interpolate(*knots, interval.blend)[0], points, places)
     for point, place, result in zip(points.T, places, placed.T, strict=True):
@@ -61,7 +61,7 @@ def test_points_between_nodes_are_within_a_millimetre_in_a_fast_turn(model):
 
 @every_model
 def test_interpolation_jacobians(model):
-    _, knots, interval, _ = setup(model, turn=3.0)
+    _, knots, interval, _ = make_case(model, turn=3.0)
     poses, _, pose_jacobians, twist_jacobians = interpolate(*knots, interval.blend)
 
     def moved(step):
@@ -74,7 +74,7 @@ def test_interpolation_jacobians(model):
 
 @every_model
 def test_motion_prior(model):
-    rng, knots, interval, _ = setup(model, turn=3.0)
+    rng, knots, interval, _ = make_case(model, turn=3.0)
     information, size = np.kron(interval.information, np.diag(rng.uniform(0.5, 2.0, 6))), 3 * knots.knot_size
     system = np.zeros((size, size + 1))
     factors.add_motion_prior(system, *knots, interval.transition, information)
@@ -89,13 +89,13 @@ def test_motion_prior(model):
 
 @every_model
 def test_constant_twist_costs_nothing(model):
-    _, knots, interval, _ = setup(model, roughness=0.0)
+    _, knots, interval, _ = make_case(model, roughness=0.0)
     np.testing.assert_allclose(prior_error(local_states(*knots, 0), interval.transition)[:, -1], 0.0, atol=1e-9)
 
 
 @every_model
 def test_point_to_plane(model):
-    rng, knots, interval, places = setup(model)
+    rng, knots, interval, places = make_case(model)
     points, normals, weights = rng.uniform(-40.0, 40.0, (3, COUNT)), rng.normal(size=(3, COUNT)), rng.random(COUNT)
 
     def errors(step):
@@ -111,7 +111,7 @@ def test_point_to_plane(model):
 
 @every_model
 def test_doppler_with_its_bias(model):
-    rng, knots, interval, places = setup(model)
+    rng, knots, interval, places = make_case(model)
     directions, measured, weights = rng.normal(size=(3, COUNT)), rng.normal(size=COUNT), rng.random(COUNT)
     directions /= np.linalg.norm(directions, axis=0)
     columns, basis = doppler_bias.bias_basis(directions, places > SPANS, 0.0)

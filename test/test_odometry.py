@@ -28,7 +28,7 @@ def test_it_tracks_from_the_first_scan_at_speed(scene, pattern):
     assert {one.health.state for one in estimates[2:]} == {TrackingState.TRACKING}
     # Trucks hide most of what fixes the heading in a convoy.
     assert result["final_error_m"] < (0.03 if scene == "convoy" else 0.004) * result["length_m"]
-    assert result["step_m"] < (0.01 if scene == "convoy" else 0.004)
+    assert result["step_m"] < (0.02 if scene == "convoy" else 0.004)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,8 @@ _LIVE = ("map_path",)
 
 def declare_config(node: Node) -> Config:
     """Check what the user gave, then declare everything. The node must declare its overrides automatically."""
-    given = {name: one.value for name, one in node.get_parameters_by_prefix("").items() if not is_ros_parameter(name)}
+    names = [name for name in node.get_parameters_by_prefix("") if not is_ros_parameter(name)]
+    given = {name: node.get_parameter(name).value for name in names}
     for name in given:
         node.undeclare_parameter(name)
     config = Config().updated({name: () if value is None else value for name, value in given.items()})
