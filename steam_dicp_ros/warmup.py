@@ -2,6 +2,7 @@
 
 import gc
 import os
+import pickle
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -54,6 +55,18 @@ class _ColdStart(event.Listener):
 
 
 def warm_up(config: Config) -> None:
+    try:
+        _drive(config)
+    except (EOFError, pickle.UnpicklingError):  # a power loss can leave files of the cache empty
+        if (root := cache_root()) is None:
+            raise
+        log.warning(f"the kernel cache in {root} is damaged, so it is made anew")
+        for file in root.rglob("*.nb[ci]"):
+            file.unlink(missing_ok=True)
+        _drive(config)
+
+
+def _drive(config: Config) -> None:
     """Drive through a small room, with the settings that select kernels taken from `config`."""
     selecting = ("plane_source", "weighting", "dense_doppler", "average_points")
     small = Config(min_matches=10, plane_neighbors=5).updated({name: getattr(config, name) for name in selecting})

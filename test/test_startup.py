@@ -1,11 +1,12 @@
 import os
+import pickle
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import steam_dicp_ros
-from steam_dicp_ros import jit
+from steam_dicp_ros import jit, warmup
 
 ROOT = Path(__file__).parent.parent
 
@@ -74,6 +75,16 @@ def test_the_cache_is_outside_the_install_and_survives_a_missing_home(monkeypatc
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     assert jit.cache_root.__wrapped__() == tmp_path / f"steam_dicp_ros-{os.getuid()}"
+
+
+def test_a_damaged_cache_is_made_anew(monkeypatch, tmp_path, logged):
+    (tmp_path / "hash").mkdir()
+    (tmp_path / "hash/kernel.nbi").touch()
+    monkeypatch.setattr(warmup, "cache_root", lambda: tmp_path)
+    monkeypatch.setattr(warmup, "_drive", lambda _: [pickle.loads(one.read_bytes()) for one in tmp_path.rglob("*.nbi")])
+    warmup.warm_up(steam_dicp_ros.Config())
+    assert not (tmp_path / "hash/kernel.nbi").exists()
+    assert "damaged" in logged[0]
 
 
 def test_warmup_says_where_the_kernels_are(cli):
