@@ -5,10 +5,19 @@ from pathlib import Path
 import pytest
 
 from steam_dicp_ros.ros.environment import local_environment, profile_environment
+from support.full_ros import package_is_built
 
-# Before rclpy is imported anywhere: no test may talk to another machine, or to a robot's domain.
+# Before any node starts: no test may talk to another machine, or to a robot's domain.
 os.environ.update(local_environment() | profile_environment(os.environ))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_modifyitems(items):
+    # Not at module level: under launch_testing's plugin, that would skip the whole folder.
+    launching = [item for item in items if "test_launch_" in item.nodeid]
+    if launching and not package_is_built():
+        for item in launching:
+            item.add_marker(pytest.mark.skip(reason="needs the package built with colcon, and sourced"))
 
 
 @pytest.fixture
