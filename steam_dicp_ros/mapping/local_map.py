@@ -10,6 +10,7 @@ from steam_dicp_ros.mapping.surfel_map import SurfelMap
 from steam_dicp_ros.workers import Workers
 
 _LEVEL_RATIO = 3
+_USUAL_VOXELS = 30_000
 _FULL_SURFEL = 50  # points, in the finest voxels
 _SHOWN_STRIDE = 7  # points that are only for display need not be dense
 
@@ -28,6 +29,8 @@ class LocalMap:
             for scale in (_LEVEL_RATIO**level for level in range(levels))
         ]
         self._tables = [self._points.table, *(surfels.table for surfels in self._surfels)]
+        for table in self._tables:  # growing on the way would delay single scans by milliseconds
+            table.reserve(int(_USUAL_VOXELS * config.map_voxel_size / table.size))
         self._layers: Sequence[PointMap | SurfelMap] = self._surfels if self._surfels else (self._points,)
 
     def __bool__(self) -> bool:

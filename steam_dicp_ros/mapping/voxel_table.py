@@ -120,8 +120,7 @@ class VoxelTable:
 
     def claim(self, points: Array) -> Array:
         """The row of each point's voxel, made where there is none."""
-        if self.count + points.shape[1] > len(self.cells):
-            self._grow(self.count + points.shape[1])
+        self.reserve(self.count + points.shape[1])
         rows, self.count = _claim_rows(self.slots, self.cells, self.count, *locate(points, self.to_grid))
         return rows
 
@@ -134,11 +133,14 @@ class VoxelTable:
         self.slots.fill(EMPTY)
         self.count = 0
 
-    def _grow(self, needed: int) -> None:
+    def reserve(self, needed: int) -> None:
+        """Make room for that many voxels. The memory is touched now, so that no later scan waits for its pages."""
+        if needed <= len(self.cells):
+            return
         capacity = 1 << needed.bit_length()
         cells, data = self.cells[: self.count].T.copy(), self.data[: self.count]
         self.cells = np.zeros((capacity, 3), np.int32)
-        self.data = np.zeros((capacity, data.shape[1]), np.float32)
+        self.data = np.full((capacity, data.shape[1]), 0.0, np.float32)
         self.data[: self.count] = data
         self.slots = np.full((2 * capacity, 2), EMPTY, np.int64)
         _claim_rows(self.slots, self.cells, 0, *locate(cells + 0.5, np.eye(3)))
