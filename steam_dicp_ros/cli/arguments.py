@@ -7,8 +7,21 @@ from typing import Any
 
 from steam_dicp_ros import __version__
 
-FORMATS = ("aeva", "boreas", "boreas-no-beam", "boreas-rt", "helipr", "doppler-icp", "kitti", "kitti-raw", "kitti-ply")
+FORMATS = (
+    "aeva",
+    "boreas",
+    "boreas-no-beam",
+    "boreas-rt",
+    "helipr",
+    "doppler-icp",
+    "kitti",
+    "kitti-raw",
+    "kitti-ply",
+    "pcd",
+    "ply",
+)
 SCENES = ("tunnel", "highway", "streets", "convoy")
+LIDARS = ("ideal", "realistic")
 
 
 def build_parser() -> ArgumentParser:
@@ -56,9 +69,11 @@ def build_parser() -> ArgumentParser:
     add = command("simulate", "simulate:simulate", "write a simulated FMCW drive with ground truth")
     add("scene", choices=SCENES)
     add("output", type=Path, metavar="DIR", help="a new or empty folder")
-    _drive(add, frames=300)
-    add("--doppler-noise", type=_between(0.0, 5.0), default=0.03, metavar="M/S", help="default 0.03")
-    add("--pattern", choices=("bands", "raster", "spinning"), default="bands", help="the scan pattern")
+    _drive(add, frames=300, lidar="ideal")
+    add("--doppler-noise", type=_between(0.0, 5.0), metavar="M/S", help="default 0.03, or 0.09 if realistic")
+    add(
+        "--pattern", choices=("bands", "raster", "spinning", "climbing"), help="default bands, or climbing if realistic"
+    )
     add("--stop", type=_between(0.0, 1e6), nargs=2, metavar=("AT", "FOR"), help="stand still for a while (s)")
 
     add = command("demo", "live:demo", "play a simulated tunnel to the real node over DDS; print drift and delay")
@@ -82,6 +97,7 @@ def build_parser() -> ArgumentParser:
     add = command("ablation", "measure:ablation", "score each extension on simulated drives")
     add("--frames", type=_between(2, 10_000), default=300, help="default 300")
     add("--seeds", type=_between(1, 100), default=3, help="default 3")
+    _lidar(add, "realistic")
 
     add = command("soak", "measure:soak", "memory, time and error over a long simulated drive", _config)
     _drive(add, frames=36_000, fewest=20)
@@ -124,7 +140,17 @@ def _out_topic(parser: ArgumentParser) -> None:
     parser.add_argument("--output-topic", default="points", metavar="NAME", help="default: points")
 
 
-def _drive(add: Callable[..., Any], frames: int | None, fewest: int = 2) -> None:
+def _drive(add: Callable[..., Any], frames: int | None, fewest: int = 2, lidar: str = "realistic") -> None:
+    _lidar(add, lidar)
     add("--frames", type=_between(fewest, 10**8), default=frames, help=f"scans (default {frames or 'all, or 300'})")
     add("--seed", type=_between(0, 2**32), default=0)
     add("--rays", type=_between(1000, 5_000_000), default=100_000, help="in a simulated scan (default 100000)")
+
+
+def _lidar(add: Callable[..., Any], default: str) -> None:
+    add(
+        "--lidar",
+        choices=LIDARS,
+        default=default,
+        help=f"realistic has a real Aeva's pattern and errors (default {default})",
+    )

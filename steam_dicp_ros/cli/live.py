@@ -34,7 +34,11 @@ def demo(arguments: Namespace) -> None:
     from steam_dicp_ros.simulation.drive import Drive
 
     print_facts(
-        run_demo(Drive("tunnel", arguments.seed, arguments.rays, arguments.hz), arguments.frames, arguments.best_effort)
+        run_demo(
+            Drive("tunnel", arguments.seed, arguments.rays, arguments.hz, lidar=arguments.lidar),
+            arguments.frames,
+            arguments.best_effort,
+        )
     )
 
 

@@ -41,12 +41,13 @@ def benchmark(arguments: Namespace) -> None:
     for scene in ("tunnel", "highway", "streets"):
         with tempfile.TemporaryDirectory() as folder:
             write_drive(
-                Drive(scene, arguments.seed, arguments.rays), Path(folder, scene), progress(range(frames), frames)
+                Drive(scene, arguments.seed, arguments.rays, lidar=arguments.lidar),
+                Path(folder, scene),
+                progress(range(frames), frames),
             )
             table = timing.benchmark(timing.Job(Path(folder, scene), None, None, config, frames))
-        print(
-            f"{scene}: simulated, {frames} scans of {arguments.rays} rays, seed {arguments.seed}\n\n{table}", flush=True
-        )
+        drive = f"simulated {arguments.lidar} lidar, {frames} scans of {arguments.rays} rays, seed {arguments.seed}"
+        print(f"{scene}: {drive}\n\n{table}", flush=True)
 
 
 def paper_table(arguments: Namespace) -> None:
@@ -55,13 +56,17 @@ def paper_table(arguments: Namespace) -> None:
 
 
 def ablation(arguments: Namespace) -> None:
-    table = ablation_table(arguments.frames, arguments.seeds)
-    print(f"Mean errors over {arguments.seeds} simulated drives of {arguments.frames} scans\n\n{table}")
+    table = ablation_table(arguments.frames, arguments.seeds, arguments.lidar)
+    drives = f"{arguments.seeds} simulated drives of {arguments.frames} scans, {arguments.lidar} lidar"
+    print(f"Mean errors over {drives}\n\n{table}")
 
 
 def soak(arguments: Namespace) -> None:
     config, frames = load_config(arguments.config, arguments.set), arguments.frames
     table = soak_table(
-        Drive("highway", arguments.seed, arguments.rays), config, frames, progress(range(frames), frames)
+        Drive("highway", arguments.seed, arguments.rays, lidar=arguments.lidar),
+        config,
+        frames,
+        progress(range(frames), frames),
     )
-    print(f"Simulated highway; {hardware()}\n\n{table}")
+    print(f"Simulated highway, {arguments.lidar} lidar; {hardware()}\n\n{table}")

@@ -18,6 +18,7 @@ def simulate(arguments: Namespace) -> None:
         doppler_noise=arguments.doppler_noise,
         pattern=arguments.pattern,
         stop=arguments.stop and tuple(arguments.stop),
+        lidar=arguments.lidar,
     )
     write_drive(drive, arguments.output, progress(range(arguments.frames), arguments.frames))
     print(f"wrote {arguments.frames} simulated scans to {arguments.output}")

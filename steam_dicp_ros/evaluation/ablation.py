@@ -30,7 +30,7 @@ _CHANGES: tuple[dict[str, Any], ...] = (
 )
 
 
-def ablation_table(frames: int, seeds: int) -> str:
+def ablation_table(frames: int, seeds: int, lidar: str) -> str:
     configs = {"defaults": Config(), "`config/paper.yaml`": load_config("paper")}
     for change in _CHANGES:
         configs[", ".join(f"`{name}={str(value).lower()}`" for name, value in change.items())] = Config().updated(
@@ -38,7 +38,7 @@ def ablation_table(frames: int, seeds: int) -> str:
         )
     rows = [[label] for label in configs]
     for scene in _SCENES:
-        results = [_scores(Drive(scene, seed), frames, list(configs.values())) for seed in range(seeds)]
+        results = [_scores(Drive(scene, seed, lidar=lidar), frames, list(configs.values())) for seed in range(seeds)]
         for row, of_config in zip(rows, zip(*results, strict=True), strict=True):
             drifts = [one["drift_percent"] for one in of_config]
             drift = None if None in drifts else np.mean(drifts)

@@ -59,7 +59,7 @@ def run_demo(drive: Drive, frames: int, best_effort: bool) -> dict[str, str]:
     poses = np.array([pose_matrix(one.pose.pose.position, one.pose.pose.orientation) for _, one in client.received])
     size = np.mean([cloud.row_step for cloud in clouds]) / 1e6
     return {
-        "Input": f"simulated {drive.scene}, {size:.1f} MB clouds at {drive.rate:g} Hz",
+        "Input": f"simulated {drive.scene}, {drive.lidar} lidar, {size:.1f} MB clouds at {drive.rate:g} Hz",
         "Received": f"{len(poses)} poses for {frames} scans, and {client.maps} maps",
         **metrics.describe(metrics.evaluate(poses, drive.poses(stamps))),
         "Delay, cloud to pose": f"{np.median(delays):.1f} ms median, {np.percentile(delays, 99):.1f} ms p99",

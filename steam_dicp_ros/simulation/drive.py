@@ -8,13 +8,13 @@ import numpy as np
 
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.scan import Scan
+from steam_dicp_ros.simulation.lidars import LIDARS, SCAN_SHARE, IdealLidar, scan_pattern
 from steam_dicp_ros.simulation.raycast import SECTORS, cast
 from steam_dicp_ros.simulation.road import Motion, Road
 from steam_dicp_ros.simulation.scenes import SCENES, TILE
 
 START_NS = 1_700_000_000 * 10**9
-_RANGE_NOISE, _ANGLE_NOISE, _WILD_SHARE = 0.02, 3e-4, 0.002
-_LINES, _REACH = 64, 150.0
+_REACH = 150.0  # m
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,11 @@ class Drive:
     seed: int = 0
     rays: int = 100_000
     rate: float = 10.0  # Hz
-    doppler_noise: float = 0.03  # m/s; the bias is in proportion
-    pattern: str = "bands"  # bands: beams share out the view; raster: they climb it together; spinning: 360 degrees
+    doppler_noise: float | None = None  # m/s; by default the lidar's own, as is the pattern
+    pattern: str | None = None
     shake: float = 1.0
     stop: tuple[float, float] | None = None  # when the car comes to rest, and for how long (s)
+    lidar: str = "ideal"
 
     @cached_property
     def motion(self) -> Motion:
@@ -49,43 +50,27 @@ class Drive:
     def labelled_scan(self, index: int) -> tuple[Scan, Array]:
         """A scan, and which of its points lie on moving vehicles."""
         rng, start = np.random.default_rng([self.seed, 2, index]), index / self.rate
-        directions, sectors, times, bias = self._rays
-        duration, count = 0.96 / self.rate, len(times)
+        lidar, duration = self._lidar, SCAN_SHARE / self.rate
+        sectors, times = self._sectors_and_times
         poses = self.motion.poses(start + np.linspace(0.0, duration, 49))
-        depths = rng.standard_exponential(count, np.float32)
-        ranges, doppler, moving = cast(directions, sectors, times, poses, duration, self._boxes(start), depths)
-
-        seen = np.flatnonzero((ranges > 1.0) & (rng.random(count, np.float32) > 0.02 + (ranges / 250.0) ** 2))
-        noise = rng.standard_normal((4, len(seen)), np.float32)
-        ranges = ranges[seen] + _RANGE_NOISE * noise[0]
-        x, y, z = directions.take(seen, axis=0).T * ranges
-        points = np.array(
-            [x - _ANGLE_NOISE * noise[1] * y, y + _ANGLE_NOISE * noise[1] * x, z + _ANGLE_NOISE * noise[2] * ranges]
+        depths = rng.standard_exponential(len(times), np.float32)
+        ranges, doppler, moving, on_road = cast(
+            lidar.directions, sectors, times, poses, duration, self._boxes(start), depths
         )
-        doppler = doppler[seen] + bias[seen] + self.doppler_noise * noise[3]
-        wild = rng.integers(max(len(seen), 1), size=int(_WILD_SHARE * len(seen)))
-        doppler[wild] = rng.uniform(-50.0, 50.0, len(wild))
-        return Scan(START_NS + round(start * 1e9), points.T, times[seen], doppler), moving[seen]
+        seen, points, doppler = lidar.measure(ranges, doppler, on_road, start, rng)
+        return Scan(START_NS + round(start * 1e9), points, times[seen], doppler), moving[seen]
 
     @cached_property
-    def _rays(self) -> tuple[Array, Array, Array, Array]:
-        """Direction, azimuth sector, time and Doppler bias of each ray."""
-        beams = {"bands": 4, "raster": 8, "spinning": _LINES}[self.pattern]
-        shots, sweeps = self.rays // beams, _LINES // beams
-        progress, beam = np.repeat(np.arange(shots) / shots, beams), np.tile(np.arange(beams), shots)
-        sweep = np.floor(progress * sweeps)
-        across = progress * sweeps - sweep - 0.5
-        azimuth = across * np.radians(360.0 if self.pattern == "spinning" else 120.0) * (-1.0) ** sweep
-        line = (sweep * beams + beam if self.pattern == "raster" else beam * sweeps + sweep) / (_LINES - 1)
-        elevation = np.radians(-3.0 + 15.0 * np.sinh(3.0 * line - 1.5) / np.sinh(1.5))  # densest near the horizon
+    def _lidar(self) -> IdealLidar:
+        kind = LIDARS[self.lidar]
+        noise = kind.doppler_noise if self.doppler_noise is None else self.doppler_noise
+        return kind(scan_pattern(self.pattern or kind.pattern, self.rays), noise, np.random.default_rng([self.seed, 3]))
 
-        offset, slope, ripple = np.random.default_rng([self.seed, 3]).normal(0.0, 0.5 * self.doppler_noise, (3, beams))
-        bias = offset[beam] + slope[beam] * 2.0 * across * (-1.0) ** sweep + 0.3 * ripple[beam] * np.sin(5.0 * azimuth)
-        directions = np.column_stack(
-            [np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)]
-        )
-        sectors = np.floor(azimuth / (2.0 * np.pi) * SECTORS).astype(np.int64) % SECTORS
-        return directions, sectors, np.round(progress * 0.96 / self.rate, 6), bias
+    @cached_property
+    def _sectors_and_times(self) -> tuple[Array, Array]:
+        rays = self._lidar.rays
+        sectors = np.floor(rays.azimuth / (2.0 * np.pi) * SECTORS).astype(np.int64) % SECTORS
+        return sectors, np.round(rays.progress * SCAN_SHARE / self.rate, 6)
 
     @cached_property
     def _tiles(self) -> dict[int, list[tuple[float, ...]]]:

@@ -37,14 +37,15 @@ def _visible(boxes: Array, poses: Array, duration: float) -> tuple[Array, Array]
 @kernel
 def cast(
     directions: Array, sectors: Array, times: Array, poses: Array, duration: float, boxes: Array, depths: Array
-) -> tuple[Array, Array, Array]:
-    """Range (infinite for a miss), Doppler and whether the target moves, for each ray.
+) -> tuple[Array, Array, Array, Array]:
+    """For each ray: range (infinite for a miss), Doppler, whether the target moves, and whether it is the ground.
 
     `poses` span the scan evenly. A box is its centre, half sizes, cosine and sine of its heading, velocity in x
     and y, and softness: a ray goes `depths` x softness metres into it before it returns, as in foliage.
     """
     count, spans = len(times), len(poses) - 1
     ranges, doppler, moving = np.full(count, np.inf), np.zeros(count), np.zeros(count, np.bool_)
+    on_ground = np.zeros(count, np.bool_)
     members, counts = _visible(boxes, poses, duration)
     origin, ray = np.empty(3), np.empty(3)
     for n in range(count):
@@ -73,8 +74,8 @@ def cast(
             if enter > 0.0 and enter + depths[n] * boxes[b, 10] < leave:
                 nearest, struck = enter + depths[n] * boxes[b, 10], b
         if nearest < _FARTHEST:
-            ranges[n], doppler[n] = nearest, -closing
+            ranges[n], doppler[n], on_ground[n] = nearest, -closing, struck < 0
             if struck >= 0:
                 doppler[n] += ray[0] * boxes[struck, 8] + ray[1] * boxes[struck, 9]
                 moving[n] = boxes[struck, 8] != 0.0
-    return ranges, doppler, moving
+    return ranges, doppler, moving, on_ground
