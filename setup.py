@@ -25,6 +25,8 @@ setup(
         "tqdm",
         "rosbags>=0.11",
         "mcap>=1.2",
+        "pypcd4>=1.2",
+        "trimesh>=4",
         "lz4",
         "zstandard",
     ],

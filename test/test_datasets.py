@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros import Config, InputError
-from steam_dicp_ros.cli.arguments import FORMATS, SCENES
+from steam_dicp_ros.cli.arguments import FORMATS, LIDARS, SCENES
 from steam_dicp_ros.io.datasets.layouts import LAYOUTS
 from steam_dicp_ros.io.inputs import open_recording, read_scans
-from steam_dicp_ros.simulation import scenes
+from steam_dicp_ros.simulation import lidars, scenes
 from support import recordings
 from support.drives import STREETS, poses_of, scans_of, track
 from support.recordings import save
@@ -34,6 +34,8 @@ def run(cli, tmp_path, write):
         ("boreas-rt", recordings.write_boreas_rt),
         ("helipr", recordings.write_helipr),
         ("helipr", partial(recordings.write_helipr, earlier_ns=10**16)),
+        ("pcd", recordings.write_pcd),
+        ("ply", recordings.write_ply),
     ],
 )
 def test_each_layout_with_doppler_and_time_gives_the_same_trajectory(cli, tmp_path, name, write):
@@ -113,6 +115,17 @@ def test_deleted_scans_keep_their_stamps_and_missing_stamps_are_refused(tmp_path
         next(open_recording(tmp_path).clouds())
 
 
+@pytest.mark.parametrize("earlier_ns", [0, 10**16])
+@pytest.mark.parametrize("points", [1000, 25 * 29])  # the second fills a file with either size of record
+def test_heliprs_record_size_is_told_from_the_data(tmp_path, earlier_ns, points):
+    scan = type(SCANS[0])(*(value if np.isscalar(value) else value[:points] for value in vars(SCANS[0]).values()))
+    recordings.write_helipr(tmp_path, [scan], STREETS, earlier_ns)
+    next(tmp_path.glob("LiDAR/Aeva/*.bin")).rename(tmp_path / "LiDAR/Aeva/000007.bin")
+    read, _ = next(read_scans(open_recording(tmp_path), Config()))
+    np.testing.assert_array_equal(read.points, scan.points)
+    np.testing.assert_array_equal(read.doppler, scan.doppler)
+
+
 def test_an_unclear_layout_asks_for_the_format(tmp_path, logged):
     recordings.write_kitti(tmp_path / "both", SCANS[:2], STREETS)
     recordings.write_doppler_icp(tmp_path / "both", SCANS[:2], STREETS)
@@ -135,4 +148,5 @@ def test_a_file_over_the_limit_is_refused_unread(tmp_path):
 
 
 def test_the_command_line_offers_every_layout_and_scene():
+    assert list(LIDARS) == list(lidars.LIDARS)
     assert (list(FORMATS), list(SCENES)) == (list(LAYOUTS), list(scenes.SCENES))

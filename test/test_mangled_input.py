@@ -75,7 +75,19 @@ def test_mangled_clouds_give_a_finite_estimate_or_a_scan_error(seed):
 
 WRITERS = {
     name: (lambda folder, name=name: getattr(recordings, f"write_{name}")(folder, SCANS, SMALL))
-    for name in ("aeva", "boreas", "boreas_rt", "helipr", "doppler_icp", "kitti", "kitti_raw", "kitti_360", "kitti_ply")
+    for name in (
+        "aeva",
+        "boreas",
+        "boreas_rt",
+        "helipr",
+        "doppler_icp",
+        "kitti",
+        "kitti_raw",
+        "kitti_360",
+        "kitti_ply",
+        "pcd",
+        "ply",
+    )
 } | {
     "mcap": lambda folder: recordings.write_ros2(folder, {"/points": CLOUDS}),
     "sqlite": lambda folder: recordings.write_ros2(folder, {"/points": CLOUDS}, "sqlite3"),

@@ -18,8 +18,8 @@ from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
 from rosgraph_msgs.msg import Clock
 
 from steam_dicp_ros import Config, Odometry
+from steam_dicp_ros.io.cloud_files import read_ply
 from steam_dicp_ros.io.decoder import Decoder
-from steam_dicp_ros.io.ply import read_ply
 from steam_dicp_ros.ros.environment import profile_environment
 from steam_dicp_ros.ros.full_ros import tf2_ros
 from steam_dicp_ros.simulation.drive import Drive

@@ -10,7 +10,7 @@ pytest.importorskip("rclpy", reason="rclpy is not installed")
 from diagnostic_msgs.msg import DiagnosticStatus
 
 from steam_dicp_ros.evaluation.metrics import evaluate
-from steam_dicp_ros.io.ply import read_ply
+from steam_dicp_ros.io.cloud_files import read_ply
 from steam_dicp_ros.ros.scan_queue import ScanQueue
 from support.clouds import aeva
 from support.drives import STREETS, TUNNEL, scans_of

@@ -91,6 +91,54 @@ def write_helipr(folder, scans, drive, earlier_ns=0):
     save(folder / "LiDAR_GT/Aeva_gt.txt", _tum(stamps - earlier_ns, drive.poses(stamps)))
 
 
+def _fields(scan):
+    records = np.zeros(len(scan.points), [(name, "<f4") for name in ("x", "y", "z", "velocity")] + [("t", "<u4")])
+    records["x"], records["y"], records["z"] = scan.points.T
+    records["velocity"], records["t"] = scan.doppler, nanoseconds(scan)
+    return records
+
+
+def _text(records):
+    return "".join(f"{x:.9g} {y:.9g} {z:.9g} {v:.9g} {t}\n" for x, y, z, v, t in records.tolist()).encode()
+
+
+def pcd_file(scan, encoding="binary"):
+    records = _fields(scan)
+    head = "# .PCD v0.7\nVERSION 0.7\nFIELDS x y z velocity t\nSIZE 4 4 4 4 4\nTYPE F F F F U\nCOUNT 1 1 1 1 1\n"
+    head += f"WIDTH {len(records)}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\nPOINTS {len(records)}\nDATA {encoding}\n"
+    if encoding != "binary_compressed":
+        return head.encode() + (_text(records) if encoding == "ascii" else records.tobytes())
+    plain = b"".join(records[name].tobytes() for name in records.dtype.names)
+    runs = [plain[at : at + 32] for at in range(0, len(plain), 32)]  # LZF of literal runs alone
+    packed = b"".join(bytes([len(run) - 1]) + run for run in runs)
+    return head.encode() + np.array([len(packed), len(plain)], "<u4").tobytes() + packed
+
+
+def ply_file(scan, encoding="binary_little_endian"):
+    records = _fields(scan)
+    head = f"ply\nformat {encoding} 1.0\ncomment a scan\nelement vertex {len(records)}\n"
+    head += "".join(f"property float {name}\n" for name in records.dtype.names[:4]) + "property uint t\nend_header\n"
+    order = ">" if "big" in encoding else "<"
+    return head.encode() + (
+        _text(records) if encoding == "ascii" else records.astype(records.dtype.newbyteorder(order)).tobytes()
+    )
+
+
+def _write_loose(folder, scans, drive, suffix, encode):
+    for scan in scans:
+        save(folder / f"{_seconds(scan.stamp_ns)}.{suffix}", encode(scan))
+    stamps = np.arange(scans[0].stamp_ns, scans[-1].stamp_ns + 2 * 10**8, 10**7)
+    save(folder / "groundtruth.tum", _tum(map(_seconds, stamps), drive.poses(stamps)))
+
+
+def write_pcd(folder, scans, drive):
+    _write_loose(folder, scans, drive, "pcd", pcd_file)
+
+
+def write_ply(folder, scans, drive):
+    _write_loose(folder, scans, drive, "ply", ply_file)
+
+
 def write_doppler_icp(folder, scans, drive):
     for index, scan in enumerate(scans):
         save(folder / f"point_clouds/{index + 1:05}.bin", _floats(scan, scan.doppler))

@@ -1,11 +1,12 @@
 """The layouts of data sets with Doppler."""
 
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
 from steam_dicp_ros.arrays import Array
-from steam_dicp_ros.errors import InputError
+from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.io.datasets.boreas_bias import BiasTables
 from steam_dicp_ros.io.datasets.folder import Folder, floats, read_records
 from steam_dicp_ros.io.recording import GroundTruth
@@ -17,7 +18,7 @@ _HELIPR_FIELDS = [
     ("time_offset_ns", "<i4"),
     ("line_index", "u1"),
 ]
-_HELIPR_LAST_WITHOUT_INTENSITY = 1691936557946849179
+_HELIPR_RECORDS = np.dtype(_HELIPR_FIELDS), np.dtype([*_HELIPR_FIELDS, ("intensity", "<f4")])  # older, newer
 
 
 class Aeva(Folder):
@@ -99,18 +100,33 @@ class Helipr(Folder):
     format, subfolders = "helipr", ("LiDAR/Aeva", "Aeva", ".")
 
     def fits(self) -> bool:
-        return self.numbers[0] > 10**18
+        return self.numbers[0] > 10**18 or any(_helipr_record(file) is not None for file in self.files[:3])
 
     def _stamps(self) -> list[int]:
-        return self._checked_numbers(10**18)
+        return self._checked_numbers(10**18) if self.numbers[0] > 10**18 else self._named_stamps()
 
     def _ground_truth(self) -> GroundTruth | None:
         path = self._first_file("LiDAR_GT/Aeva_gt.txt", "LiDAR_GT/global_Aeva_gt.txt", "Aeva_gt.txt")
         return None if path is None else GroundTruth(self._with_stamps(path))
 
     def _read(self, index: int) -> Array:
-        more = [("intensity", "<f4")] if self.numbers[index] > _HELIPR_LAST_WITHOUT_INTENSITY else []
-        return read_records(self.files[index], np.dtype(_HELIPR_FIELDS + more))
+        file = self.files[index]
+        if (record := _helipr_record(file)) is None and (size := file.stat().st_size):
+            raise ScanError(f"{file.name} is cut off or of another format: {size} bytes are not 25- or 29-byte points")
+        return read_records(file, _HELIPR_RECORDS[0] if record is None else record)
+
+
+def _helipr_record(file: Path) -> "np.dtype[np.void] | None":
+    """The record that fills the file with plausible times and velocities. Its name may be a user's."""
+    size = file.stat().st_size
+    for record in _HELIPR_RECORDS:
+        if size and size % record.itemsize == 0:
+            head = np.fromfile(file, record, min(size // record.itemsize, 2000))
+            with np.errstate(invalid="ignore"):
+                good = (np.abs(head["time_offset_ns"].astype(float)) < 0.25e9) & ~(np.abs(head["velocity"]) > 300.0)
+            if good.mean() > 0.9:
+                return record
+    return None
 
 
 class DopplerIcp(Folder):

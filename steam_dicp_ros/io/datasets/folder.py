@@ -19,7 +19,10 @@ from steam_dicp_ros.notices import log
 from steam_dicp_ros.scan import check_point_count
 
 NOMINAL_PERIOD_NS = 100_000_000
-_SCAN_NAME = re.compile(r"(?:[A-Za-z]+[_-]?)?(\d{1,19})\.(\w+)", re.ASCII)
+_SCAN_NAME = re.compile(r"(?:[A-Za-z]+[_-]?)?(\d{1,19})(?:\.(\d{1,9}))?\.(\w+)", re.ASCII)
+_UNITS_NS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9}
+_LONGEST_COUNTING_STEP = 20  # names that are further apart are stamps
+_SHORTEST_PERIOD_NS, _EPOCH_SECONDS = 5_000_000, 10**9
 
 
 def floats(*names: str) -> "np.dtype[np.void]":
@@ -27,9 +30,18 @@ def floats(*names: str) -> "np.dtype[np.void]":
 
 
 def numbered_files(folder: Path, suffix: str) -> list[tuple[int, Path]]:
-    """Sorted by number. Other files, such as copies and a file manager's droppings, are left out."""
+    """Sorted by number. Other files, such as copies and a file manager's droppings, are left out.
+
+    A name with a decimal point is in seconds, and its number is that in nanoseconds.
+    """
     matches = (_SCAN_NAME.fullmatch(name) for name in (os.listdir(folder) if folder.is_dir() else ()))
-    found = [(int(match[1]), folder / match[0]) for match in matches if match and match[2].lower() == suffix]
+    named = [match for match in matches if match and match[3].lower() == suffix]
+    decimals = 9 if 2 * sum(match[2] is not None for match in named) > len(named) else 0
+    found = [
+        (int(match[1] + (match[2] or "").ljust(decimals, "0")), folder / match[0])
+        for match in named
+        if decimals or match[2] is None
+    ]
     prefixes = [file.name.rstrip(suffix + suffix.upper()).rstrip(".0123456789") for _, file in found]
     usual = max(sorted(set(prefixes)), key=prefixes.count, default="")
     return sorted(
@@ -75,6 +87,17 @@ class Folder(Recording):
     def _stamps(self) -> list[int]:
         log.warning(f"{self.path} has no file of time stamps; assuming 10 Hz")
         return [(number - self.numbers[0]) * NOMINAL_PERIOD_NS for number in self._checked_numbers(10**9)]
+
+    def _named_stamps(self) -> list[int]:
+        """The files' numbers, if they are times: in the finest unit that gives a lidar's period."""
+        step = float(np.median(np.diff(np.array(self.numbers, float)))) if len(self.numbers) > 1 else 0.0
+        if step < _LONGEST_COUNTING_STEP and self.numbers[0] < _EPOCH_SECONDS:
+            return Folder._stamps(self)
+        unit = next((unit for unit, ns in _UNITS_NS.items() if step * ns >= _SHORTEST_PERIOD_NS), "ns")
+        if self.numbers[-1] * _UNITS_NS[unit] >= 2**63:
+            raise InputError(f"the file names in {self._scans} are neither a count nor times")
+        log.info(f"the stamps are taken from the file names{'' if unit == 'ns' else f', in {unit}'}")
+        return [number * _UNITS_NS[unit] for number in self.numbers]
 
     def _ground_truth(self) -> GroundTruth | None:
         return None

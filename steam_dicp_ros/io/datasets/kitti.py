@@ -8,8 +8,9 @@ from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.geometry.rotations import pose_from_mount, poses_from_quaternions
 from steam_dicp_ros.io.cloud import point_records
+from steam_dicp_ros.io.cloud_files import read_ply
 from steam_dicp_ros.io.datasets.folder import NOMINAL_PERIOD_NS, Folder, floats, numbered_files
-from steam_dicp_ros.io.ply import read_ply
+from steam_dicp_ros.io.decoder import DOPPLER_NAMES
 from steam_dicp_ros.io.recording import GroundTruth
 from steam_dicp_ros.io.text import Row, as_matrix, read_rows, split_lines
 from steam_dicp_ros.io.trajectories import Trajectory, poses_from_matrices
@@ -84,6 +85,12 @@ class KittiPly(Folder):
     """KITTI-raw and KITTI-360 as released with CT-ICP, with the paper's corrections."""
 
     format, subfolders, suffix = "kitti-ply", ("frames",), "ply"
+
+    def fits(self) -> bool:
+        """Named as in that release, and without Doppler, which this layout would drop."""
+        with self.files[0].open("rb") as file:
+            words = file.read(4096).partition(b"end_header")[0].decode("latin-1").lower().split()
+        return self.files[0].name.startswith("frame_") and not set(words) & set(DOPPLER_NAMES)
 
     @property
     def is_kitti_360(self) -> bool:

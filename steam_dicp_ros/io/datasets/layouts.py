@@ -4,12 +4,25 @@ from pathlib import Path
 
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.datasets.fmcw import Aeva, Boreas, BoreasRt, BoreasWithoutBeam, DopplerIcp, Helipr
-from steam_dicp_ros.io.datasets.folder import Folder, numbered_files
+from steam_dicp_ros.io.datasets.folder import Folder
 from steam_dicp_ros.io.datasets.kitti import Kitti, KittiPly, KittiRaw
+from steam_dicp_ros.io.datasets.loose_files import PcdFolder, PlyFolder
 
 LAYOUTS: dict[str, type[Folder]] = {
     layout.format: layout
-    for layout in (Aeva, Boreas, BoreasWithoutBeam, BoreasRt, Helipr, DopplerIcp, Kitti, KittiRaw, KittiPly)
+    for layout in (
+        Aeva,
+        Boreas,
+        BoreasWithoutBeam,
+        BoreasRt,
+        Helipr,
+        DopplerIcp,
+        Kitti,
+        KittiRaw,
+        KittiPly,
+        PcdFolder,
+        PlyFolder,
+    )
 }
 
 
@@ -31,7 +44,7 @@ def open_dataset(path: Path, name: str | None) -> Folder:
         raise InputError(
             f"{path} fits several layouts; choose with --format: {', '.join(one.format for one in fitting)}"
         )
-    if located or numbered_files(path, "ply"):
+    if located:
         raise InputError(f"the layout of the scans in {path} is not clear; name it with --format: {', '.join(LAYOUTS)}")
     inner = [child.name for child in sorted(path.iterdir())[:200] if _is_sequence(child)]
     hint = f"; give one of its sequences: {', '.join(inner)}" if inner else f" (formats: {', '.join(LAYOUTS)})"
