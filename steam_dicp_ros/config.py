@@ -10,10 +10,16 @@ from typing import Any
 from steam_dicp_ros.errors import ConfigError
 
 Numbers = tuple[float, ...]
+OUTDOOR_MAP_VOXEL = 1.0  # m
 
 
 def _number(default: Any, low: float, high: float, description: str, lengths: tuple[int, ...] = ()) -> Any:
     return field(default=default, metadata={"description": description, "range": (low, high), "lengths": lengths})
+
+
+def _automatic(low: float, high: float, description: str) -> Any:
+    """A length that follows the scene while it is 0."""
+    return field(default=0.0, metadata={"description": description, "range": (low, high), "automatic": True})
 
 
 def _choice(choices: tuple[str, ...], description: str) -> Any:
@@ -29,10 +35,10 @@ class Config:
     """Every setting of the estimator, the decoder and the node. A wrong value raises `ConfigError`."""
 
     # Sensor
-    min_range: float = _number(
-        3.0, 0.1, 100.0, "Nearer returns are ignored (m). Raise it if the lidar sees its vehicle."
+    min_range: float = _automatic(
+        0.1, 100.0, "Nearer returns are ignored (m). 0 follows the scene, from 0.6 to 3. Set it to hide the vehicle."
     )
-    max_range: float = _number(100.0, 1.0, 1000.0, "Farther returns are ignored (m). Raise `map_radius` with it.")
+    max_range: float = _number(150.0, 1.0, 1000.0, "Farther returns are ignored (m). Raise `map_radius` with it.")
     use_doppler: bool = _plain(True, "Use Doppler where the scans have it. False is the paper's STEAM-ICP.")
     sensor_mount: Numbers = _number(
         (),
@@ -57,9 +63,13 @@ class Config:
     max_returns: int = _number(
         25_000, 1000, 5_000_000, "About this many returns of a scan are used, far ones by preference. More cost time."
     )
-    sample_voxel_size: float = _number(0.5, 0.02, 5.0, "A scan is thinned to this grid (m). Halve it indoors.")
+    sample_voxel_size: float = _automatic(
+        0.02, 5.0, "A scan is thinned to this grid (m). 0 follows the scene, from 0.14 to 0.7."
+    )
     average_points: bool = _plain(True, "Thin by averaging each voxel's returns. False picks one, as the paper does.")
-    keypoint_voxel_size: float = _number(1.0, 0.02, 10.0, "One keypoint is matched per voxel (m). Halve it indoors.")
+    keypoint_voxel_size: float = _automatic(
+        0.02, 10.0, "One keypoint is matched per voxel (m). 0 is one to two sample voxels, as `max_keypoints` allows."
+    )
     max_keypoints: int = _number(2000, 100, 1_000_000, "The most keypoints in a scan. Lower it to save time.")
     remove_moving_points: bool = _plain(True, "Keep points that Doppler shows to move out of keypoints and map.")
     moving_sigmas: float = _number(
@@ -68,14 +78,14 @@ class Config:
 
     # Map
     map_radius: float = _number(
-        100.0, 5.0, 1000.0, "The map is cropped to this distance (m). Keep it near `max_range`."
+        150.0, 5.0, 1000.0, "The map is cropped to this distance (m). Keep it near `max_range`."
     )
-    map_voxel_size: float = _number(
-        1.0, 0.05, 10.0, "The size of a map voxel and the finest surfel (m). Halve it indoors."
+    map_voxel_size: float = _automatic(
+        0.05, 10.0, "The size of a map voxel and the finest surfel (m). 0 is 1, with finer surfels in small scenes."
     )
     map_points_per_voxel: int = _number(20, 1, 100, "The most points in a voxel. Lower it for a lighter `~/local_map`.")
     map_point_spacing: float = _number(0.1, 0.0, 5.0, "The least distance between a voxel's points (m).")
-    map_delay: int = _number(0, 0, 49, "A scan enters the map this many scans later, refined. Below `window_size`.")
+    map_delay: int = _number(1, 0, 49, "A scan enters the map this many scans later, refined. Below `window_size`.")
     plane_source: str = _choice(
         ("surfels", "neighbors"), "Planes cached per voxel, or fitted to nearest map points as in the paper (slower)."
     )
@@ -95,7 +105,7 @@ class Config:
         (30.0, 30.0, 30.0, 10.0, 10.0, 10.0), 1e-6, 1e6, "The same for `wnoj` and `singer`.", lengths=(6,)
     )
     adaptive_qc: bool = _plain(
-        True, "Scale that power to the motion seen, and loosen it for scans without Doppler or point times."
+        True, "Fit the prior to the motion seen: its power, sudden motions, and roll and pitch that swing back."
     )
     singer_decay: float = _number(20.0, 0.01, 100.0, "How fast acceleration is forgotten with `singer` (1/s).")
     states_per_scan: int = _number(2, 1, 8, "Trajectory states in each scan. More follow vibration, and cost time.")
@@ -106,17 +116,23 @@ class Config:
     # Factors
     weighting: str = _choice(("measured", "paper"), "Weights from measured noise, or the paper's alpha^4 and beta.")
     point_noise: float = _number(0.02, 0.001, 1.0, "The noise of one return (m). Take it from the data sheet.")
-    point_cauchy_scale: float = _number(1.0, 0.001, 100.0, "Cauchy scale of the weighted point-to-plane error.")
+    point_cauchy_scale: float = _number(1.5, 0.001, 100.0, "Cauchy scale of the weighted point-to-plane error.")
     max_point_error: float = _number(0.5, 0.01, 10.0, "Larger point-to-plane errors are discarded (m).")
     doppler_weight: float = _number(0.1, 1e-6, 1e6, "The paper's beta, with `weighting: paper`.")
     doppler_cauchy_scale: float = _number(3.0, 0.001, 100.0, "Cauchy scale of the weighted Doppler error.")
     max_doppler_error: float = _number(2.0, 0.01, 100.0, "Larger Doppler errors are discarded (m/s).")
     joint_robust_cost: bool = _plain(False, "One robust cost over both errors of a keypoint.")
     dense_doppler: bool = _plain(True, "Use the Doppler of every static return, not only of the keypoints.")
-    estimate_doppler_bias: bool = _plain(True, "Estimate Doppler bias by elevation and azimuth while driving.")
-    check_doppler: bool = _plain(True, "Test Doppler against geometry, and go on without it if flipped or compensated.")
-    handle_degeneracy: bool = _plain(True, "Ignore geometry along directions that it does not constrain.")
-    standstill_speed: float = _number(0.02, 0.0, 1.0, "Slower is a standstill (m/s). Set 0 for a robot that crawls.")
+    estimate_doppler_bias: bool = _plain(True, "Learn the bias, noise, jitter and scale of Doppler while driving.")
+    check_doppler: bool = _plain(
+        True, "Test Doppler against geometry, and leave it out while they contradict each other."
+    )
+    handle_degeneracy: bool = _plain(
+        True, "Ignore geometry along motions that it does not constrain, and fade unobserved turns."
+    )
+    standstill_speed: float = _number(
+        0.02, 0.0, 1.0, "Slower is a standstill (m/s); in a tunnel, up to 0.1 more. Set 0 for a robot that crawls."
+    )
 
     # Solver
     max_iterations: int = _number(12, 1, 200, "The most Gauss-Newton steps for a scan.")
@@ -125,7 +141,7 @@ class Config:
     relinearize_threshold: float = _number(
         0.02, 0.0, 1.0, "Older scans are linearised again after moving this far (m)."
     )
-    min_matches: int = _number(50, 6, 100_000, "With fewer matches, geometry is not used for the scan.")
+    min_matches: int = _number(6, 6, 100_000, "With fewer matches, geometry is not used for the scan.")
     threads: int = _number(1, 1, 64, "Threads for matching. More pay only with `plane_source: neighbors`.")
     time_budget_ms: float = _number(
         0.0, 0.0, 10_000.0, "Shed keypoints and steps to hold this time per scan; results then vary by run. 0 is off."
@@ -147,6 +163,11 @@ class Config:
     path_length: int = _number(1000, 1, 100_000, "The most poses in `~/path`.")
     map_path: str = _plain(
         "steam_dicp_map.ply", "Where `~/save_map` writes, as .ply or .pcd. Can be set while running."
+    )
+
+    # Added after the first release, so that every earlier setting keeps its place.
+    doppler_scale: float = _number(
+        1.0, 1e-6, 1e6, "Doppler is multiplied by this to give m/s. Set it if Doppler is reported as out of scale."
     )
 
     def __post_init__(self) -> None:
@@ -197,8 +218,9 @@ def _checked_number(spec: "Field[Any]", kind: type, value: Any) -> Any:
     low, high = spec.metadata["range"]
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ConfigError(f"{spec.name} must be a number, not {value!r}")
-    if not low <= value <= high:
-        raise ConfigError(f"{spec.name} must be between {low:g} and {high:g}, not {value!r}")
+    zero = "0, or " if spec.metadata.get("automatic") else ""
+    if not (low <= value <= high or (zero and value == 0)):
+        raise ConfigError(f"{spec.name} must be {zero}between {low:g} and {high:g}, not {value!r}")
     if kind is int and value != math.floor(value):
         raise ConfigError(f"{spec.name} must be a whole number, not {value!r}")
     return kind(value)

@@ -11,9 +11,10 @@ from steam_dicp_ros.arrays import Array
 class TrackingState(str, Enum):
     STARTING = "starting"  # the first scan, which has no map to match
     TRACKING = "tracking"
-    RECOVERING = "recovering"  # the first scan after a gap or a blackout
-    DEGRADED = "degraded"  # too few matches: Doppler and the motion prior carry the estimate
+    RECOVERING = "recovering"  # the first scan after a gap, a blackout or a lost track
+    DEGRADED = "degraded"  # nothing observes some motion, or the solve did not converge
     COASTING = "coasting"  # an unusable scan or a failed solve: the last motion is extrapolated
+    LOST = "lost"  # the scan contradicts the map: Doppler and the last motion carry the estimate
 
     @property
     def is_fault(self) -> bool:
@@ -27,6 +28,12 @@ class DopplerState(str, Enum):
     ABSENT = "absent"  # the scan has none, or too few returns agree on a velocity
     FLIPPED = "flipped"
     COMPENSATED = "compensated"
+    MISSCALED = "misscaled"
+
+    @property
+    def is_rejection(self) -> bool:
+        """Whether geometry contradicts the field, so that it is left out."""
+        return self in (DopplerState.FLIPPED, DopplerState.COMPENSATED, DopplerState.MISSCALED)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,11 @@ from numba.core import event
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.estimation import factors
+from steam_dicp_ros.estimation.constraints import NO_PROJECTION
 from steam_dicp_ros.estimation.interpolation import interpolate
 from steam_dicp_ros.estimation.knots import Knots, integrate
 from steam_dicp_ros.estimation.motion_model import MotionModel, uniform_interval
+from steam_dicp_ros.estimation.scan_pair import ScanPair
 from steam_dicp_ros.geometry.se3 import quaternion
 from steam_dicp_ros.jit import cache_root
 from steam_dicp_ros.mapping.local_map import LocalMap
@@ -73,13 +75,14 @@ def _drive(config: Config) -> None:
     cold_start = _ColdStart()
     with event.install_listener("numba:compile", cold_start), _rare_collection():
         odometry, local_map = Odometry(small), LocalMap(small, Workers(1))
-        frames = [odometry.prepare(_room_scan(index)) for index in range(3)]
-        local_map.insert(frames[0].map_points.vectors)
+        frames = [odometry.prepare(_room_scan(index)) for index in range(5)]
+        local_map.insert(frames[0].map_points.vectors, frames[0].voxel_size, True)
         local_map.match(frames[0].keypoints.vectors)
         local_map.crop(np.zeros(3))
         local_map.points()
         cold_start.wait()
         estimates = [odometry.update(frame) for frame in frames]
+        ScanPair(small, *frames[:2]).find_twist(None, np.eye(3)[2])
         quaternion(estimates[-1].pose)
         odometry.state_at(estimates[-1].stamp_ns)
         odometry.moving_mask()
@@ -92,11 +95,11 @@ def _warm_up_solver() -> None:
     node_poses, node_twists, pose_jacobians, twist_jacobians = interpolate(poses, rates, interval.blend)
     factors.add_motion_prior(system, poses, rates, interval.transition, np.eye(12))
     factors.place_points(node_poses, vectors, values)
-    factors.add_point_to_plane(system, node_poses, pose_jacobians, vectors, values, vectors, values, values)
-    factors.doppler_errors(node_twists, vectors, values, values)
-    factors.add_doppler(
-        system, twist_jacobians, vectors, values, np.zeros((2, 0), np.int64), np.zeros((2, 0)), values, values
+    factors.add_point_to_plane(
+        system, node_poses, pose_jacobians, vectors, values, vectors, values, values, *NO_PROJECTION
     )
+    factors.doppler_errors(node_twists, vectors, values, values)
+    factors.add_doppler(system, twist_jacobians, vectors, values, np.zeros((3, 0)), values, values)
     Knots(poses, rates).plus(np.zeros(24)).minus(Knots(integrate(poses[0], rates, 0.1), rates))
 
 

@@ -19,7 +19,9 @@ NODE_FILE = "# été\n/**:\n  ros__parameters:\n    max_range: 40  # m\n\n    co
         ("max_range=.nan", "max_range must be between"),
         ("max_range=far", "max_range must be a number"),
         ("max_range=true", "max_range must be a number"),
-        ("max_range=2", r"min_range \(3.0\) must be below max_range"),
+        ("min_range=100.0 max_range=2", r"min_range \(100.0\) must be below max_range"),
+        ("map_delay=5", r"map_delay \(5\) must be below window_size"),
+        ("map_voxel_size=0.01", "map_voxel_size must be 0, or between 0.05 and 10"),
         ("use_doppler=1", "use_doppler must be true or false"),
         ("window_size=2.5", "window_size must be a whole number"),
         ("motion_prior=fast", "motion_prior must be one of wnoa, wnoj, singer"),
@@ -33,7 +35,7 @@ NODE_FILE = "# été\n/**:\n  ros__parameters:\n    max_range: 40  # m\n\n    co
 )
 def test_a_wrong_setting_is_named(override, cause):
     with pytest.raises(ConfigError, match=cause):
-        load_config(None, [override])
+        load_config(None, override.split() if override.count("=") > 1 else [override])
 
 
 def test_numbers_take_the_parameters_type():

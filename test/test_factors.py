@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros.estimation import doppler_bias, factors
-from steam_dicp_ros.estimation.constraints import plane_jacobians
+from steam_dicp_ros.estimation.constraints import NO_PROJECTION, plane_jacobians
 from steam_dicp_ros.estimation.interpolation import interpolate, local_states, prior_error
 from steam_dicp_ros.estimation.motion_model import MotionModel, uniform_interval
 from steam_dicp_ros.geometry import se3
@@ -105,7 +105,9 @@ def test_point_to_plane(model):
 
     size = 3 * knots.knot_size
     system, (poses, _, jacobians, _) = np.zeros((size, size + 1)), interpolate(*knots, interval.blend)
-    factors.add_point_to_plane(system, poses, jacobians, points, places, normals, errors(np.zeros(size)), weights)
+    factors.add_point_to_plane(
+        system, poses, jacobians, points, places, normals, errors(np.zeros(size)), weights, *NO_PROJECTION
+    )
     assert_normal_equations(system, errors, np.diag(weights))
 
 
@@ -114,16 +116,33 @@ def test_doppler_with_its_bias(model):
     rng, knots, interval, places = make_case(model)
     directions, measured, weights = rng.normal(size=(3, COUNT)), rng.normal(size=COUNT), rng.random(COUNT)
     directions /= np.linalg.norm(directions, axis=0)
-    columns, basis = doppler_bias.bias_basis(directions, places > SPANS, 0.0)
+    bias_jacobian, jitter = doppler_bias.bias_jacobian(rng.normal(size=3)), np.array([0.3, 0.0, 2.0])
 
     def errors(step):
-        corrected = doppler_bias.without_bias(measured, columns, basis, step[3 * knots.knot_size :].copy())
+        corrected = measured + bias_jacobian @ step[3 * knots.knot_size :] @ directions
         return factors.doppler_errors(interpolate(*knots.plus(step), interval.blend)[1], directions, places, corrected)
 
-    size = 3 * knots.knot_size + doppler_bias.BIAS_SIZE
+    size = 3 * knots.knot_size + 4
     system, jacobians = np.zeros((size, size + 1)), interpolate(*knots, interval.blend)[3]
-    factors.add_doppler(system, jacobians, directions, places, columns, basis, errors(np.zeros(size)), weights)
+    factors.add_doppler(system, jacobians, directions, places, bias_jacobian, errors(np.zeros(size)), weights)
     assert_normal_equations(system, errors, np.diag(weights))
+
+    factors.eliminate_jitter(system, size - 4, jitter)
+    assert_normal_equations(system, errors, np.linalg.inv(np.diag(1 / weights) + directions.T * jitter @ directions))
+
+
+def test_a_motion_that_every_plane_ignores_gets_no_information():
+    rng, knots, interval, places = make_case(MotionModel(2))
+    poses, _, jacobians, _ = interpolate(*knots, interval.blend)
+    points, normals, ones = rng.uniform(-40.0, 40.0, (3, COUNT)), rng.normal(size=(3, COUNT)), np.ones(COUNT)
+    forward, node_jacobians = np.eye(1, 6), np.zeros_like(jacobians)
+    node_jacobians[..., :6] = np.eye(6)  # each node moves as the first knot of its interval does
+    system = np.zeros((36, 37))
+    factors.add_point_to_plane(
+        system, poses, node_jacobians, points, places, normals, ones, ones, forward, forward, ones[None]
+    )
+    assert not system[0].any()
+    assert np.diag(system)[1:6].min() > 1.0
 
 
 def test_a_static_point_ahead_reads_negative():

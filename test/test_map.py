@@ -93,12 +93,19 @@ def test_surfels_are_the_pca_of_their_voxel(origin):
         assert abs(matches.distances(queries)[index]) == pytest.approx(expected, abs=1e-4)
 
 
-def test_a_scan_line_and_a_bush_are_no_planes():
-    rng = np.random.default_rng(4)
-    for points in (
-        np.linspace([0, 0, 0], [3, 1, 0], 300).T + rng.normal(0, 0.01, (3, 300)),
-        rng.uniform(0, 3, (3, 5000)),
-    ):
+def test_a_scan_line_is_no_plane_and_a_bush_counts_for_little():
+    rng, weights = np.random.default_rng(4), []
+    line = np.linspace([0, 0, 0], [3, 1, 0], 300).T + rng.normal(0, 0.01, (3, 300))
+    for points in (line, rng.uniform(0, 3, (3, 5000)), hillside(rng, 5000, 0.0)):
         layer = SurfelMap(1.0, 0.02)
         layer.insert(points.copy())
-        assert np.mean(matched(layer, points.copy()).planarity > 0) < 0.05
+        weights.append(np.mean(1.0 / matched(layer, points.copy()).variances))
+    assert weights[0] < 1e-3
+    assert 1.0 < weights[1] < 0.01 * weights[2]
+
+
+def test_a_few_scattered_points_are_rarely_taken_for_a_plane():
+    rng, layer = np.random.default_rng(5), SurfelMap(1.0, 0.02)
+    points = rng.uniform(0, 12, (3, 8 * 12**3))
+    layer.insert(points)
+    assert np.mean(matched(layer, points).planarity > 0) < 0.1

@@ -1,12 +1,20 @@
+import json
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from steam_dicp_ros import Config
+from steam_dicp_ros import Config, DopplerState, Odometry, Scan
+from steam_dicp_ros.evaluation.metrics import from_first_pose
 from steam_dicp_ros.io.bags.bag import POINT_CLOUD, typestore
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.decoder import Decoder
+from steam_dicp_ros.io.inputs import open_recording, read_scans
+from steam_dicp_ros.io.trajectories import read_trajectory
+from support.drives import directions_of, track
 
 WHERE_THE_PEERS_END = [15.32, -4.15, 0.22]
+HELIPR_VELOCITY = np.array([22.18, 0.96, -0.66])  # m/s, which the data set took out of its Doppler
 
 
 @pytest.mark.parametrize("preset", ["aeries_i", "paper"])
@@ -15,6 +23,53 @@ def test_kitti_ends_where_other_odometries_do(cli, real_data, tmp_path, preset):
     rows = np.loadtxt(tmp_path / "trajectory.tum")
     assert len(rows) == 40
     assert np.linalg.norm(rows[-1, 1:4] - WHERE_THE_PEERS_END) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"), [("narrow_street", 0.8), ("narrow_sparse", 1.0), ("corridor", 0.3), ("turn_on_spot", 0.3)]
+)
+def test_sparse_narrow_and_indoor_scans_follow_the_reference(cli, real_data, tmp_path, name, limit):
+    assert cli("run", real_data / name, "-o", tmp_path)[0] == 0
+    poses, reference = (
+        read_trajectory(file).poses for file in (tmp_path / "trajectory.tum", real_data / name / "reference.tum")
+    )
+    assert np.linalg.norm((poses - from_first_pose(poses, reference))[:, :3, 3], axis=1).max() < limit
+    assert "lost" not in json.loads((tmp_path / "summary.json").read_text())["states"]
+
+
+def test_a_4d_radar(cli, real_data, tmp_path):
+    assert cli("run", real_data / "radar", "-o", tmp_path)[0] == 0
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["metrics"]["ate_m"] < 0.25
+    assert summary["doppler"]["verified"] > 240
+
+
+def test_a_flipped_field_is_found_on_a_fast_radar(real_data):
+    scans = [scan for scan, _ in read_scans(open_recording(real_data / "radar"), Config(), 0, 30)]
+    fast = [replace(scan, stamp_ns=scan.stamp_ns // 3, doppler=-3.0 * scan.doppler) for scan in scans[::3]]
+    assert {one.health.doppler for one in track(fast)[2:]} == {DopplerState.FLIPPED}
+
+
+def helipr_scans(real_data, velocity):
+    scans = [scan for scan, _ in read_scans(open_recording(real_data / "helipr_aeva"), Config())]
+    return [
+        Scan(one.stamp_ns, one.points, one.time_offsets, one.doppler - directions_of(one) @ velocity) for one in scans
+    ]
+
+
+@pytest.mark.parametrize("index", range(3))
+def test_the_speed_from_one_real_aeva_frame(real_data, index):
+    estimate = Odometry().process(helipr_scans(real_data, HELIPR_VELOCITY)[index])
+    assert abs(estimate.twist[0] - HELIPR_VELOCITY[0]) < min(0.12, 3.0 * estimate.twist_covariance[0, 0] ** 0.5)
+
+
+@pytest.mark.parametrize(
+    ("factor", "verdict"), [(1, "verified"), (0, "compensated"), (-1, "flipped"), (3.6, "misscaled")]
+)
+def test_real_foliage_gives_the_step_and_the_verdict(real_data, factor, verdict):
+    second = track(helipr_scans(real_data, factor * HELIPR_VELOCITY)[:2])[1]
+    assert second.health.doppler.value == verdict
+    assert np.linalg.norm(second.pose[:3, 3] - 0.1 * HELIPR_VELOCITY) < (0.02 if factor == 1 else 0.35)
 
 
 def test_ros1_messages_of_an_ouster_in_mcap(cli, real_data, tmp_path):

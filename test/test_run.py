@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros import Config, Odometry
-from steam_dicp_ros.io.ply import read_ply
+from steam_dicp_ros.io.cloud_files import read_ply
 from support.clouds import aeva
 from support.drives import STREETS, compensated, scans_of
 from support.recordings import write_aeva, write_ros2
@@ -33,7 +33,7 @@ def test_the_results_of_a_run(cli, streets_folder, tmp_path):
     np.testing.assert_allclose(rows[:, 0] - np.loadtxt(streets_folder / "timestamps.txt"), 0.096, atol=1e-4)
     np.testing.assert_allclose(np.loadtxt(tmp_path / "trajectory_kitti.txt")[:, 3::4], rows[:, 1:4])
     np.testing.assert_allclose(np.loadtxt(tmp_path / "trajectory_smoothed.tum") - rows, 0.0, atol=0.01)
-    twists = np.loadtxt(tmp_path / "twists.txt")[2:]
+    twists = np.loadtxt(tmp_path / "twists.txt")[5:]  # by then the bias is learned
     np.testing.assert_allclose(twists[:, 1:], STREETS.twists((twists[:, 0] * 1e9).astype(np.int64)), atol=0.05)
     assert np.percentile(read_ply(tmp_path / "map.ply")["z"], 10) == pytest.approx(-1.8, abs=0.15)
 

@@ -5,8 +5,9 @@ import pytest
 
 from steam_dicp_ros import Config, Odometry
 from steam_dicp_ros.estimation import weights
+from steam_dicp_ros.estimation.constraints import ALL_MOTIONS
 from steam_dicp_ros.estimation.knots import Knots
-from steam_dicp_ros.estimation.marginal import Marginal
+from steam_dicp_ros.estimation.marginal import Handover, Marginal
 from steam_dicp_ros.estimation.window import SolveError, Window
 from support import oracles
 from support.drives import STREETS, poses_of, scans_of, track
@@ -78,12 +79,22 @@ def test_a_wandering_bias_keeps_its_mean_and_gains_variance():
     root = np.random.default_rng(1).normal(size=(40, KNOT + BIAS + 1))
     before = unit_prior()._replace(system=(root.T @ root)[:-1].copy())
     (old_h, old_g), (new_h, new_g) = (
-        oracles.symmetric(one.system) for one in (before, before.with_wandered_bias(np.full(BIAS, 0.5)))
+        oracles.symmetric(one.system) for one in (before, before.after(Handover(0.5 * np.eye(BIAS))))
     )
     np.testing.assert_allclose(np.linalg.solve(new_h, new_g), np.linalg.solve(old_h, old_g), atol=1e-10)
     np.testing.assert_allclose(
         np.linalg.inv(new_h) - np.linalg.inv(old_h), np.diag([0.0] * KNOT + [0.5] * BIAS), atol=1e-10
     )
+
+
+def test_a_gauge_reset_makes_the_pose_certain_and_teaches_nothing_else():
+    root = np.random.default_rng(1).normal(size=(40, KNOT + BIAS + 1))
+    before = unit_prior()._replace(system=(root.T @ root)[:-1].copy())
+    after = before.after(Handover(np.zeros((BIAS, BIAS)), ALL_MOTIONS.where(slice(1))))
+    (old_h, old_g), (new_h, new_g) = oracles.symmetric(before.system), oracles.symmetric(after.system)
+    np.testing.assert_allclose(np.linalg.solve(new_h, new_g), np.linalg.solve(old_h, old_g), atol=1e-10)
+    np.testing.assert_allclose(np.linalg.inv(new_h)[1:, 1:], np.linalg.inv(old_h)[1:, 1:], atol=1e-10)
+    np.testing.assert_allclose(np.linalg.inv(new_h)[0], np.eye(KNOT + BIAS)[0] * 0.005**2, atol=1e-10)
 
 
 @pytest.mark.parametrize("poison", [np.nan, np.inf])
@@ -102,9 +113,10 @@ def test_the_papers_weights_and_gates():
         odometry.process(scan)
     newest = odometry._estimator._tracker.segments[-1]
     alpha, errors = newest.planes.matches.planarity, np.linspace(-0.6, 0.6, len(newest.frame.keypoints))
-    variances = weights.point_variances(config, newest.frame.keypoints, newest.planes.matches)
-    result = weights.robust_weights(errors, variances, 0.0, weights.cauchy_terms(errors, variances, 0.0, 0.5), 0.5)
+    variances = weights.point_variances(config, newest.frame.keypoints, newest.planes.matches, np.eye(4))
+    none = np.zeros(len(errors))
+    result = weights.robust_weights(errors, variances, none, weights.cauchy_terms(errors, variances, none, 0.5), 0.5)
     np.testing.assert_allclose(
         result, alpha**4 / (1 + alpha**4 * errors**2 / 0.25) * (np.abs(errors) < 0.5), atol=1e-12
     )
-    assert weights.doppler_variances(config, np.ones(1), 0.03) == pytest.approx([10.0])
+    assert set(newest.doppler.variances) == {10.0}

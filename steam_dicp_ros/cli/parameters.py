@@ -13,4 +13,6 @@ def parameters(_: Namespace) -> None:
         allowed = ", ".join(spec.metadata.get("choices", ()))
         if "range" in spec.metadata:
             allowed = " to ".join(f"{bound:.7g}" for bound in spec.metadata["range"])
+        if spec.metadata.get("automatic"):
+            allowed = f"0, or {allowed}"
         print(f"| `{spec.name}` | `{json.dumps(spec.default)}` | {allowed} | {spec.metadata['description']} |")

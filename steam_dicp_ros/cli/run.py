@@ -4,11 +4,15 @@ import json
 from argparse import Namespace
 from collections.abc import Iterable
 
+import numpy as np
+
 from steam_dicp_ros.cli.console import deferred_interrupt, print_facts, progress, selected_count
 from steam_dicp_ros.cli.main import INTERRUPTED
+from steam_dicp_ros.estimate import DopplerState, TrackingState
 from steam_dicp_ros.estimation.stretch import Stretch
 from steam_dicp_ros.evaluation.metrics import describe
-from steam_dicp_ros.evaluation.report import render_report
+from steam_dicp_ros.evaluation.report import describe_counts, render_report
+from steam_dicp_ros.health_log import UNTESTED_DOPPLER
 from steam_dicp_ros.io.config_file import config_as_yaml, load_config
 from steam_dicp_ros.io.inputs import open_recording, with_recorded_mount
 from steam_dicp_ros.io.map_file import write_map
@@ -16,6 +20,8 @@ from steam_dicp_ros.notices import log
 from steam_dicp_ros.offline.maps import RunMap
 from steam_dicp_ros.offline.result_files import ResultFiles, check_output
 from steam_dicp_ros.offline.run import Run
+
+_TESTABLE_TRAVEL = 10.0  # m; a shorter run need not have tested its Doppler
 
 
 def run(arguments: Namespace) -> int:
@@ -55,7 +61,23 @@ def _finish(job: Run, run_map: RunMap, arguments: Namespace) -> None:
     if job.comparison is not None and summary["metrics"] is None:
         log.warning("no metrics: fewer than two poses lie within the ground truth's time span")
     facts = {"Scans": f"{summary['frames']} used, {summary['skipped']} skipped"}
+    facts |= {"States": describe_counts(summary["states"]), "Doppler": describe_counts(summary["doppler"])}
     facts |= {"Ended early": job.stopped} if job.stopped else {}
     facts |= {"Time per scan": f"{summary['mean_ms']:.1f} ms mean, {summary['p99_ms']:.1f} ms p99"}
     facts |= describe(summary["metrics"]) if summary["metrics"] else {}
     print_facts(facts | {"Report": str(folder / "report.html")})
+    _warn_of_doubts(job)
+
+
+def _warn_of_doubts(job: Run) -> None:
+    """Last, so that they are not scrolled away."""
+    states, doppler, stamps = job.history.states, job.history.doppler, job.history.stamps_ns
+    lost = [index for index, state in enumerate(states) if state == TrackingState.LOST.value]
+    if lost:
+        log.warning(
+            f"the track was lost for {len(lost)} scan(s), first {(stamps[lost[0]] - stamps[0]) * 1e-9:.1f} s after "
+            "the start. From there on the path may be shifted or turned; health.csv has each scan's state."
+        )
+    travel = float(np.sum(np.multiply(job.history.speeds[1:], np.diff(stamps) * 1e-9)))
+    if job.config.check_doppler and set(doppler) == {DopplerState.UNVERIFIED.value} and travel > _TESTABLE_TRAVEL:
+        log.warning(UNTESTED_DOPPLER)

@@ -7,15 +7,18 @@ import numpy as np
 
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.estimate import Estimate, Health
+from steam_dicp_ros.estimation.constraints import NO_MOTIONS, Motions, axis_names
 from steam_dicp_ros.estimation.dead_reckoning import SensorState
-from steam_dicp_ros.geometry.se3 import adjoint, between, exp, inverse
+from steam_dicp_ros.geometry.se3 import adjoint, between, exp, inverse, matmul
+from steam_dicp_ros.jit import kernel
 from steam_dicp_ros.scan import seconds_between
 
 _FADE_TIME = 0.7  # s
 # The window takes the map as exact, so the errors of its pose are larger than it believes by about this much.
-_MAP_ERROR_FACTOR = 2.5
+_MAP_ERROR_FACTOR = 2.0
 # Noisy normals feign information along directions that no plane faces. This much (m) is assumed unknown there.
 _UNCONSTRAINED_DEVIATION = 0.1
+_MAP_AGE = 1.0  # s: the pose's covariance is of the error made in about this time
 _UNMODELLED_BIAS = 0.1  # the share of the Doppler noise that the bias model may miss
 
 
@@ -29,31 +32,53 @@ class BaseFrame:
         reported = coasted_pose @ exp(self._offset_at(state.stamp_ns))
         self._offset, self._offset_ns = between(state.pose, reported), state.stamp_ns
 
-    def estimate(self, state: SensorState, health: Health, free: Array) -> Estimate:
-        """`free` are the sensor's twists (k, 6) that geometry did not constrain."""
-        offset = self._offset_at(state.stamp_ns)
+    def estimate(
+        self, state: SensorState, health: Health, unconstrained: Motions, unobserved: Motions = NO_MOTIONS
+    ) -> Estimate:
+        """Geometry did not constrain the sensor's motions `unconstrained`, and nothing at all saw `unobserved`."""
+        offset, free = self._offset_at(state.stamp_ns), unconstrained.twists
         pose = state.pose @ exp(offset) @ self._unmount
-        to_odom = np.vstack([pose[:3, :3] @ self._to_base[:3], pose[:3, :3] @ self._to_base[3:]])
-        pose_covariance = _MAP_ERROR_FACTOR**2 * state.covariance[:6, :6] + np.outer(offset, offset)
-        pose_covariance += _UNCONSTRAINED_DEVIATION**2 * free.T @ free
-        twist_covariance = state.covariance[6:, 6:] + np.diag(
-            [(_UNMODELLED_BIAS * health.doppler_noise) ** 2] * 3 + [0.0] * 3
+        speed_variance = (_UNMODELLED_BIAS * health.doppler_noise) ** 2
+        covariances = _covariances(
+            state.covariance, offset, free, unobserved.projector(), speed_variance, pose, self._to_base
         )
-        directions = free @ self._to_base.T
-        health = replace(health, unconstrained=directions / np.linalg.norm(directions, axis=1, keepdims=True))
-        return Estimate(
-            state.stamp_ns,
-            pose,
-            self._to_base @ state.twist,
-            _transformed(pose_covariance, to_odom),
-            _transformed(twist_covariance, self._to_base),
-            health,
-        )
+        if len(free):
+            directions = free @ self._to_base.T
+            health = replace(health, unconstrained=directions / np.linalg.norm(directions, axis=1, keepdims=True))
+        return Estimate(state.stamp_ns, pose, self._to_base @ state.twist, *covariances, health)
+
+    def axis_names(self, motions: Motions) -> str:
+        return axis_names(motions.twists @ self._to_base.T)
 
     def _offset_at(self, stamp_ns: int) -> Array:
         return self._offset * math.exp(-abs(seconds_between(self._offset_ns, stamp_ns)) / _FADE_TIME)
 
 
+@kernel
+def _covariances(
+    covariance: Array, offset: Array, free: Array, unobserved: Array, speed_variance: float, pose: Array, to_base: Array
+) -> tuple[Array, Array]:
+    """Of the base's pose and twist, from that of the sensor's state. `unobserved` is a projector."""
+    of_twist, to_odom = covariance[6:, 6:].copy(), np.zeros((6, 6))
+    of_pose = _transformed(of_twist, unobserved)
+    for i in range(6):
+        for j in range(6):
+            of_pose[i, j] = (
+                _MAP_AGE**2 * of_pose[i, j] + _MAP_ERROR_FACTOR**2 * covariance[i, j] + offset[i] * offset[j]
+            )
+            for m in range(len(free)):
+                of_pose[i, j] += _UNCONSTRAINED_DEVIATION**2 * free[m, i] * free[m, j]
+    for i in range(3):
+        of_twist[i, i] += speed_variance
+        for j in range(3):
+            to_odom[i, j] = to_odom[3 + i, 3 + j] = pose[i, j]
+    return _transformed(of_pose, matmul(to_odom, to_base)), _transformed(of_twist, to_base)
+
+
+@kernel
 def _transformed(covariance: Array, matrix: Array) -> Array:
-    result = matrix @ covariance @ matrix.T
-    return 0.5 * (result + result.T)
+    result = matmul(matrix, matmul(covariance, matrix.T.copy()))
+    for i in range(6):
+        for j in range(i):
+            result[i, j] = result[j, i]
+    return result

@@ -1,10 +1,12 @@
 """The last solved state, and where it leads when there is nothing to measure."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.estimation.motion_prior import FADE_TIME
 from steam_dicp_ros.geometry.se3 import retract
 from steam_dicp_ros.scan import seconds_between
 
@@ -25,13 +27,16 @@ class SensorState:
     def extrapolated(self, stamp_ns: int, velocity: Array | None = None, swerve: float = 0.0) -> "SensorState":
         """The state at a later time, given the linear `velocity` then, if known.
 
-        Only turning goes on, since pitch and roll swing back. `swerve` adds that many deviations to the turn rate.
+        Only turning goes on, and fades: pitch and roll swing back. `swerve` adds that many deviations to its rate.
         """
         elapsed, up = seconds_between(self.stamp_ns, stamp_ns), self.pose[2, :3]
         turn_wander = min(_TURN_RATE_WANDER, _SIDEWAYS_WANDER / (float(np.linalg.norm(self.twist[:3])) + 1e-3))
-        before = np.append(self.twist[:3], (up @ self.mean_twist[3:] + swerve * turn_wander) * up)
-        after = before if velocity is None else np.append(velocity, before[3:])
-        pose = retract(self.pose, 0.5 * (before + after) * min(elapsed, _LONGEST))
+        seconds, turn_rate = min(elapsed, _LONGEST), up @ self.mean_twist[3:]
+        remaining = math.exp(-seconds / FADE_TIME)
+        turn = turn_rate * FADE_TIME * (1.0 - remaining) + swerve * turn_wander * seconds
+        velocity = self.twist[:3] if velocity is None else velocity
+        pose = retract(self.pose, np.append(0.5 * (self.twist[:3] + velocity) * seconds, turn * up))
+        after = np.append(velocity, (turn_rate * remaining + swerve * turn_wander) * up)
 
         power = np.diag([_VELOCITY_WANDER**2] * 3 + [_TILT_RATE_WANDER**2] * 3)
         power[3:, 3:] += turn_wander**2 * np.outer(up, up)

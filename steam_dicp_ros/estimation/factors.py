@@ -72,8 +72,11 @@ def add_point_to_plane(
     normals: Array,
     errors: Array,
     weights: Array,
+    twists: Array,
+    duals: Array,
+    ignored: Array,
 ) -> None:
-    """e = n'(T(t) q - p), in metres."""
+    """e = n'(T(t) q - p), in metres. The last three arguments are a `DegeneracyProjection`."""
     per_interval, columns = node_poses.shape[1] - 1, pose_jacobians.shape[3]
     ends = span_ends(places, len(node_poses) * per_interval)
     rows, block = np.empty((13, len(places))), np.empty((12, 13))
@@ -92,16 +95,18 @@ def add_point_to_plane(
                 j, k, row = (i + 1) % 3, (i + 2) % 3, 6 * side
                 for n in range(start, stop):
                     rows[row + 3 + i, n] = points[j, n] * rows[row + k, n] - points[k, n] * rows[row + j, n]
+            for m in range(len(twists)):  # the last row serves as scratch
+                a, row = twists[m], 6 * side
+                for n in range(start, stop):
+                    along = a[0] * rows[row, n] + a[1] * rows[row + 1, n] + a[2] * rows[row + 2, n]
+                    along += a[3] * rows[row + 3, n] + a[4] * rows[row + 4, n] + a[5] * rows[row + 5, n]
+                    rows[12, n] = along * ignored[m, n]
+                for i in range(6):
+                    for n in range(start, stop):
+                        rows[row + i, n] -= duals[m, i] * rows[12, n]
         for n in range(start, stop):
             rows[12, n] = errors[n]
-        for i in range(12):
-            for j in range(i, 13):
-                total = 0.0
-                for n in range(start, stop):
-                    total += weights[n] * rows[i, n] * rows[j, n]
-                block[i, j] = total
-                if j < 12:
-                    block[j, i] = total
+        _weighted_products(block, rows, weights, start, stop)
         jacobian = pose_jacobians[knot, node : node + 2].copy().reshape(12, columns)
         add_lifted(system, knot * columns // 2, jacobian, block)
 
@@ -127,42 +132,63 @@ def add_doppler(
     twist_jacobians: Array,
     directions: Array,
     places: Array,
-    bias_columns: Array,
-    bias_basis: Array,
+    bias_jacobian: Array,
     errors: Array,
     weights: Array,
 ) -> None:
-    """The factor of `doppler_errors`. Error n also falls by bias_basis[n] . bias[bias_columns[n]] (ascending)."""
+    """The factor of `doppler_errors`, where Doppler sees the velocity v(t) + bias_jacobian bias."""
     per_interval, columns = twist_jacobians.shape[1] - 1, twist_jacobians.shape[3]
     first_bias, last = (len(twist_jacobians) + 1) * columns // 2, len(system)
     ends = span_ends(places, len(twist_jacobians) * per_interval)
-    row, jacobian = np.empty(6), np.empty((6, columns))
+    rows, block, jacobian = np.empty((7, len(places))), np.empty((6, 7)), np.empty((6, columns))
+    both_ends = np.concatenate((bias_jacobian, bias_jacobian))
     for span in range(len(ends) - 1):
-        knot, node = span // per_interval, span % per_interval
-        if ends[span] == ends[span + 1]:
+        knot, node, start, stop = span // per_interval, span % per_interval, ends[span], ends[span + 1]
+        if start == stop:
             continue
-        block, cross = np.zeros((6, 7)), np.zeros((last - first_bias, 6))
-        for n in range(ends[span], ends[span + 1]):
-            late, weight = places[n] - span, weights[n]
+        for n in range(start, stop):
+            fraction, rows[6, n] = places[n] - span, errors[n]
             for i in range(3):
-                row[i], row[3 + i] = (1.0 - late) * directions[i, n], late * directions[i, n]
-            for i in range(6):
-                block[i, 6] += weight * row[i] * errors[n]
-                for j in range(6):
-                    block[i, j] += weight * row[i] * row[j]
-            for a in range(bias_columns.shape[1]):
-                column, share = bias_columns[n, a], weight * bias_basis[n, a]
-                system[first_bias + column, last] -= share * errors[n]
-                for b in range(a, bias_columns.shape[1]):
-                    system[first_bias + column, first_bias + bias_columns[n, b]] += share * bias_basis[n, b]
-                for i in range(6):
-                    cross[column, i] -= share * row[i]
+                rows[i, n], rows[3 + i, n] = (1.0 - fraction) * directions[i, n], fraction * directions[i, n]
+        _weighted_products(block, rows, weights, start, stop)
         for i in range(6):
             for j in range(columns):
                 jacobian[i, j] = twist_jacobians[knot, node + i // 3, i % 3, j]
         first = knot * columns // 2
         add_lifted(system, first, jacobian, block)
-        lifted = matmul(cross, jacobian)
+        add_lifted(system, first_bias, both_ends, block)
+        cross = matmul(jacobian.T.copy(), matmul(block[:, :6].copy(), both_ends))
         for j in range(columns):
-            for column in range(len(cross)):
-                system[first + j, first_bias + column] += lifted[column, j]
+            for column in range(last - first_bias):
+                system[first + j, first_bias + column] += cross[j, column]
+
+
+@kernel
+def eliminate_jitter(system: Array, first_offset: int, variances: Array) -> None:
+    """Marginalise a false velocity of these variances, which has the same Jacobian as the bias's offset."""
+    size = len(system)
+    column = np.empty(size + 1)
+    for axis in range(3):
+        pivot = first_offset + axis
+        if variances[axis] > 0.0:
+            for j in range(size + 1):
+                column[j] = system[j, pivot] if j < pivot else system[pivot, j]
+            scale = 1.0 / (column[pivot] + 1.0 / variances[axis])
+            for i in range(size):
+                factor = scale * column[i]
+                for j in range(np.uint64(i), np.uint64(size + 1)):
+                    system[i, j] -= factor * column[j]
+
+
+@kernel
+def _weighted_products(block: Array, rows: Array, weights: Array, start: int, stop: int) -> None:
+    """Fill `block` with [J'WJ | J'We] of columns `start` to `stop`, whose rows are those of J', then e."""
+    size = len(block)
+    for i in range(size):
+        for j in range(i, size + 1):
+            total = 0.0
+            for n in range(start, stop):
+                total += weights[n] * rows[i, n] * rows[j, n]
+            block[i, j] = total
+            if j < size:
+                block[j, i] = total

@@ -15,6 +15,11 @@ class MapFeed:
         self._waiting: list[Segment] = []
         self._mapped_scans, self._mapped_pose = 0, origin
 
+    @property
+    def is_mature(self) -> bool:
+        """Whether the map has enough scans to judge another by."""
+        return self._mapped_scans >= _REMAPPED_SCANS
+
     def update(self, segments: list[Segment]) -> None:
         """Queue the window's newest scan, and add those that have waited long enough."""
         newest = segments[-1]
@@ -24,7 +29,8 @@ class MapFeed:
             self.forget()  # the first scans are placed better now than when they came
             self._waiting = segments[:-1]
         self._waiting.append(newest)
-        self.flush(self._delay if self._mapped_scans >= _REMAPPED_SCANS and newest.planes else 0)
+        # A bare patch of road may be passed before the delay ends.
+        self.flush(self._delay if self.is_mature and not newest.constraints.is_bare else 0)
         self._map.crop(newest.knots.poses[-1, :3, 3])
 
     def flush(self, keep_waiting: int = 0) -> None:
@@ -33,7 +39,7 @@ class MapFeed:
             pose = segment.knots.poses[-1]
             moved = segment.knots.last().reach(between(self._mapped_pose, pose)) > _LEAST_STEP
             if moved or self._mapped_scans < _FEWEST_SCANS or segment.planes is None:
-                self._map.insert(segment.place(segment.frame.map_points))
+                self._map.insert(segment.place(segment.frame.map_points), segment.frame.voxel_size, self.is_mature)
                 self._mapped_scans, self._mapped_pose = self._mapped_scans + 1, pose
 
     def forget(self) -> None:

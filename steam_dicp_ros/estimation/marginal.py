@@ -5,8 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from steam_dicp_ros.arrays import Array
-from steam_dicp_ros.estimation.elimination import add_marginal, eliminate
+from steam_dicp_ros.estimation.constraints import NO_MOTIONS, Motions
+from steam_dicp_ros.estimation.elimination import add_marginal, back_substitute, eliminate, leading_covariance
 from steam_dicp_ros.estimation.knots import Knots
+
+_GAUGE_DEVIATION = 0.005  # m
+
+
+class Handover(NamedTuple):
+    """What changes in the marginal from one scan to the next."""
+
+    bias_wander: Array  # the covariance that the bias gains
+    # Along motions that no plane constrains, the map is laid where the estimate is. So the pose is certain relative
+    # to the map, whatever the rates were. Otherwise its variance would grow until the least stray match made it jump.
+    gauge: Motions = NO_MOTIONS
 
 
 class Marginal(NamedTuple):
@@ -19,19 +31,36 @@ class Marginal(NamedTuple):
         offset = np.concatenate([knots.first().minus(self.knot), bias - self.bias])
         add_marginal(system, self.system, offset, self.knot.knot_size)
 
-    def with_wandered_bias(self, variances: Array) -> "Marginal":
-        """After a random walk of the bias: b_old = b_new - w, with the noise w eliminated."""
-        count, size, first = len(variances), len(self.system), self.knot.knot_size
-        upper = np.triu(self.system[:, :size])
-        full = np.column_stack([upper + np.triu(upper, 1).T, self.system[:, size]])
-        joint = np.zeros((count + size, count + size + 1))
-        joint[:count, :count] = full[first:, first:size] + np.diag(1.0 / variances)
-        joint[:count, count:], joint[count:, count:] = -full[first:], full
-        eliminate(joint, count)
-        return self._replace(system=joint[count:, count:].copy())
+    def after(self, handover: Handover) -> "Marginal":
+        """With the same mean, and the covariance changed."""
+        wander, gauge = handover
+        if len(wander) == 0 and gauge.size == 0:
+            return self
+        size, system = len(self.system), self.system.copy()
+        covariance, mean = _inverse(system), back_substitute(system, np.empty(0))
+        covariance[size - len(wander) :, size - len(wander) :] += wander
+        if gauge.size:
+            rest = np.eye(size)
+            rest[:6, :6] -= gauge.projector()
+            covariance = rest @ covariance @ rest.T
+            covariance[:6, :6] += _GAUGE_DEVIATION**2 * gauge.twists.T @ gauge.twists
+        system[:, :size] = covariance
+        system[:, :size] = information = _inverse(system)
+        system[:, size] = -information @ mean
+        return self._replace(system=system)
 
     def bias_system(self) -> Array:
         """The equations of the bias alone."""
         system, size = self.system.copy(), self.knot.knot_size
         eliminate(system, size)
         return system[size:, size:]
+
+    def bias_covariance(self) -> Array:
+        return _inverse(self.bias_system().copy())
+
+
+def _inverse(system: Array) -> Array:
+    """H^-1 of [H | g], which is eliminated in place."""
+    if not eliminate(system, len(system)):
+        raise np.linalg.LinAlgError("the marginal is not positive definite")
+    return leading_covariance(system, len(system))

@@ -23,7 +23,7 @@ class Stretch:
         intervals, nanoseconds = len(poses) - 1, self.end_ns - self.start_ns
         place = (stamp_ns - self.start_ns) / nanoseconds * intervals
         knot = min(int(place), intervals - 1)
-        blend = self._segment.model.interval(nanoseconds * 1e-9 / intervals, np.array([place - knot])).blend
+        blend = self._segment.prior.model.interval(nanoseconds * 1e-9 / intervals, np.array([place - knot])).blend
         pose, twist, _, _ = interpolate(poses[knot : knot + 2], rates[knot : knot + 2], blend)
         return pose[0, 0] @ inverse(self._mount), adjoint(self._mount) @ twist[0, 0]
 

@@ -12,7 +12,7 @@ import numpy as np
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.estimation.elimination import back_substitute, eliminate, leading_covariance
 from steam_dicp_ros.estimation.knots import Knots
-from steam_dicp_ros.estimation.marginal import Marginal
+from steam_dicp_ros.estimation.marginal import Handover, Marginal
 from steam_dicp_ros.estimation.segment import Segment
 
 
@@ -33,11 +33,11 @@ class Window:
         self.bias = prior.bias
         self._prior, self._threshold = prior, relinearize_threshold
         self._eliminated: list[_Eliminated] = []
-        self._wander: dict[Segment, Array] = {}
+        self._handovers: dict[Segment, Handover] = {}
         self._solved = np.empty((0, 1))
 
-    def push(self, segment: Segment, bias_wander: Array | None = None) -> None:
-        """Add the newest scan. The bias gains the variances `bias_wander` just before it."""
+    def push(self, segment: Segment, handover: Handover | None = None) -> None:
+        """Add the newest scan."""
         moved = False
         for index, older in enumerate(self.segments):
             offset = older.knots.minus(self._eliminated[index].knots)
@@ -45,9 +45,16 @@ class Window:
             if moved:
                 self._eliminated[index] = self._eliminate(older, self._prior_of(index), 0.0)
         self.segments.append(segment)
-        if bias_wander is not None:
-            self._wander[segment] = bias_wander
+        self._bias_before = self.bias
+        if handover is not None:
+            self._handovers[segment] = handover
         self._newest_prior = self._prior_of(len(self.segments) - 1)
+
+    def pop(self) -> None:
+        """Take the newest scan back, with all that it did. Only before `smooth`."""
+        self._handovers.pop(self.segments.pop(), None)
+        del self._eliminated[len(self.segments) :]
+        self.bias = self._bias_before
 
     def step(self, slack: float = 0.0) -> float:
         """One Gauss-Newton step. Moves the newest scan and the bias, and says how far the scan moved (m)."""
@@ -73,7 +80,7 @@ class Window:
 
     def marginalize_oldest(self) -> Segment:
         self._prior = self._eliminated.pop(0).marginal
-        self._wander.pop(self.segments[0], None)
+        self._handovers.pop(self.segments[0], None)
         return self.segments.pop(0)
 
     def covariance(self) -> Array:
@@ -85,8 +92,8 @@ class Window:
 
     def _prior_of(self, index: int) -> Marginal:
         prior = self._eliminated[index - 1].marginal if index else self._prior
-        wander = self._wander.get(self.segments[index])
-        return prior if wander is None else prior.with_wandered_bias(wander)
+        handover = self._handovers.get(self.segments[index])
+        return prior if handover is None else prior.after(handover)
 
     def _eliminate(self, segment: Segment, prior: Marginal, slack: float) -> _Eliminated:
         knots = segment.knots

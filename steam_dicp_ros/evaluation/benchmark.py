@@ -23,6 +23,7 @@ from steam_dicp_ros.io.inputs import open_recording, read_scans
 from steam_dicp_ros.notices import log
 
 OURS = "steam_dicp_ros"
+_PEER_RANGE = 100.0  # m: their default, by which they also size their voxels
 
 
 @dataclass(frozen=True)
@@ -44,25 +45,38 @@ class Measurement:
 
 
 def benchmark(job: Job) -> str:
-    rows, stages = [["Method", "Drift, frame-to-frame", "Mean ms", "p99 ms", "Processor ms", "Peak MB"]], ""
+    rows, stages = (
+        [["Method", "Drift, frame-to-frame", "Largest, fitted m", "Mean ms", "p99 ms", "Processor ms", "Peak MB"]],
+        "",
+    )
     for method in (OURS, *PEERS):
         if method != OURS and find_spec(PEERS[method].module) is None:
-            rows.append([method, "not installed", "", "", "", ""])
+            rows.append([method, "not installed", *[""] * 5])
             continue
         log.info(f"running {method} on {job.path.name}")
         try:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 result = (pool.submit(_ours, job) if method == OURS else pool.submit(_peer, job, method)).result()
         except BrokenProcessPool:
-            rows.append([method, "crashed", "", "", "", ""])
+            rows.append([method, "crashed", *[""] * 5])
             continue
         times = result.milliseconds
         costs = np.mean(times), np.percentile(times, 99), 1e3 * result.processor_seconds / len(times)
         rows.append(
-            [method, accuracy_cell(result.metrics), *(f"{cost:.1f}" for cost in costs), f"{result.megabytes:.0f}"]
+            [
+                method,
+                accuracy_cell(result.metrics),
+                _absolute_errors(result.metrics),
+                *(f"{cost:.1f}" for cost in costs),
+                f"{result.megabytes:.0f}",
+            ]
         )
         stages = stages or ", ".join(f"{name} {value:.2f}" for name, value in result.stages.items())
     return f"{markdown_table(rows)}\n\n{OURS} by stage, ms: {stages}\n"
+
+
+def _absolute_errors(metrics: dict[str, Any] | None) -> str:
+    return "" if metrics is None else f"{metrics['largest_error_m']:.2f}, {metrics['ate_m']:.2f}"
 
 
 def _ours(job: Job) -> Measurement:
@@ -88,7 +102,7 @@ def _ours(job: Job) -> Measurement:
 
 def _peer(job: Job, method: str) -> Measurement:
     recording, result = open_recording(job.path, job.layout, job.topic), Measurement()
-    register, truth = PEERS[method].make(job.config.max_range), recording.ground_truth()
+    register, truth = PEERS[method].make(min(job.config.max_range, _PEER_RANGE)), recording.ground_truth()
     stamps, poses = [], []
     for scan, _ in read_scans(recording, job.config.updated({"use_doppler": False}), 0, job.frames):
         if len(scan.points) == 0:

@@ -18,6 +18,7 @@ _FEWEST_SCANS, _MOST_SCANS = 10, 300
 _VERDICTS = {
     DopplerState.VERIFIED: "raw: it agrees with the geometry",
     DopplerState.FLIPPED: "flipped: change the sign of doppler_sign",
+    DopplerState.MISSCALED: "out of scale: `run` names the doppler_scale that fits",
     DopplerState.COMPENSATED: "compensated for the vehicle's motion, so of no use: record the raw topic",
 }
 

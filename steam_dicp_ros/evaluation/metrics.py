@@ -61,6 +61,7 @@ def evaluate(estimate: Array, truth: Array) -> dict[str, Any]:
         "ate_m": _aligned_error(estimate[:, :3, 3], truth[:, :3, 3]),
         "ate_from_start_m": float(np.sqrt(np.mean(position_errors(estimate, truth) ** 2))),
         "final_error_m": float(position_errors(estimate, truth)[-1]),
+        "largest_error_m": float(position_errors(estimate, truth).max()),
     }
 
 

@@ -27,6 +27,7 @@ rect { fill: var(--c) } .key { font-weight: 400; margin-left: 14px; white-space:
 .s0 { --c: #1763b8 } .s1 { --c: #f2b45c }
 .tracking, .verified, .constrained { --c: #3a9d6e } .starting, .unverified { --c: #7fb2e5 }
 .degraded, .recovering, .unconstrained { --c: #f0a030 } .coasting, .flipped, .compensated { --c: #d1453b }
+.lost, .misscaled { --c: #7a1f6b }
 .absent, .disabled { --c: #aab3bd }
 """
 
@@ -73,10 +74,15 @@ def render_report(
     )
 
 
+def describe_counts(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count} {name}" for name, count in sorted(counts.items(), key=lambda item: -item[1]))
+
+
 def _facts(summary: dict[str, Any]) -> dict[str, Any]:
     facts = {
         "Input": f"{Path(summary['input']).name} ({summary['input_format']})",
         "Scans": f"{summary['frames']} used, {summary['skipped']} skipped",
+        "States": describe_counts(summary["states"]),
         "Time per scan": f"{summary['mean_ms']:.1f} ms mean, {summary['p99_ms']:.1f} ms p99",
     }
     facts |= metrics.describe(summary["metrics"]) if summary["metrics"] else {"Ground truth": "none"}

@@ -1,5 +1,6 @@
 """The sensor's velocity from the Doppler of one scan, in traffic."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ _SAMPLE, _FIRST_SAMPLE = 1_000, 8_000
 _NO_SHIFT = np.zeros(3)
 _FEWEST_VOTES = 12
 _CONSENSUS_WIDTH = 0.4  # m/s; covers hard braking within one scan
+_NARROW_WIDTH, _QUEUE_SPEED, _CLEARLY_TIGHTER = 0.08, 4.0, 0.45  # m/s, m/s, and a ratio of noises
 _CONTINUITY_BONUS = 5.0
 _USUAL_ACCELERATION, _MAX_ACCELERATION = 3.0, 10.0  # m/s^2
 _LEAST_NOISE = 0.005  # m/s
@@ -31,6 +33,11 @@ class EgoVelocity(NamedTuple):
     acceleration: Array
     time: float  # s after the scan's stamp
     noise: float  # m/s, of one static return
+
+
+def reachable_change(seconds: float) -> float:
+    """The most that a vehicle's measured velocity changes in this time (m/s)."""
+    return 0.5 + _MAX_ACCELERATION * seconds
 
 
 @kernel
@@ -140,7 +147,7 @@ class EgoVelocityTracker:
         """From rows x, y, z, time, Doppler and range. None if too few returns agree on any velocity."""
         previous, reach, width, wanted = np.zeros(3), 0.0, _CONSENSUS_WIDTH, _FIRST_SAMPLE
         if self._last is not None and (elapsed := abs(seconds_between(self._last[0], stamp_ns))) < 1.0:
-            previous, reach = self._last[1].velocity, 0.5 + _MAX_ACCELERATION * elapsed
+            previous, reach = self._last[1].velocity, reachable_change(elapsed)
             width, wanted = max(width, 3.0 * self._last[1].noise), _SAMPLE
 
         sample = _spread_sample(returns, wanted)
@@ -158,5 +165,11 @@ class EgoVelocityTracker:
             return None
         once = len(voters) + len(road)
         motion, noise = _refine(rows[:once], doppler[:once], velocity, width)
+        if math.hypot(*motion[:2]) < _QUEUE_SPEED:
+            # Traffic that creeps lies within the first consensus, and inflates its noise. A narrow one tells it apart.
+            velocity = _consensus(rows, doppler, _NARROW_WIDTH, motion[:3].copy(), 0.0)[0]
+            other, other_noise = _refine(rows, doppler, velocity, _NARROW_WIDTH)
+            if other_noise < _CLEARLY_TIGHTER * noise and math.hypot(*(other - motion)[:2]) > _NARROW_WIDTH:
+                motion, noise = other, other_noise
         self._last = stamp_ns, EgoVelocity(motion[:3], motion[3:], time, noise)
         return self._last[1]

@@ -1,6 +1,7 @@
 """What the front end hands to the estimator."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,6 +42,12 @@ def _evenly(indices: Array, limit: int) -> Array:
     return indices if len(indices) <= limit else indices[(np.arange(limit) * (len(indices) / limit)).astype(np.int64)]
 
 
+class DopplerMeasurements(NamedTuple):
+    samples: Samples  # directions, in time order
+    variances: Array  # (m/s)^2
+    jitter: Array  # (3,), the variance of a false velocity that all of them share, and that lasts for one scan
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
     scan: Scan
@@ -48,8 +55,9 @@ class Frame:
     last: float
     map_points: Samples
     keypoints: Samples  # in time order
-    doppler: Samples | None  # in time order
+    doppler: DopplerMeasurements | None
     ego: EgoVelocity | None
+    voxel_size: float  # m, of the map that suits this scan
     seconds_spent: float = 0.0
 
     @property

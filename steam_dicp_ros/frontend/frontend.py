@@ -1,14 +1,18 @@
 """Scan to frame."""
 
+import math
+
 import numpy as np
 
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.frontend import sampling
 from steam_dicp_ros.frontend.doppler_cells import doppler_cells
+from steam_dicp_ros.frontend.doppler_pattern import DopplerPattern
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocityTracker
-from steam_dicp_ros.frontend.frame import Frame, Samples
-from steam_dicp_ros.frontend.moving import own_speeds, speed_threshold
+from steam_dicp_ros.frontend.frame import DopplerMeasurements, Frame, Samples
+from steam_dicp_ros.frontend.moving import may_be_static, static_means
+from steam_dicp_ros.frontend.scene_scale import SceneScale
 from steam_dicp_ros.geometry.rotations import pose_from_mount
 from steam_dicp_ros.scan import Scan
 
@@ -23,45 +27,52 @@ class Frontend:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._ego = EgoVelocityTracker(up=pose_from_mount(config.sensor_mount)[2, :3])
+        self._pattern, self._scale = DopplerPattern(config.estimate_doppler_bias), SceneScale(config)
         self._scans = 0
 
     def prepare(self, scan: Scan, first: float, last: float) -> Frame:
         """The frame of a scan whose time span is `first` to `last`."""
-        config, returns = self._config, self._returns(scan, first, last)
-        points, (times, doppler, ranges) = returns[:3], returns[3:]
-        keep, ego, measurements = np.ones(len(times), bool), None, None
+        config, sizes = self._config, self._scale.update(scan.coordinates)
+        returns = self._returns(scan, first, last, sizes.min_range)
+        keep, ego, doppler = np.ones(returns.shape[1], bool), None, None
         if config.use_doppler and scan.doppler is not None:
             ego = self._ego.update(scan.stamp_ns, returns)
         if ego is not None:
+            static = may_be_static(returns, ego, config.moving_sigmas)
             with np.errstate(invalid="ignore"):
-                static = own_speeds(points, times, doppler, ranges, ego) <= speed_threshold(ego, config.moving_sigmas)
-                keep = static if config.remove_moving_points else np.abs(doppler) < 1e3
+                keep = static if config.remove_moving_points else np.abs(returns[4]) < 1e3
             if config.dense_doppler:
-                cells = Samples(doppler_cells(points, times, doppler, ranges, static, first, last))
-                measurements = cells.in_time_order(np.arange(len(cells)), len(cells))
+                cells = doppler_cells(returns, static, first, last)
+                cells = cells.in_time_order(static_means(cells.rows, ego, config.moving_sigmas))
+                doppler = self._pattern.measurements(cells, scan.stamp_ns, ego)
 
         shift = self._scans * _GRID_STEP % 1.0
         self._scans += 1
-        map_points = self._map_points(returns, keep, shift, first, last)
-        chosen = sampling.one_per_voxel(map_points.vectors, config.keypoint_voxel_size, shift)
-        keypoints = map_points.in_time_order(chosen, config.max_keypoints)
-        if ego is not None and measurements is None:
-            measurements = keypoints.as_directions()
-        return Frame(scan, first, last, map_points, keypoints, measurements, ego)
+        map_points = self._map_points(returns, keep, sizes.sample_voxel, shift, first, last)
+        if ego is not None and config.remove_moving_points:
+            map_points = Samples(map_points.rows.take(static_means(map_points.rows, ego, config.moving_sigmas), axis=1))
+        crowding = min(max(math.sqrt(len(map_points) / config.max_keypoints), 1.0), 2.0)
+        voxel = config.keypoint_voxel_size or crowding * sizes.sample_voxel
+        keypoints = map_points.in_time_order(
+            sampling.one_per_voxel(map_points.vectors, voxel, shift), config.max_keypoints
+        )
+        if ego is not None and doppler is None:
+            doppler = DopplerMeasurements(keypoints.as_directions(), np.full(len(keypoints), ego.noise**2), np.zeros(3))
+        return Frame(scan, first, last, map_points, keypoints, doppler, ego, sizes.map_voxel)
 
-    def _returns(self, scan: Scan, first: float, last: float) -> Array:
+    def _returns(self, scan: Scan, first: float, last: float, min_range: float) -> Array:
         config = self._config
         times, doppler = (
             np.zeros(len(scan.points), np.float32) if values is None else values
             for values in (scan.time_offsets, scan.doppler)
         )
-        ranges = sampling.usable_ranges(scan.coordinates, times, first, last, config.min_range, config.max_range)
+        ranges = sampling.usable_ranges(scan.coordinates, times, first, last, min_range, config.max_range)
         return sampling.thin_returns(scan.coordinates, times, doppler, ranges, config.max_returns)
 
-    def _map_points(self, returns: Array, keep: Array, shift: Array, first: float, last: float) -> Samples:
+    def _map_points(self, returns: Array, keep: Array, size: float, shift: Array, first: float, last: float) -> Samples:
         config, points, times = self._config, returns[:3], returns[3]
         rate = 0.9999 * _TIME_SLICES / max(last - first, 1e-6) if config.average_points else 0.0
-        groups = sampling.group(sampling.voxel_keys(points, times, keep, config.sample_voxel_size, shift, first, rate))
+        groups = sampling.group(sampling.voxel_keys(points, times, keep, size, shift, first, rate))
         if config.average_points:
             return Samples(sampling.average(*groups, points, times, returns[4]))
         picked = Samples(returns.take(sampling.pick(*groups), axis=1).astype(float))

@@ -9,6 +9,9 @@ from steam_dicp_ros.jit import kernel
 from steam_dicp_ros.scan import Scan
 
 _LEAST_SPEED = 0.1  # m/s
+# Returns are averaged up to this many thresholds. Cut off at one, a slow mover's tail would pass for static.
+_AVERAGED_THRESHOLDS = 1.5
+_SHARED_VARIANCE = 0.15  # of one return's: bias, which does not average out
 _SUPPORT_VOXEL, _SUPPORT = 1.0, 3
 
 
@@ -32,6 +35,32 @@ def own_speeds(points: Array, times: Array, doppler: Array, ranges: Array, ego: 
 
 def speed_threshold(ego: EgoVelocity, sigmas: float) -> float:
     return max(sigmas * ego.noise, _LEAST_SPEED)
+
+
+def may_be_static(returns: Array, ego: EgoVelocity, sigmas: float) -> Array:
+    """Which of the returns (rows x, y, z, time, Doppler, range) do not plainly move. `static_means` decides."""
+    with np.errstate(invalid="ignore"):
+        speeds = own_speeds(returns[:3], returns[3], returns[4], returns[5], ego)
+        return speeds <= _AVERAGED_THRESHOLDS * speed_threshold(ego, sigmas)
+
+
+def static_means(rows: Array, ego: EgoVelocity, sigmas: float) -> Array:
+    """The indices of the static ones among means of returns. A mean has less noise, so it shows slower movers."""
+    return _static_means(rows, ego.velocity, ego.acceleration, ego.time, sigmas * ego.noise)
+
+
+@kernel
+def _static_means(rows: Array, velocity: Array, acceleration: Array, time: float, threshold: float) -> Array:
+    indices, count = np.empty(rows.shape[1], np.int64), 0
+    for n in range(len(indices)):
+        along = 0.0
+        for i in range(3):
+            along += rows[i, n] * (velocity[i] + acceleration[i] * (rows[3, n] - time))
+        speed = rows[4, n] + along / np.sqrt(rows[0, n] ** 2 + rows[1, n] ** 2 + rows[2, n] ** 2)
+        square_limit = threshold**2 * (_SHARED_VARIANCE + (1.0 - _SHARED_VARIANCE) / rows[5, n])
+        indices[count] = n
+        count += speed**2 < max(square_limit, (0.5 * _LEAST_SPEED) ** 2)
+    return indices[:count]
 
 
 def moving_mask(scan: Scan, ego: EgoVelocity, sigmas: float) -> Array:

@@ -62,7 +62,8 @@ class Decoder:
         if name is not None:
             doppler = cloud.column(name).astype(np.float32)
             if np.isfinite(doppler[0]) or np.isfinite(doppler).any():
-                return doppler if self._config.doppler_sign > 0 else -doppler
+                factor = self._config.doppler_sign * self._config.doppler_scale
+                return doppler if factor == 1.0 else doppler * np.float32(factor)
         self._notices.once(
             WARNING,
             f"no Doppler in the fields {', '.join(cloud.field_names)}: running as STEAM-ICP, on geometry alone. "

@@ -1,18 +1,19 @@
 """The map around the vehicle."""
 
-from collections.abc import Sequence
+import numpy as np
 
 from steam_dicp_ros.arrays import Array
-from steam_dicp_ros.config import Config
+from steam_dicp_ros.config import OUTDOOR_MAP_VOXEL, Config
 from steam_dicp_ros.mapping.planes import Matches
 from steam_dicp_ros.mapping.point_map import PointMap
-from steam_dicp_ros.mapping.surfel_map import SurfelMap
+from steam_dicp_ros.mapping.surfel_pyramid import SurfelPyramid
+from steam_dicp_ros.mapping.voxel_table import VoxelTable
 from steam_dicp_ros.workers import Workers
 
-_LEVEL_RATIO = 3
 _USUAL_VOXELS = 30_000
-_FULL_SURFEL = 50  # points, in the finest voxels
-_SHOWN_STRIDE = 7  # points that are only for display need not be dense
+_SHOWN_STRIDE = 9  # points that are only for display need not be dense
+# A finer level comes and goes at these shares of the voxel size. They differ, so that it does not flicker.
+_REFINE_BELOW, _COARSEN_ABOVE = 0.6, 0.8
 
 
 class LocalMap:
@@ -20,45 +21,49 @@ class LocalMap:
 
     def __init__(self, config: Config, workers: Workers) -> None:
         self._radius, self._workers = config.map_radius, workers
+        self._centre, self._crops = np.zeros(3), 0
+        self._size = config.map_voxel_size or OUTDOOR_MAP_VOXEL
         self._points = PointMap(
-            config.map_voxel_size, config.map_points_per_voxel, config.map_point_spacing, config.plane_neighbors
+            self._size, config.map_points_per_voxel, config.map_point_spacing, config.plane_neighbors
         )
         levels = config.surfel_levels if config.plane_source == "surfels" else 0
-        self._surfels = [
-            SurfelMap(config.map_voxel_size * scale, config.point_noise, _FULL_SURFEL * scale**2)
-            for scale in (_LEVEL_RATIO**level for level in range(levels))
-        ]
-        self._tables = [self._points.table, *(surfels.table for surfels in self._surfels)]
-        for table in self._tables:  # growing on the way would delay single scans by milliseconds
-            table.reserve(int(_USUAL_VOXELS * config.map_voxel_size / table.size))
-        self._layers: Sequence[PointMap | SurfelMap] = self._surfels if self._surfels else (self._points,)
+        self._surfels = SurfelPyramid(self._size, levels, config.point_noise)
+        for table in self._tables():  # growing on the way would delay single scans by milliseconds
+            table.reserve(int(_USUAL_VOXELS * self._size / table.size))
 
     def __bool__(self) -> bool:
         return self._points.table.count > 0
 
-    def insert(self, points: Array) -> None:
-        """Add points (3, N)."""
-        self._points.insert(points[:, :: _SHOWN_STRIDE if self._surfels else 1].copy())
-        for level, surfels in enumerate(self._surfels):
-            surfels.insert(points[:, :: _LEVEL_RATIO**level].copy())
+    def insert(self, points: Array, voxel_size: float, thinned: bool) -> None:
+        """Add points (3, N) of a scene that calls for voxels of this size."""
+        if not self._surfels.levels:
+            self._points.insert(points)
+            return
+        refined = self._surfels.levels[0].table.size < self._size
+        if not refined and voxel_size < _REFINE_BELOW * self._size:
+            self._surfels.add_finer_level()
+        elif refined and voxel_size > _COARSEN_ABOVE * self._size:
+            self._surfels.drop_finest_level()
+        self._points.insert(points[:, ::_SHOWN_STRIDE].copy())
+        self._surfels.insert(points, thinned)
 
     def crop(self, centre: Array) -> None:
-        for table in self._tables:
-            table.crop(centre, self._radius)
+        """Drop what is beyond the radius. That takes a pass over a table, so they take turns."""
+        tables, self._centre, self._crops = self._tables(), centre.copy(), self._crops + 1
+        tables[self._crops % len(tables)].crop(centre, self._radius)
 
     def clear(self) -> None:
-        for table in self._tables:
+        for table in self._tables():
             table.clear()
 
     def points(self) -> Array:
-        return self._points.points()
+        points = self._points.points()
+        return points[np.linalg.norm(points - self._centre, axis=1) <= self._radius]
 
     def match(self, points: Array) -> Matches:
-        matches = Matches.none(points.shape[1])
-
-        def match_part(start: int, stop: int) -> None:
-            for layer in self._layers:
-                layer.match(points, matches, start, stop)
-
-        self._workers.split(match_part, points.shape[1])
+        matches, planes = Matches.none(points.shape[1]), self._surfels if self._surfels.levels else self._points
+        self._workers.split(lambda start, stop: planes.match(points, matches, start, stop), points.shape[1])
         return matches
+
+    def _tables(self) -> list[VoxelTable]:
+        return [self._points.table, *(surfels.table for surfels in self._surfels.levels)]

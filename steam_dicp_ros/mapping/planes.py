@@ -14,12 +14,13 @@ class Matches(NamedTuple):
 
     normals: Array  # (3, N)
     offsets: Array
-    planarity: Array  # the paper's alpha = (sigma_2 - sigma_3) / sigma_1
+    planarity: Array  # 0 to 1: the paper's alpha = (sigma_2 - sigma_3) / sigma_1, or a surfel's sharpness
     variances: Array  # of a point's distance to the plane, m^2
+    tilts: Array  # the deviation of the normal, rad
 
     @classmethod
     def none(cls, count: int) -> "Matches":
-        return cls(np.zeros((3, count)), np.zeros(count), np.zeros(count), np.full(count, 1e6))
+        return cls(np.zeros((3, count)), np.zeros(count), np.zeros(count), np.full(count, 1e6), np.ones(count))
 
     def distances(self, points: Array) -> Array:
         return _distances(self.normals, self.offsets, points)

@@ -93,6 +93,7 @@ def _match(
             matches.offsets[n] = offset + z * (points[2, n] + found[0, 2])
             matches.planarity[n] = (math.sqrt(middle) - math.sqrt(least)) / math.sqrt(most)
             matches.variances[n] = 2.0 * least / neighbours
+            matches.tilts[n] = math.sqrt(least / (middle * neighbours))
 
 
 class PointMap:

@@ -11,11 +11,14 @@ from steam_dicp_ros.mapping.planes import Matches, fit_plane
 from steam_dicp_ros.mapping.voxel_table import EMPTY, VoxelTable
 
 # A row is one cache line. The mean is measured from the voxel's corner, so float32 holds at any distance.
-_COUNT, _MEAN, _SCATTER, _NORMAL, _THICKNESS, _WIDTH, _PLANARITY = 0, 1, 4, 10, 13, 14, 15
+_COUNT, _MEAN, _SCATTER, _NORMAL, _THICKNESS, _WIDTH, _SHARPNESS = 0, 1, 4, 10, 13, 14, 15
 _STALE = -1.0
 _FEWEST_POINTS = 6
 _NARROWEST = 0.08  # of the voxel's size: the least deviation within the plane
-_FLATNESS = 0.1  # the most variance across the plane, against the least within it
+# The most variance across a plane, against the least within it. It admits the rim of a bush, at a low weight.
+_FLATNESS = 0.5
+_CHANCE = 7.0  # n scattered points look flatter than they are by up to exp(this / (n - 3))
+_INDEPENDENT_POINTS = 20.0  # more do not make a normal surer: they share errors
 # Roads and walls cross a tilted grid at an angle, so their noise is never split along a whole voxel face.
 _TILT = np.array([0.0, 0.0, 0.0, 0.11, 0.07, 0.3])
 
@@ -43,21 +46,21 @@ def _insert(data: Array, cells: Array, corner: Array, rows: Array, points: Array
         data[row, _SCATTER + 3] += spread * y * y
         data[row, _SCATTER + 4] += spread * y * z
         data[row, _SCATTER + 5] += spread * z * z
-        data[row, _PLANARITY] = _STALE
+        data[row, _SHARPNESS] = _STALE
 
 
 @kernel
 def _refit(data: Array, rows: Array, narrowest: float) -> None:
     for n in range(len(rows)):
         row = np.uint64(rows[n])
-        if data[row, _PLANARITY] != _STALE:
+        if data[row, _SHARPNESS] != _STALE:
             continue
-        data[row, _PLANARITY] = 0.0
+        data[row, _SHARPNESS] = 0.0
         count = data[row, _COUNT]
         if count < _FEWEST_POINTS:
             continue
         s = 1.0 / count
-        x, y, z, least, middle, most = fit_plane(
+        x, y, z, least, middle, _ = fit_plane(
             s * data[row, _SCATTER],
             s * data[row, _SCATTER + 1],
             s * data[row, _SCATTER + 2],
@@ -68,19 +71,22 @@ def _refit(data: Array, rows: Array, narrowest: float) -> None:
         if middle > narrowest * narrowest:  # a single scan line is no plane
             data[row, _NORMAL], data[row, _NORMAL + 1], data[row, _NORMAL + 2] = x, y, z
             data[row, _THICKNESS], data[row, _WIDTH] = least * count / (count - 3.0), middle
-            data[row, _PLANARITY] = (math.sqrt(middle) - math.sqrt(least)) / math.sqrt(most)
+            # A voxel that is evenly filled looks the same when it is shifted, and so tells nothing: sharpness 0.
+            flatness = data[row, _THICKNESS] / middle * math.exp(_CHANCE / (count - 3.0))
+            data[row, _SHARPNESS] = max(1.0 - flatness / _FLATNESS, 0.0)
 
 
 @kernel
 def _match(
     data: Array, cells: Array, corner: Array, rows: Array, points: Array, start: int, noise: float, matches: Matches
 ) -> None:
-    normals, offsets, planarity, variances = matches
+    normals, offsets, planarity, variances, tilts = matches
     for index in range(len(rows)):
         if rows[index] == EMPTY:
             continue
         row, n = np.uint64(rows[index]), np.uint64(start + index)
-        if data[row, _PLANARITY] <= 0.0 or data[row, _THICKNESS] > _FLATNESS * data[row, _WIDTH]:
+        sharpness = data[row, _SHARPNESS]
+        if sharpness <= 0.0:
             continue
         a, b, c = cells[row, 0], cells[row, 1], cells[row, 2]
         x = corner[0, 0] * a + corner[0, 1] * b + corner[0, 2] * c + data[row, _MEAN]
@@ -89,10 +95,13 @@ def _match(
         away = (points[0, n] - x) ** 2 + (points[1, n] - y) ** 2 + (points[2, n] - z) ** 2
         leverage = (1.0 + away / data[row, _WIDTH]) / data[row, _COUNT]
         variance = data[row, _THICKNESS] + (data[row, _THICKNESS] + noise * noise) * leverage
+        variance /= sharpness * sharpness
         if variance < variances[n]:
             nx, ny, nz = data[row, _NORMAL], data[row, _NORMAL + 1], data[row, _NORMAL + 2]
             normals[0, n], normals[1, n], normals[2, n] = nx, ny, nz
-            offsets[n], planarity[n], variances[n] = nx * x + ny * y + nz * z, data[row, _PLANARITY], variance
+            offsets[n], planarity[n], variances[n] = nx * x + ny * y + nz * z, sharpness, variance
+            thickness = data[row, _THICKNESS] + 0.25 * noise * noise
+            tilts[n] = math.sqrt(thickness / (data[row, _WIDTH] * min(data[row, _COUNT] - 3.0, _INDEPENDENT_POINTS)))
 
 
 class SurfelMap:

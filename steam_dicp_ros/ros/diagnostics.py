@@ -9,12 +9,11 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from steam_dicp_ros.errors import ScanError
-from steam_dicp_ros.estimate import DopplerState, Health
-from steam_dicp_ros.estimation.knots import LEVER
+from steam_dicp_ros.estimate import Health
+from steam_dicp_ros.estimation.constraints import axis_names
 from steam_dicp_ros.io.skips import Skips
 
 _SILENCE = 2.0  # s
-_AXES = ("x", "y", "z", "roll", "pitch", "yaw")
 
 
 class Statistics:
@@ -55,7 +54,7 @@ class Statistics:
             warnings.append(f"overloaded: dropped {dropped - self._reported[0]} scan(s)")
         if self._skips.total > self._reported[1]:
             warnings.append(f"rejected {self._skips.total - self._reported[1]} scan(s): {self._skips.last}")
-        if health is not None and health.doppler in (DopplerState.FLIPPED, DopplerState.COMPENSATED) and not trouble:
+        if health is not None and health.doppler.is_rejection and not trouble:
             warnings.append(health.message)
         self._reported = dropped, self._skips.total
 
@@ -85,7 +84,7 @@ class Statistics:
                 "doppler_in_use": str(health.doppler_used).lower(),
                 "doppler_state": health.doppler.value,
                 "doppler_noise": f"{health.doppler_noise:.3f}",
-                "unconstrained_directions": _axis_names(health),
+                "unconstrained_directions": axis_names(health.unconstrained) or "none",
             }
         return DiagnosticStatus(
             level=level, message=message, values=[KeyValue(key=k, value=str(v)) for k, v in values.items()]
@@ -95,9 +94,3 @@ class Statistics:
         if self.silent or len(self._arrivals) < 2:
             return 0.0
         return (len(self._arrivals) - 1) / max(self._arrivals[-1] - self._arrivals[0], 1e-6)
-
-
-def _axis_names(health: Health) -> str:
-    """The base frame's axis nearest to each unconstrained motion."""
-    nearest = np.argmax(np.abs(health.unconstrained) * np.repeat([1.0, LEVER], 3), axis=1)
-    return ", ".join(_AXES[axis] for axis in np.unique(nearest)) or "none"

@@ -43,6 +43,7 @@ def _descriptor(spec: "Field[Any]") -> ParameterDescriptor:
         descriptor.additional_constraints = f"one of {', '.join(spec.metadata['choices'])}"
     elif "range" in spec.metadata:
         low, high = spec.metadata["range"]
+        low = 0.0 if spec.metadata.get("automatic") else low
         if isinstance(spec.default, tuple):
             descriptor.additional_constraints = f"{spec.metadata['lengths'][-1]} numbers from {low:g} to {high:g}"
         elif isinstance(spec.default, int):

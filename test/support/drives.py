@@ -10,6 +10,9 @@ from steam_dicp_ros.simulation.drive import Drive
 
 RAYS = 24_000
 STREETS, TUNNEL, HIGHWAY = (Drive(scene, seed=5, rays=RAYS) for scene in ("streets", "tunnel", "highway"))
+REALISTIC = {
+    scene: Drive(scene, seed=5, rays=2 * RAYS, lidar="realistic") for scene in ("streets", "tunnel", "highway")
+}
 
 
 @cache
@@ -38,7 +41,18 @@ def score(drive, estimates):
     return evaluate(poses_of(estimates), drive.poses(stamps_of(estimates)))
 
 
+def states_of(estimates):
+    return [estimate.health.state.value for estimate in estimates]
+
+
+def twist_errors(drive, estimates):
+    return np.array([estimate.twist for estimate in estimates]) - drive.twists(stamps_of(estimates))
+
+
+def directions_of(scan):
+    return scan.points / np.linalg.norm(scan.points, axis=1, keepdims=True)
+
+
 def compensated(drive, scan):
     """The scan's Doppler with the sensor's own motion taken out."""
-    directions = scan.points / np.linalg.norm(scan.points, axis=1, keepdims=True)
-    return scan.doppler + directions @ drive.twists([scan.stamp_ns + 50_000_000])[0, :3]
+    return scan.doppler + directions_of(scan) @ drive.twists([scan.stamp_ns + 50_000_000])[0, :3]
