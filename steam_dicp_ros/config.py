@@ -85,7 +85,12 @@ class Config:
     )
     map_points_per_voxel: int = _number(20, 1, 100, "The most points in a voxel. Lower it for a lighter `~/local_map`.")
     map_point_spacing: float = _number(0.1, 0.0, 5.0, "The least distance between a voxel's points (m).")
-    map_delay: int = _number(1, 0, 49, "A scan enters the map this many scans later, refined. Below `window_size`.")
+    map_delay: int = _number(
+        1,
+        0,
+        49,
+        "A scan enters the map this many scans later, refined; one fewer without point times. Below `window_size`.",
+    )
     plane_source: str = _choice(
         ("surfels", "neighbors"), "Planes cached per voxel, or fitted to nearest map points as in the paper (slower)."
     )
@@ -116,7 +121,7 @@ class Config:
     # Factors
     weighting: str = _choice(("measured", "paper"), "Weights from measured noise, or the paper's alpha^4 and beta.")
     point_noise: float = _number(0.02, 0.001, 1.0, "The noise of one return (m). Take it from the data sheet.")
-    point_cauchy_scale: float = _number(1.5, 0.001, 100.0, "Cauchy scale of the weighted point-to-plane error.")
+    point_cauchy_scale: float = _number(1.2, 0.001, 100.0, "Cauchy scale of the weighted point-to-plane error.")
     max_point_error: float = _number(0.5, 0.01, 10.0, "Larger point-to-plane errors are discarded (m).")
     doppler_weight: float = _number(0.1, 1e-6, 1e6, "The paper's beta, with `weighting: paper`.")
     doppler_cauchy_scale: float = _number(3.0, 0.001, 100.0, "Cauchy scale of the weighted Doppler error.")

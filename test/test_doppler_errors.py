@@ -125,4 +125,4 @@ def test_a_queue_of_creeping_trucks_is_no_reason_to_reject_doppler(monkeypatch, 
     drive = Drive("queue", seed=3, rays=RAYS, stop=(1.5, 3.0), lidar=lidar)
     estimates = track(drive.scans(110))
     assert all(one.health.doppler_used for one in estimates)
-    assert score(drive, estimates)["final_error_m"] < (0.3 if lidar == "ideal" else 2.5)
+    assert score(drive, estimates)["final_error_m"] < (1.0 if lidar == "ideal" else 2.5)

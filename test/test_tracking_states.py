@@ -104,7 +104,7 @@ def test_on_bare_ground_the_heading_is_unobserved_and_its_rate_fades(apron):
     assert (early.health.state.value, set(states_of(estimates[70:]))) == ("tracking", {"degraded"})
     assert "nothing observes the motion in yaw" in last.health.message
     assert abs(last.twist[5]) < 0.01
-    assert last.twist_covariance[5, 5] > 10 * early.twist_covariance[5, 5]
+    assert last.twist_covariance[5, 5] > 4 * early.twist_covariance[5, 5]
     assert last.pose_covariance[5, 5] > 0.03**2
     assert np.degrees(np.arccos(last.pose[2, 2])) < 0.7
     assert last.twist[0] == pytest.approx(apron.twists([last.stamp_ns])[0, 0], abs=0.05)

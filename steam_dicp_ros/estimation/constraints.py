@@ -20,6 +20,7 @@ _LEAST_FACING, _TILT_SIGMAS = 0.1, 4.0  # a plane faces a motion at a cosine of 
 _MODE, _F2, _K2 = 0, 0.0, 2.0
 # Gentle slopes, such as a road's crown, are real if more planes slope by over one tilt than noise would make.
 _SLOPING_SHARE = 0.3
+_LEAST_SLOPE = 0.008  # a map of flat ground undulates by about this much; a crown has twice as much
 _AMPLE_SHARE = 0.1  # of the planes: with that many facing a motion, the others' noise does not matter
 _PARALLEL, _SLOPING, _FACING = 0, 1, 2  # a plane's attitude to a motion
 _AXES = ("x", "y", "z", "roll", "pitch", "yaw")
@@ -153,7 +154,7 @@ def _attitudes(points: Array, rows: Array, tilts: Array, twists: Array) -> tuple
                 rows[0, n] * mx + rows[1, n] * my + rows[2, n] * mz,
                 mx * mx + my * my + mz * mz + 1e-3,
             )
-            sloping = along * along > tilts[n] ** 2 * square_length
+            sloping = along * along > (tilts[n] ** 2 + _LEAST_SLOPE**2) * square_length
             facing = along * along > (_LEAST_FACING + _TILT_SIGMAS * tilts[n]) ** 2 * square_length
             attitudes[m, n], slopes, faces = sloping + facing, slopes + sloping, faces + facing
         counts[m, _PARALLEL], counts[m, _SLOPING], counts[m, _FACING] = len(tilts) - slopes, slopes - faces, faces

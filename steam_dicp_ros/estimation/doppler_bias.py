@@ -11,10 +11,10 @@ from steam_dicp_ros.estimation.constraints import Motions, gram
 _OFFSET_DEVIATION = 0.7  # of the noise of one return
 _SCALE_DEVIATION = 0.003
 _NARROWEST_VIEW = 0.1  # rad; keeps the offset across a flat scan finite
-_WANDER_TIME = 500.0  # s, in which the bias may wander by its prior deviation
+_WANDER_TIME = 1000.0  # s, in which the bias may wander by its prior deviation
 _WANDERS = np.array([1.0, 1.0, 1.0, 0.0])  # the scale stays as it is
 _TREND_TIME = 2.0  # s
-_OPENING_SHARE = 0.03  # of the prior covariance; a young map is too distorted to teach the rest
+_OPENING_SHARE = 0.07  # of the prior covariance; a young map is too distorted to teach the rest
 
 
 def bias_covariance(directions: Array, noise: float) -> Array:

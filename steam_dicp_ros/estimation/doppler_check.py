@@ -127,7 +127,7 @@ class DopplerCheck:
         )
 
     def _weigh(self, finding: _Finding | None, slow: bool) -> None:
-        """One clear finding gives a first verdict. Overturning one takes two in a row, as does a rejection if `slow`."""
+        """One clear finding gives a first verdict. Overturning one takes two, as does a rejection if `slow`."""
         undecided = self.verdict.state is DopplerState.UNVERIFIED
         if finding is None:
             self._findings, self._pause = [], 0.0 if undecided else _PAUSE

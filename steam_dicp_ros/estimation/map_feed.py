@@ -29,8 +29,10 @@ class MapFeed:
             self.forget()  # the first scans are placed better now than when they came
             self._waiting = segments[:-1]
         self._waiting.append(newest)
+        # The next scan fixes where this one ended, which matters only if it has point times.
+        delay = self._delay if newest.frame.is_timed else max(self._delay - 1, 0)
         # A bare patch of road may be passed before the delay ends.
-        self.flush(self._delay if self.is_mature and not newest.constraints.is_bare else 0)
+        self.flush(delay if self.is_mature and not newest.constraints.is_bare else 0)
         self._map.crop(newest.knots.poses[-1, :3, 3])
 
     def flush(self, keep_waiting: int = 0) -> None:

@@ -12,7 +12,7 @@ from steam_dicp_ros.geometry.se3 import matmul
 from steam_dicp_ros.jit import kernel
 
 FADE_TIME = 4.0  # s, in which a turn rate that nothing observes falls to 1/e
-_TILT_FADE_TIME = 0.2  # s, the same for the rates of roll and pitch, which swing back
+_TILT_FADE_TIME = 0.3  # s, the same for the rates of roll and pitch, which swing back
 _SQUARE_LEVERS = np.repeat([1.0, LEVER**2], 3)
 
 

@@ -9,6 +9,7 @@ from steam_dicp_ros.geometry.se3 import adjoint
 
 _MEMORY = 2.0  # s
 _UNSEEN_FACTOR = 2.5  # the smoothed trajectory shows only part of the noise that drove it
+_WOBBLE_GAIN = 0.2  # of each scan
 _LEAST, _MOST = 0.2, 300.0  # times the configured power
 # In the same terms, the power until some motion has been seen: the vehicle may shake. It counts as one scan.
 _AT_START, _START_SECONDS = np.repeat([1.0, 30.0], 3), 0.1
@@ -24,6 +25,7 @@ class ProcessNoise:
     def __init__(self, config: Config, mount: Array) -> None:
         self._configured = np.array(config.qc if config.motion_prior == "wnoa" else config.qc_jerk)
         self._power, self._seconds = _AT_START * self._configured, _START_SECONDS
+        self._wobble = np.zeros((0, 6))
         self.to_base, self.adaptive = adjoint(mount), config.adaptive_qc
 
     def power(self, doppler: bool, times: bool) -> Array:
@@ -36,6 +38,12 @@ class ProcessNoise:
     def observe(self, knots: Knots, seconds: float) -> None:
         """Learn from the smoothed knots of one scan: Qc is the mean square change of the highest rate, per second."""
         changes = (knots.rates[1:, -6:] - knots.rates[:-1, -6:]) @ self.to_base.T
-        seen = _UNSEEN_FACTOR * (changes**2).sum(axis=0) / seconds
+        # A wobble that repeats with every scan is no motion: the map has taken on an error of the scan pattern.
+        # Learning it as noise would loosen the prior, and let it grow.
+        wobble = changes - changes.mean(axis=0)
+        if wobble.shape != self._wobble.shape:
+            self._wobble = np.zeros(wobble.shape)
+        seen = _UNSEEN_FACTOR * ((changes - self._wobble) ** 2).sum(axis=0) / seconds
+        self._wobble += _WOBBLE_GAIN * (wobble - self._wobble)
         self._seconds = min(self._seconds + seconds, max(_MEMORY, seconds))
         self._power = self._power + seconds / self._seconds * (seen - self._power)

@@ -35,7 +35,7 @@ _SETTLED_ANCHOR = np.full(6, 1e-3)
 _SLACK_PER_SECOND = 0.5  # m/s: how fast a prediction goes wrong at the least
 _WIDEST_SLACK = 1.0  # m
 _SUDDEN_SHIFT = 0.1  # m in a scan: what the hardest braking or bump adds
-_YOUNG_MAP_DEVIATION = 0.1  # m: its first scan was undistorted with a guess, and must not overrule Doppler
+_YOUNG_MAP_DEVIATION = 0.1  # voxels: its first scan was undistorted with a guess, and must not overrule Doppler
 _MISS_GAIN, _SLACK_PER_MISS = 0.2, 0.5  # the slack follows how far the last five or so predictions missed
 
 
@@ -115,7 +115,7 @@ class Tracker:
             knots.rates[0] = last.rates[0]
             segment = self._segment(frame, start_ns, knots, doppler)
             if doppler is not None and not self._feed.is_mature:
-                segment.map_deviation = _YOUNG_MAP_DEVIATION
+                segment.map_deviation = _YOUNG_MAP_DEVIATION * frame.voxel_size
             if guess.sudden:
                 segment.prior.loosen(_SUDDEN_SHIFT, abs(guess.turn) + guess.slack / LEVER)
             if window.segments[-1] is not previous:

@@ -11,6 +11,7 @@ from steam_dicp_ros.mapping.voxel_table import VoxelTable
 from steam_dicp_ros.workers import Workers
 
 _USUAL_VOXELS = 30_000
+_CROP_PERIOD = 8  # scans; at least the most tables there can be
 _SHOWN_STRIDE = 9  # points that are only for display need not be dense
 # A finer level comes and goes at these shares of the voxel size. They differ, so that it does not flicker.
 _REFINE_BELOW, _COARSEN_ABOVE = 0.6, 0.8
@@ -50,7 +51,8 @@ class LocalMap:
     def crop(self, centre: Array) -> None:
         """Drop what is beyond the radius. That takes a pass over a table, so they take turns."""
         tables, self._centre, self._crops = self._tables(), centre.copy(), self._crops + 1
-        tables[self._crops % len(tables)].crop(centre, self._radius)
+        if (turn := self._crops % _CROP_PERIOD) < len(tables):
+            tables[turn].crop(centre, self._radius)
 
     def clear(self) -> None:
         for table in self._tables():

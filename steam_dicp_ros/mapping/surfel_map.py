@@ -14,6 +14,7 @@ from steam_dicp_ros.mapping.voxel_table import EMPTY, VoxelTable
 _COUNT, _MEAN, _SCATTER, _NORMAL, _THICKNESS, _WIDTH, _SHARPNESS = 0, 1, 4, 10, 13, 14, 15
 _STALE = -1.0
 _FEWEST_POINTS = 6
+_YOUNG_POINTS, _REFIT_POINTS = 16, 8  # beyond the first, a plane changes little, and is fitted once in this many
 _NARROWEST = 0.08  # of the voxel's size: the least deviation within the plane
 # The most variance across a plane, against the least within it. It admits the rim of a bush, at a low weight.
 _FLATNESS = 0.5
@@ -46,7 +47,8 @@ def _insert(data: Array, cells: Array, corner: Array, rows: Array, points: Array
         data[row, _SCATTER + 3] += spread * y * y
         data[row, _SCATTER + 4] += spread * y * z
         data[row, _SCATTER + 5] += spread * z * z
-        data[row, _SHARPNESS] = _STALE
+        if before < _YOUNG_POINTS or int(before) % _REFIT_POINTS == 0:
+            data[row, _SHARPNESS] = _STALE
 
 
 @kernel

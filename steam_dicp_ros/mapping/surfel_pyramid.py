@@ -9,7 +9,7 @@ from steam_dicp_ros.mapping.surfel_map import SurfelMap
 
 LEVEL_RATIO = 3
 _FULL_SURFEL = 50  # points, in the finest voxels
-_FINE_POINTS, _COARSE_POINTS = 6000, 3000  # of a scan are enough for the finest voxels, and for the others
+_FINE_POINTS, _COARSE_POINTS = 5000, 2500  # of a scan are enough for the finest voxels, and for the others
 
 
 class SurfelPyramid:
