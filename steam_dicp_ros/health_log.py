@@ -33,6 +33,7 @@ class HealthLog:
         if health.state.is_fault and self._scans - self._logged.get(health.state, -_QUIET_SCANS) >= _QUIET_SCANS:
             self._logged[health.state] = self._scans
             log.warning(f"{health.state.value}: {health.message}")
-        self._unverified += self._checking and health.doppler is DopplerState.UNVERIFIED and not health.standstill
+        parked = health.standstill and len(health.unconstrained) == 0  # in a tunnel, a standstill may be feigned
+        self._unverified += self._checking and health.doppler is DopplerState.UNVERIFIED and not parked
         if self._unverified == _UNVERIFIED_SCANS:
             self._notices.once(WARNING, UNTESTED_DOPPLER)

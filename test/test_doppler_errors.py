@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros import Config, DopplerState
+from steam_dicp_ros.estimation.doppler_check import DopplerCheck
+from steam_dicp_ros.health_log import HealthLog
 from steam_dicp_ros.io.decoder import Decoder
 from steam_dicp_ros.simulation.drive import Drive
 from steam_dicp_ros.simulation.scenes import SCENES, Lane
@@ -14,6 +16,7 @@ from support.drives import (
     RAYS,
     REALISTIC,
     STREETS,
+    TUNNEL,
     compensated,
     directions_of,
     scan_of,
@@ -126,3 +129,22 @@ def test_a_queue_of_creeping_trucks_is_no_reason_to_reject_doppler(monkeypatch, 
     estimates = track(drive.scans(110))
     assert all(one.health.doppler_used for one in estimates)
     assert score(drive, estimates)["final_error_m"] < (1.0 if lidar == "ideal" else 2.5)
+
+
+def test_no_test_of_doppler_spans_a_gap(monkeypatch):
+    seconds, test = [], DopplerCheck._test_motion
+    monkeypatch.setattr(
+        DopplerCheck,
+        "_test_motion",
+        lambda self, a, b, *rest: seconds.append(b.end_ns - a.end_ns) or test(self, a, b, *rest),
+    )
+    estimates = track(scans_of(STREETS, 4) + scans_of(STREETS, 30, 14))
+    assert set(verdicts_of(estimates[1:])) == {"verified"}
+    assert max(seconds) < 1.1e9
+
+
+def test_compensated_doppler_in_a_bare_tunnel_is_warned_of(logged):
+    log = HealthLog(checking_doppler=True)
+    for estimate in track(replace(scan, doppler=compensated(TUNNEL, scan)) for scan in scans_of(TUNNEL, 170, 65)):
+        log.note(estimate.health)
+    assert sum("too bare to test Doppler" in line for line in logged) == 1

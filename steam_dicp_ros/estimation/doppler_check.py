@@ -28,7 +28,7 @@ _LEAST_SHIFT = 0.6  # map voxels
 _RIVAL = 0.7  # of the highest peak's hits: with as many where Doppler claims, it is not contradicted
 
 
-class _Finding(NamedTuple):
+class Finding(NamedTuple):
     state: DopplerState
     twist: Array  # what geometry showed
     scale: float = 1.0  # Doppler's travel over geometry's
@@ -37,7 +37,7 @@ class _Finding(NamedTuple):
     def is_slight(self) -> bool:
         return self.state is DopplerState.MISSCALED and 1.0 / _GROSS_SCALE < self.scale < _GROSS_SCALE
 
-    def agrees_with(self, other: "_Finding") -> bool:
+    def agrees_with(self, other: "Finding") -> bool:
         same_side = (self.scale > 1.0) == (other.scale > 1.0)
         return self.state is other.state and (same_side or self.state is not DopplerState.MISSCALED)
 
@@ -55,10 +55,10 @@ class _Baseline:
 class DopplerCheck:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self.verdict = _Finding(DopplerState.UNVERIFIED, np.zeros(6))
-        self._findings: list[_Finding] = []  # the latest ones that agree with each other
+        self.verdict = Finding(DopplerState.UNVERIFIED, np.zeros(6))
+        self._findings: list[Finding] = []  # the latest ones that agree with each other
         self._baseline: _Baseline | None = None
-        self._pause, self._still_tests = 0.0, 0
+        self._pause, self._still_tests, self._last_ns = 0.0, 0, 0
 
     @property
     def rejected(self) -> bool:
@@ -86,9 +86,11 @@ class DopplerCheck:
 
     def update(self, previous: Frame, previous_pose: Array, frame: Frame, predicted_pose: Array) -> None:
         """Compare `frame` with an earlier scan, once Doppler claims enough motion between them, or none at all."""
-        if previous.ego is None or frame.ego is None:
+        if previous.end_ns != self._last_ns:  # the claimed travel lacks the scans in between
             self._baseline = None
+        if previous.ego is None or frame.ego is None:
             return
+        self._last_ns = frame.end_ns
         seconds = seconds_between(previous.end_ns, frame.end_ns)
         velocity = 0.5 * (previous.ego.velocity + frame.ego.velocity)
         if _level_length(frame.ego.velocity - previous.ego.velocity) > reachable_change(seconds):
@@ -121,12 +123,10 @@ class DopplerCheck:
         elif seconds < _LONGEST_BASELINE:
             return
         self._baseline = None
-        self._weigh(
-            finding,
-            slow=max(distance, 0.0 if finding is None else _level_length(finding.twist) * seconds) < _HASTE * seconds,
-        )
+        speed = max(distance / seconds, 0.0 if finding is None else _level_length(finding.twist))
+        self._weigh(finding, slow=speed < _HASTE)
 
-    def _weigh(self, finding: _Finding | None, slow: bool) -> None:
+    def _weigh(self, finding: Finding | None, slow: bool) -> None:
         """One clear finding gives a first verdict. Overturning one takes two, as does a rejection if `slow`."""
         undecided = self.verdict.state is DopplerState.UNVERIFIED
         if finding is None:
@@ -140,7 +140,7 @@ class DopplerCheck:
         if finding.state is self.verdict.state and alike:
             self._pause = _PAUSE
 
-    def _test_motion(self, earlier: Frame, later: Frame, rotation: Array, claimed: Array) -> _Finding | None:
+    def _test_motion(self, earlier: Frame, later: Frame, rotation: Array, claimed: Array) -> Finding | None:
         overlap, seconds = Overlap(earlier, later), seconds_between(earlier.end_ns, later.end_ns)
         # Wrong Doppler can spoil the estimated turn as well, so there is a second try without it.
         shifts = overlap.along(claimed, rotation) or overlap.along(claimed, np.eye(3))
@@ -151,21 +151,21 @@ class DopplerCheck:
                 misscaled = self.verdict.state is DopplerState.MISSCALED
                 if misscaled and _level_length(shift.vector - claimed / self.verdict.scale) < tolerance:
                     return None  # too short a baseline to tell
-                return _Finding(DopplerState.VERIFIED, shift.twist(seconds))
+                return Finding(DopplerState.VERIFIED, shift.twist(seconds))
         # A scan pattern matches itself at no shift, and traffic that keeps pace does too.
         if not shifts or abs(seen := shifts[0].vector[:2] @ claimed[:2] / distance) < _LEAST_SHIFT * later.voxel_size:
             return None
         state = DopplerState.FLIPPED if seen < 0.0 else DopplerState.MISSCALED
-        finding = _Finding(state, shifts[0].twist(seconds), distance / abs(seen))
+        finding = Finding(state, shifts[0].twist(seconds), distance / abs(seen))
         return finding if finding.is_slight or overlap.hits_at(claimed, shifts[0]) < _RIVAL * shifts[0].hits else None
 
-    def _test_standstill(self, earlier: Frame, later: Frame, rotation: Array) -> _Finding | None:
+    def _test_standstill(self, earlier: Frame, later: Frame, rotation: Array) -> Finding | None:
         shifts = Overlap(earlier, later).search(rotation)
         if shifts and _level_length(shifts[0].vector) > _LEAST_SHIFT * later.voxel_size:
             # Turning on the spot and crossing traffic shift points too. Planes tell those from travel.
             twist = ScanPair(self._config, earlier, later).best_twist(shifts, np.zeros(6))
             if np.linalg.norm(twist[:3]) > 4.0 * _CREEP:
-                return _Finding(DopplerState.COMPENSATED, twist)
+                return Finding(DopplerState.COMPENSATED, twist)
         return None
 
 

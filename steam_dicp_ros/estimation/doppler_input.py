@@ -15,8 +15,8 @@ from steam_dicp_ros.estimation.segment import DopplerFactors
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
 from steam_dicp_ros.frontend.frame import Frame, Samples
 
-_UNKNOWN_NOISE = 0.1  # m/s
-_DOUBT_SIGMAS, _LARGEST_DOUBT = 2.0, 0.1  # m/s
+_UNKNOWN_NOISE = 0.1  # m/s, for a first scan whose Doppler gave no velocity
+_DOUBT_SIGMAS, _LARGEST_DOUBT = 2.0, 0.1  # deviations of the bias, up to this many m/s, may hide a standstill
 _STILL_SCANS = 5
 _CRAWL = 0.5  # m/s; anything faster is not tested for a standstill
 

@@ -25,7 +25,7 @@ from steam_dicp_ros.workers import Workers
 
 _ORIGIN_DEVIATIONS = np.full(6, 1e-4)
 _SWERVES = (0.0, 1.0, -1.0, 2.0, -2.0, 3.0, -3.0, 4.5, -4.5, 6.0, -6.0)  # tried after a gap
-_FEWEST_KEYPOINTS = 20
+_FEWEST_KEYPOINTS = 20  # a scan with fewer, and no Doppler, is not worth a solve
 _SOLE_SUPPORT, _SOLE_CONFLICT_SHARE = 0.03, 0.42  # limits for geometry alone; the first is a share of the inliers
 _CONTRADICTION = "the scan contradicts the map"
 _UNKNOWN_MOTION = np.diag([1e-8] * 6 + [400.0] * 3 + [1.0] * 3)

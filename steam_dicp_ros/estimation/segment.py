@@ -20,7 +20,7 @@ from steam_dicp_ros.mapping.local_map import LocalMap
 from steam_dicp_ros.mapping.planes import Matches
 from steam_dicp_ros.scan import seconds_between
 
-_BLUNTEST = 0.05
+_BLUNTEST = 0.05  # planarity; it only keeps a division finite
 _DOPPLER_SLACK = 2.0  # m/s for each metre of slack
 
 
