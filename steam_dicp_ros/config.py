@@ -174,6 +174,19 @@ class Config:
     doppler_scale: float = _number(
         1.0, 1e-6, 1e6, "Doppler is multiplied by this to give m/s. Set it if Doppler is reported as out of scale."
     )
+    point_scale: float = _number(1.0, 1e-6, 1e6, "Points are multiplied by this to give metres: 0.001 for millimetres.")
+    ray_origin: Numbers = _number(
+        (0.0, 0.0, 0.0),
+        -100.0,
+        100.0,
+        "Where the lidar is in the cloud's frame: x, y, z (m). Set it if the cloud was moved into another frame.",
+        lengths=(3,),
+    )
+    use_point_times: bool = _plain(True, "Use per-point times. Turn it off for clouds that are undistorted already.")
+    repair_stamps: bool = _plain(
+        True, "Recover the sensor's steady clock from stamps that jitter, step or stray. False believes every stamp."
+    )
+    view_frame: str = _plain("", "A further TF frame that is fixed to the base, for RViz to follow. Empty is none.")
 
     def __post_init__(self) -> None:
         for spec in fields(self):

@@ -29,11 +29,12 @@ class DopplerState(str, Enum):
     FLIPPED = "flipped"
     COMPENSATED = "compensated"
     MISSCALED = "misscaled"
+    DISPLACED = "displaced"  # the rays do not start at the cloud's origin
 
     @property
     def is_rejection(self) -> bool:
         """Whether geometry contradicts the field, so that it is left out."""
-        return self in (DopplerState.FLIPPED, DopplerState.COMPENSATED, DopplerState.MISSCALED)
+        return self.value in ("flipped", "compensated", "misscaled", "displaced")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ class Health:
     unconstrained: Array = field(default_factory=lambda: np.empty((0, 6)))  # unit twists in the base frame
     standstill: bool = False
     restarted: bool = False  # time jumped back, so this pose is the origin again
+    stamp_in_doubt: bool = False  # the stamp jumped and no scan has agreed with it yet; the pose is extrapolated
 
     @property
     def doppler_used(self) -> bool:

@@ -8,19 +8,19 @@ import numpy as np
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.budget import TimeBudget
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.estimate import Estimate
 from steam_dicp_ros.estimation.estimator import Estimator
 from steam_dicp_ros.estimation.stretch import Stretch
 from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.frontend.frontend import Frontend
 from steam_dicp_ros.frontend.moving import moving_mask
+from steam_dicp_ros.frontend.view_check import ViewCheck
+from steam_dicp_ros.geometry.rotations import mount_from_pose, pose_from_mount
 from steam_dicp_ros.heap import keep_freed_memory
 from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.stopwatch import Stopwatch
+from steam_dicp_ros.timing.clock import SteadyClock, TimeWentBack
 from steam_dicp_ros.workers import Workers
-
-_LEAST_STEP_NS = 1_000_000
 
 
 class Odometry:
@@ -29,6 +29,7 @@ class Odometry:
     def __init__(self, config: Config | None = None) -> None:
         self.config = config or Config()
         self.stopwatch = Stopwatch()
+        self._lidar_config = _at_ray_origin(self.config)
         self._workers = Workers(self.config.threads)
         self._budget = TimeBudget(self.config.time_budget_ms)
         keep_freed_memory()
@@ -36,45 +37,52 @@ class Odometry:
 
     def reset(self) -> None:
         """Forget everything. The next pose is the origin."""
-        self._frontend = Frontend(self.config)
-        self._estimator = Estimator(self.config, self._workers, self.stopwatch)
-        self._prepared: Frame | None = None
+        self._view, self._clock, self._restarts = ViewCheck(), self._new_clock(), 0
+        self._estimator = Estimator(self._lidar_config, self._workers, self.stopwatch)
         self._updated: Frame | None = None
         self._settled: tuple[Stretch, ...] = ()
+        self._believed: list[tuple[Scan, Estimate]] = []
 
     def process(self, scan: Scan) -> Estimate:
-        """The state at the scan's end. A repeated or out-of-order stamp raises `ScanError` and changes nothing."""
+        """The state at the scan's end. A repeated or out-of-order stamp raises `ScanError` and changes no estimate."""
         return self.update(self.prepare(scan))
 
     def prepare(self, scan: Scan) -> Frame:
         """The first half of `process`. One thread may run it while another runs `update`."""
-        started, last = time.perf_counter(), self._prepared
-        # A scan without points has no times, but ends when its neighbours do.
-        span = scan.time_span() if last is None or len(scan.points) else (last.first, last.last)
-        if last is not None:
-            step_ns = min(scan.stamp_ns - last.scan.stamp_ns, scan.stamp_ns + round(span[1] * 1e9) - last.end_ns)
-            if step_ns < -self.config.restart_jump * 1e9:
-                self._frontend = Frontend(self.config)
-            elif step_ns < _LEAST_STEP_NS:
-                cause = "repeats" if step_ns > -_LEAST_STEP_NS else f"is {-step_ns * 1e-9:.3f} s before"
-                raise ScanError(f"the stamp {cause} that of the previous scan")
+        started = time.perf_counter()
         with self.stopwatch.stage("sample"):
-            frame = self._budget.shed(self._frontend.prepare(scan, *span))
-        self._prepared = replace(frame, seconds_spent=time.perf_counter() - started)
-        return self._prepared
+            scan = self._as_measured(scan)
+            self._view.require_same_view(scan)
+            try:
+                frame = self._clock.frame_of(scan)
+            except TimeWentBack as loop:
+                self._clock, self._restarts = self._new_clock(), self._restarts + 1
+                *confirmed, frame = (self._clock.frame_of(one) for one in loop.scans)
+                frame = replace(frame, confirmed=confirmed[0] if confirmed else None)
+            frame = self._budget.shed(frame)
+        return replace(frame, restarts=self._restarts, seconds_spent=time.perf_counter() - started)
 
     def update(self, frame: Frame) -> Estimate:
         """The second half of `process`."""
         started = time.perf_counter() - frame.seconds_spent
-        restart = self._updated is not None and frame.end_ns <= self._updated.end_ns
-        left = self.window() if restart else ()
+        restart = self._updated is not None and frame.restarts != self._updated.restarts
+        self._settled, self._believed, self._updated = self.window() if restart else (), [], frame
         if restart:
-            self._estimator = Estimator(self.config, self._workers, self.stopwatch)
-        self._updated = frame
-        estimate = self._estimator.update(frame, started + self._budget.seconds)
+            self._estimator = Estimator(self._lidar_config, self._workers, self.stopwatch)
+        for one in (frame,) if frame.confirmed is None else (frame.confirmed, frame):
+            restart = restart and not self._believed
+            if one.doubt:
+                estimate = _on_header_clock(self._estimator.foresee(one), one, restart)
+            else:
+                estimate = _on_header_clock(self._estimator.update(one, started + self._budget.seconds), one, restart)
+                self._settled += self._estimator.settled
+                self._believed.append((one.scan, estimate))
         self._budget.record(time.perf_counter() - started)
-        self._settled = left + self._estimator.settled
-        return replace(estimate, health=replace(estimate.health, restarted=True)) if restart else estimate
+        return estimate
+
+    def believed(self) -> list[tuple[Scan, Estimate]]:
+        """What the last scan leaves fit to publish: nothing if its stamp is in doubt, two if it ended a doubt."""
+        return self._believed
 
     def settled(self) -> tuple[Stretch, ...]:
         """The final, smoothed trajectory of the scans that left the window with the last scan."""
@@ -107,3 +115,28 @@ class Odometry:
         if frame is None or frame.ego is None:
             return np.zeros(0 if frame is None else len(frame.scan.points), bool)
         return moving_mask(frame.scan, frame.ego, self.config.moving_sigmas)
+
+    def _new_clock(self) -> SteadyClock:
+        return SteadyClock(self.config, Frontend(self._lidar_config).prepare)
+
+    def _as_measured(self, scan: Scan) -> Scan:
+        """With its points relative to where the rays start, and without times that are to be ignored."""
+        if any(self.config.ray_origin):
+            unset = ~scan.points.any(axis=1, keepdims=True)
+            scan = replace(scan, points=np.where(unset, np.nan, scan.points - np.array(self.config.ray_origin)))
+        return scan if self.config.use_point_times else replace(scan, time_offsets=None)
+
+
+def _at_ray_origin(config: Config) -> Config:
+    """With the mount of the lidar itself, where the cloud is in another frame."""
+    if not any(config.ray_origin):
+        return config
+    mount = pose_from_mount(config.sensor_mount) @ pose_from_mount((*config.ray_origin, 0.0, 0.0, 0.0))
+    return config.updated({"sensor_mount": mount_from_pose(mount)})
+
+
+def _on_header_clock(estimate: Estimate, frame: Frame, restarted: bool) -> Estimate:
+    if not (frame.clock_lead_ns or restarted):
+        return estimate
+    health = replace(estimate.health, restarted=restarted)
+    return replace(estimate, stamp_ns=estimate.stamp_ns - frame.clock_lead_ns, health=health)

@@ -9,7 +9,8 @@ from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.errors import ScanError
 
 MAX_POINTS = 5_000_000
-_LONGEST_HALF_SCAN = 0.3  # s
+LONGEST_SCAN = 1.2  # s
+_USUAL_HALF_SCAN = 0.3  # s; times further from the middle are strays, unless most are
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,7 @@ class Scan:
     points: Array  # (N, 3), m
     time_offsets: Array | None = None  # (N,), s after the stamp
     doppler: Array | None = None  # (N,), m/s, positive when receding
+    arrival_ns: int | None = None  # when it was received or recorded, on any clock; it tells clock steps from gaps
 
     def __post_init__(self) -> None:
         if not isinstance(self.stamp_ns, Integral):
@@ -50,13 +52,16 @@ class Scan:
         if times is None or len(times) == 0:
             return 0.0, 0.0
         first, last = float(times.min()), float(times.max())
-        if last - first <= _LONGEST_HALF_SCAN:
+        if last - first <= _USUAL_HALF_SCAN:
             return first, last
         times = times[np.isfinite(times)]
         if len(times) == 0:
             return 0.0, 0.0
-        middle = float(np.partition(times, len(times) // 2)[len(times) // 2])
-        times = times[np.abs(times.astype(float) - middle) <= _LONGEST_HALF_SCAN]
+        low, middle, high = np.quantile(times, (0.1, 0.5, 0.9))
+        reach = min(max(high - low, _USUAL_HALF_SCAN), LONGEST_SCAN)
+        times = times[np.abs(times.astype(float) - middle) <= reach]
+        if len(times) == 0:
+            return 0.0, 0.0
         return float(times.min()), float(times.max())
 
 

@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 import yaml
 from mcap.reader import make_reader
+from rosbags import rosbag2
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from steam_dicp_ros import Config, InputError
 from steam_dicp_ros.geometry.rotations import pose_from_mount
+from steam_dicp_ros.io.bags.salvage import DamagedRos1File, DamagedSqliteFile
 from steam_dicp_ros.io.bags.writer import write_bag
 from steam_dicp_ros.io.inputs import open_recording, read_scans, with_recorded_mount
 from support.clouds import aeva
@@ -24,11 +27,11 @@ def ros2(folder, **options):
     return write_ros2(folder / "bag", {"/aeva/front/point_cloud": CLOUDS}, **options)
 
 
-def split(folder):
+def split(folder, name="drive_{0}.mcap"):
     (folder / "split").mkdir()
     for number, cloud in enumerate(CLOUDS):
         part = write_ros2(folder / f"drive_{number}", {"/points": [cloud]})
-        shutil.move(next(part.glob("*.mcap")), folder / f"split/drive_{number}.mcap")
+        shutil.move(next(part.glob("*.mcap")), folder / "split" / name.format(number))
     return folder / "split"
 
 
@@ -48,6 +51,7 @@ FOLDERS = {
     "zstd mcap file": partial(ros2, compression="file"),
     "zstd messages": partial(ros2, storage="sqlite3", compression="message"),
     "split": split,
+    "split by Lyrical": partial(split, name="{0}_drive_2026_05_23-14_05_{0:02}.mcap"),
 }
 
 
@@ -148,3 +152,29 @@ def test_a_converted_bag_is_one_that_mcap_and_humble_read(cli, streets_folder, t
     code, _, errors = cli("convert", streets_folder, tmp_path / "bag")
     assert code == 1
     assert "exists already" in errors
+
+
+@pytest.mark.parametrize(
+    ("kind", "definition", "advice"),
+    [
+        ("ouster_sensor_msgs/msg/PacketMsg", "uint8[] buf", "raw packets. Play the bag into the lidar driver"),
+        ("velodyne_msgs/msg/VelodyneScan", "uint8[] packets", "raw packets"),
+        ("livox_ros_driver2/msg/CustomMsg", "uint8[] points", "Set the driver's xfer_format to 0"),
+    ],
+)
+def test_a_bag_without_clouds_says_how_to_get_them(tmp_path, kind, definition, advice):
+    store = get_typestore(Stores.ROS2_HUMBLE)
+    store.register(get_types_from_msg(definition, kind))
+    with rosbag2.Writer(tmp_path / "bag", version=8) as writer:
+        message = store.serialize_cdr(store.types[kind](np.zeros(8, np.uint8)), kind)
+        writer.write(writer.add_connection("/lidar", kind, typestore=store), 1, message)
+    with pytest.raises(InputError, match=advice):
+        open_recording(tmp_path / "bag")
+
+
+@pytest.mark.parametrize("kind", ["sqlite", "ros1"])
+def test_an_intact_file_needs_no_salvage(tmp_path, monkeypatch, kind):
+    for salvage in (DamagedRos1File, DamagedSqliteFile):
+        monkeypatch.delattr(salvage, "topics")
+        monkeypatch.delattr(salvage, "messages")
+    assert [cloud.arrival_ns for cloud in open_recording(FILES[kind](tmp_path)).clouds()] == list(10**9 + np.arange(12))

@@ -79,7 +79,7 @@ def test_presets_load_by_name():
     assert presets["boreas"].sensor_mount[:3] == (0.835, 0.39, -0.103)
     assert not presets["no_doppler"].use_doppler
     switched_on = {name for name, value in asdict(presets["paper"]).items() if value is True}
-    assert switched_on == {"use_doppler", "publish_tf"}
+    assert switched_on == {"use_doppler", "publish_tf", "use_point_times", "repair_stamps"}
     with pytest.raises(ConfigError, match=r"neither a file nor a preset .*paper"):
         load_config("papr")
 

@@ -5,10 +5,11 @@ from functools import partial
 import numpy as np
 import pytest
 
-from steam_dicp_ros import Config, InputError
+from steam_dicp_ros import Config, InputError, Scan
 from steam_dicp_ros.cli.arguments import FORMATS, LIDARS, SCENES
+from steam_dicp_ros.geometry.rotations import pose_from_mount
 from steam_dicp_ros.io.datasets.layouts import LAYOUTS
-from steam_dicp_ros.io.inputs import open_recording, read_scans
+from steam_dicp_ros.io.inputs import open_recording, read_scans, with_recorded_mount
 from steam_dicp_ros.simulation import lidars, scenes
 from support import recordings
 from support.drives import STREETS, poses_of, scans_of, track
@@ -30,10 +31,12 @@ def run(cli, tmp_path, write):
     [
         ("aeva", recordings.write_aeva),
         ("boreas", recordings.write_boreas),
+        ("boreas", partial(recordings.write_boreas, beam_first=True)),
         ("boreas-no-beam", partial(recordings.write_boreas, beam=False)),
         ("boreas-rt", recordings.write_boreas_rt),
         ("helipr", recordings.write_helipr),
         ("helipr", partial(recordings.write_helipr, earlier_ns=10**16)),
+        ("aevascenes", recordings.write_aevascenes),
         ("pcd", recordings.write_pcd),
         ("ply", recordings.write_ply),
     ],
@@ -118,7 +121,8 @@ def test_deleted_scans_keep_their_stamps_and_missing_stamps_are_refused(tmp_path
 @pytest.mark.parametrize("earlier_ns", [0, 10**16])
 @pytest.mark.parametrize("points", [1000, 25 * 29])  # the second fills a file with either size of record
 def test_heliprs_record_size_is_told_from_the_data(tmp_path, earlier_ns, points):
-    scan = type(SCANS[0])(*(value if np.isscalar(value) else value[:points] for value in vars(SCANS[0]).values()))
+    whole = SCANS[0]
+    scan = Scan(whole.stamp_ns, whole.points[:points], whole.time_offsets[:points], whole.doppler[:points])
     recordings.write_helipr(tmp_path, [scan], STREETS, earlier_ns)
     next(tmp_path.glob("LiDAR/Aeva/*.bin")).rename(tmp_path / "LiDAR/Aeva/000007.bin")
     read, _ = next(read_scans(open_recording(tmp_path), Config()))
@@ -149,4 +153,87 @@ def test_a_file_over_the_limit_is_refused_unread(tmp_path):
 
 def test_the_command_line_offers_every_layout_and_scene():
     assert list(LIDARS) == list(lidars.LIDARS)
-    assert (list(FORMATS), list(SCENES)) == (list(LAYOUTS), list(scenes.SCENES))
+    assert (list(FORMATS), list(SCENES)) == ([*LAYOUTS, "aevascenes"], list(scenes.SCENES))
+
+
+def first_scan(folder, layout=None, topic=None, **settings):
+    return next(read_scans(open_recording(folder, layout, topic), Config(**settings)))[0]
+
+
+def true_motion(stamps):
+    poses = STREETS.poses(stamps)
+    return np.linalg.inv(poses[0]) @ poses
+
+
+def test_hercules_has_its_ground_truth_and_only_helipr_is_called_compensated(tmp_path, logged):
+    recordings.write_helipr(tmp_path, SCANS[:3], STREETS)
+    first_scan(tmp_path)
+    assert sum("HeLiPR's Doppler is ego-compensated" in line for line in logged) == 1
+    (tmp_path / "LiDAR_GT").rename(tmp_path / "PR_GT")
+    first_scan(tmp_path)
+    assert sum("ego-compensated" in line for line in logged) == 1
+    assert list(open_recording(tmp_path).ground_truth().trajectory.stamps_ns) == [one.stamp_ns for one in SCANS[:3]]
+
+
+def test_doppler_icp_counts_from_one_and_has_the_vehicles_poses(tmp_path):
+    recordings.write_doppler_icp(tmp_path, SCANS[:6], STREETS)
+    for number in (1, 4):
+        (tmp_path / f"point_clouds/{number:05}.bin").unlink()
+    recording = open_recording(tmp_path)
+    assert np.round((np.array(recording.stamps_ns) - SCANS[0].stamp_ns) * 1e-8 - 0.48).tolist() == [1, 2, 4, 5]
+    truth = recording.ground_truth().trajectory
+    np.testing.assert_allclose(np.linalg.inv(truth.poses[0]) @ truth.poses, true_motion(truth.stamps_ns), atol=1e-6)
+    mount = with_recorded_mount(Config(base_frame="base_link"), recording).sensor_mount
+    np.testing.assert_allclose(pose_from_mount(mount), recordings.VEHICLE_LIDAR, atol=1e-9)
+    save(tmp_path / "calibration.json", "{}")
+    with pytest.raises(InputError, match="has no T_V_to_S"):
+        recording.ground_truth()
+
+
+def test_aevascenes_offers_each_lidar_with_its_mount_and_truth(tmp_path):
+    recordings.write_aevascenes(tmp_path, SCANS[:4], STREETS)
+    np.testing.assert_array_equal(first_scan(tmp_path).doppler, SCANS[0].doppler)
+    np.testing.assert_array_equal(first_scan(tmp_path, "aevascenes", "rear_wide_lidar").points, -SCANS[0].points)
+    truth = open_recording(tmp_path).ground_truth().trajectory
+    np.testing.assert_allclose(np.linalg.inv(truth.poses[0]) @ truth.poses, true_motion(truth.stamps_ns), atol=1e-6)
+    with pytest.raises(InputError, match="choose with --topic: rear_wide_lidar, front_wide_lidar"):
+        open_recording(tmp_path, topic="roof")
+    save(next(tmp_path.glob(f"*/front_wide_lidar_{SCANS[1].stamp_ns}.npz")), b"PK\x03\x04")
+    assert "cannot read front_wide_lidar" in str(list(open_recording(tmp_path).clouds())[1])
+    save(tmp_path / "sequence.json", '{"frames": []}')
+    with pytest.raises(InputError, match="is not an index of AevaScenes"):
+        open_recording(tmp_path)
+
+
+def test_the_first_release_of_aevascenes_runs_on_geometry(tmp_path, logged):
+    recordings.write_aevascenes(tmp_path, SCANS[:2], STREETS, raw=False)
+    scan = first_scan(tmp_path)
+    assert (scan.doppler, scan.time_offsets) == (None, None)
+    assert any("compensated clouds only" in line for line in logged)
+
+
+@pytest.mark.parametrize("spare", [0, 1])  # without, the file is whole 16-byte points too
+@pytest.mark.parametrize("order", ["as scanned", "shuffled"])
+def test_a_bin_of_xyz_alone_is_not_scrambled(tmp_path, logged, spare, order):
+    points = SCANS[0].points[: 4000 + spare]
+    points = points if order == "as scanned" else np.random.default_rng(0).permutation(points)
+    save(tmp_path / "000000.bin", np.ascontiguousarray(points).tobytes())
+    np.testing.assert_array_equal(first_scan(tmp_path, "kitti").points, points)
+    assert any("x, y and z alone" in line for line in logged)
+
+
+def test_a_bin_of_more_floats_than_its_format_is_refused(tmp_path):
+    save(
+        tmp_path / "000000.bin",
+        np.column_stack([SCANS[0].points, SCANS[0].doppler, SCANS[0].time_offsets])[:4000].tobytes(),
+    )
+    with pytest.raises(InputError, match="hold 5 floats for each point, and the format kitti has 4"):
+        first_scan(tmp_path, "kitti")
+
+
+@pytest.mark.parametrize(("name", "advice"), [("drive.pcap", "ROS driver"), ("drive.osf", "ouster-cli source")])
+def test_files_of_packets_get_advice(tmp_path, name, advice):
+    save(tmp_path / name, b"\xd4\xc3\xb2\xa1\x02\x00\x04\x00" + bytes(16))
+    for path in (tmp_path, tmp_path / name):
+        with pytest.raises(InputError, match=advice):
+            open_recording(path)

@@ -139,3 +139,21 @@ def test_invalid_points_and_stray_times_share_one_mask(origin):
 def test_a_malformed_cloud_names_its_cause(change, cause):
     with pytest.raises(ScanError, match=cause):
         decode(replace(aeva(SCAN), **change).require_points())
+
+
+def test_voyants_dropped_returns_are_left_out():
+    reasons = np.arange(len(NS)) % 5
+    voyant = cloud(v=DOPPLER, snr=("f4", 9), drop_reason=("u1", reasons), timestamp_nsecs=("i4", NS))
+    assert_same(decode(voyant), reasons == 1)
+
+
+def test_one_odd_scan_does_not_change_the_unit_and_a_new_driver_does():
+    decoder = Decoder(Config())
+    decoder.decode(cloud(time=("f8", SECONDS)))
+    with pytest.raises(ScanError, match="longer than a scan in s"):
+        decoder.decode(cloud(time=("f8", NS)))
+    assert_same(decoder.decode(cloud(time=("f8", SECONDS))), doppler=False)
+    for _ in range(2):
+        with pytest.raises(ScanError):
+            decoder.decode(cloud(time=("f8", NS)))
+    assert_same(decoder.decode(cloud(time=("f8", NS))), doppler=False)

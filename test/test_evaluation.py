@@ -1,4 +1,5 @@
 import json
+import shutil
 from importlib.util import find_spec
 
 import numpy as np
@@ -9,7 +10,7 @@ from steam_dicp_ros.geometry import se3
 from steam_dicp_ros.io.pose_lines import kitti_line, tum_line
 from steam_dicp_ros.simulation.drive import START_NS
 from support.drives import HIGHWAY, STREETS, scans_of
-from support.recordings import write_aeva, write_boreas, write_kitti_ply
+from support.recordings import write_aeva, write_boreas, write_kitti, write_kitti_ply
 
 
 @pytest.fixture
@@ -93,13 +94,46 @@ def table_rows(output, label):
 
 def test_the_papers_table_for_the_aeva_sequences(cli, tmp_path):
     for number in range(7):
-        (write_aeva if number < 4 else write_boreas)(tmp_path / f"0{number}", scans_of(STREETS, 8), STREETS)
+        (write_boreas if number == 5 else write_aeva)(tmp_path / f"0{number}", scans_of(STREETS, 8), STREETS)
     code, output, errors = cli("paper-table", tmp_path, "--skip", 2)
     assert (code, "sequence 07 is missing" in errors, "limited to 40 m" in output) == (0, True, True)
-    assert table_rows(output, "STEAM-DICP (published)")[4] == ["2.25", "3.11", "2.28", "2.27", "2.44"]
+    assert table_rows(output, "STEAM-DICP (published)")[4] == ["2.25", "-", "2.28", "2.27", "-"]
+    assert "No published figure for 05: the paper used the layout aeva, not boreas" in output
+    assert "Sequence 04 has 8 scans here, and 6343 in the paper" in output
     ours = table_rows(output, "this run")
     assert all(float(cell) < 0.003 for cell in ours[1] + ours[5][:3])
     assert ours[5][3:] == ["-", "-"]
+
+
+def test_the_papers_step_error_is_the_root_mean_square_of_all_steps(cli, tmp_path):
+    squares = []
+    for number in range(4):
+        scans = scans_of(STREETS, 6 + 3 * number)
+        write_aeva(tmp_path / f"0{number}", scans, STREETS)
+        rows = np.loadtxt(tmp_path / f"0{number}/aeva_poses.txt")
+        rows[-1, 3] += number  # one bad step, which a mean would hide
+        np.savetxt(tmp_path / f"0{number}/aeva_poses.txt", rows)
+        squares += [0.0] * (len(scans) - 2) + [number**2]
+    cells = table_rows(cli("paper-table", tmp_path, "--skip", 0)[1], "this run")[1]
+    assert [float(cells[3]), float(cells[4])] == pytest.approx([3 / 14**0.5, np.mean(squares) ** 0.5], abs=0.002)
+
+
+def test_other_ground_truth_or_data_get_no_published_figures(cli, streets_folder, tmp_path):
+    shutil.copytree(streets_folder, tmp_path / "simulated/00")
+    write_kitti(tmp_path / "odometry/04", scans_of(STREETS, 5), STREETS)
+    for name, cause in (("simulated", "ground truth is aeva_poses.txt"), ("odometry", "layout kitti-ply, not kitti")):
+        output = cli("paper-table", tmp_path / name, "--skip", 0)[1]
+        assert cause in output
+        assert "(published)" not in output.split("Aeva 04-07")[0]
+
+
+def test_the_first_pose_does_not_spoil_ground_truth_with_one_pose_for_each_scan(cli, tmp_path):
+    write_aeva(tmp_path / "bend", scans_of(STREETS, 65, 40), STREETS)
+    assert abs(STREETS.twists([scans_of(STREETS, 41)[-1].stamp_ns])[0, 3:]).max() > 0.02
+    cli("run", tmp_path / "bend", "-o", tmp_path / "out")
+    cli("run", tmp_path / "bend", "-o", tmp_path / "later", "--skip", 1)
+    errors = [json.loads((tmp_path / name / "summary.json").read_text())["metrics"] for name in ("out", "later")]
+    assert errors[0]["final_error_m"] < errors[1]["final_error_m"] + 0.01
 
 
 def test_the_papers_table_for_kitti(cli, tmp_path):

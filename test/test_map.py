@@ -88,9 +88,14 @@ def test_surfels_are_the_pca_of_their_voxel(origin):
     assert np.mean(matches.planarity > 0) > 0.85
     for index in np.flatnonzero(matches.planarity):
         members = points[:, (np.floor(layer.table.to_grid @ queries[:, index]) == cells.T).all(axis=1)]
-        normal = np.linalg.eigh(np.cov(members))[1][:, 0]
-        expected = abs(normal @ (queries[:, index] - members.mean(axis=1)))
-        assert abs(matches.distances(queries)[index]) == pytest.approx(expected, abs=1e-4)
+        # A full voxel's normal is fitted again once in eight points.
+        normals = [
+            np.linalg.eigh(np.cov(members[:, : members.shape[1] - newer]))[1][:, 0]
+            for newer in range(8)
+            if members.shape[1] - newer > 3
+        ]
+        expected = np.abs(np.array(normals) @ (queries[:, index] - members.mean(axis=1)))
+        assert np.abs(expected - abs(matches.distances(queries)[index])).min() < 1e-4
 
 
 def test_a_scan_line_is_no_plane_and_a_bush_counts_for_little():

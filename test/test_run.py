@@ -69,14 +69,14 @@ def test_earlier_results_are_kept_without_force_and_when_the_input_is_bad(cli, s
 
 
 def test_ctrl_c_keeps_everything_up_to_that_point(cli, streets_folder, tmp_path, monkeypatch):
-    process, last = Odometry.process, scans_of(STREETS, 8)[-1].stamp_ns
+    prepare, last = Odometry.prepare, scans_of(STREETS, 8)[-1].stamp_ns
 
     def interrupted(self, scan):
         if scan.stamp_ns == last:
             signal.raise_signal(signal.SIGINT)
-        return process(self, scan)
+        return prepare(self, scan)
 
-    monkeypatch.setattr(Odometry, "process", interrupted)
+    monkeypatch.setattr(Odometry, "prepare", interrupted)
     assert cli("run", streets_folder, "-o", tmp_path)[0] == 130
     assert (summary_of(tmp_path)["frames"], summary_of(tmp_path)["stopped_early"]) == (8, "interrupted")
     assert [len(np.loadtxt(tmp_path / name)) for name in ("trajectory.tum", "trajectory_smoothed.tum")] == [8, 8]

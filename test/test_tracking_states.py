@@ -98,12 +98,12 @@ def apron(monkeypatch):
     return Drive("apron", seed=1, rays=RAYS)
 
 
-def test_on_bare_ground_the_heading_is_unobserved_and_its_rate_fades(apron):
+def test_on_bare_ground_the_heading_is_unobserved_and_its_rate_stays_near_zero(apron):
     estimates = track(apron.scans(160))
     early, last = estimates[5], estimates[-1]
     assert (early.health.state.value, set(states_of(estimates[70:]))) == ("tracking", {"degraded"})
     assert "nothing observes the motion in yaw" in last.health.message
-    assert abs(last.twist[5]) < 0.01
+    assert all(abs(one.twist[5]) < one.twist_covariance[5, 5] ** 0.5 < 0.1 for one in estimates[70:])
     assert last.twist_covariance[5, 5] > 4 * early.twist_covariance[5, 5]
     assert last.pose_covariance[5, 5] > 0.03**2
     assert np.degrees(np.arccos(last.pose[2, 2])) < 0.7

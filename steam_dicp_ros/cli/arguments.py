@@ -19,6 +19,7 @@ FORMATS = (
     "kitti-ply",
     "pcd",
     "ply",
+    "aevascenes",
 )
 SCENES = ("tunnel", "highway", "streets", "convoy")
 LIDARS = ("ideal", "realistic")
@@ -121,7 +122,7 @@ def _input(parser: ArgumentParser) -> None:
 
 def _source(parser: ArgumentParser) -> None:
     parser.add_argument("--format", choices=FORMATS, metavar="NAME", help=f"the folder's layout: {', '.join(FORMATS)}")
-    parser.add_argument("--topic", help="the bag's point cloud topic")
+    parser.add_argument("--topic", help="the bag's point cloud topic, or the lidar of AevaScenes")
 
 
 def _selection(parser: ArgumentParser) -> None:

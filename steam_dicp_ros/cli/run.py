@@ -40,12 +40,15 @@ def run(arguments: Namespace) -> int:
 
         clouds = progress(recording.clouds(arguments.start, arguments.stop), total)
         for estimate in job.estimates(clouds, arguments.start, interrupted):
-            settle(job.odometry.settled())
+            settle(job.settled)
             files.add_estimate(estimate, job.history.milliseconds[-1])
         settle(job.odometry.window())
         if job.history.stamps_ns:
             _finish(job, run_map, arguments)
-        return INTERRUPTED if interrupted() else 0
+        if interrupted():
+            return INTERRUPTED
+    job.require_most_scans()
+    return 0
 
 
 def _finish(job: Run, run_map: RunMap, arguments: Namespace) -> None:
@@ -71,13 +74,13 @@ def _finish(job: Run, run_map: RunMap, arguments: Namespace) -> None:
 
 def _warn_of_doubts(job: Run) -> None:
     """Last, so that they are not scrolled away."""
-    states, doppler, stamps = job.history.states, job.history.doppler, job.history.stamps_ns
+    states, doppler, seconds = job.history.states, job.history.doppler, job.history.seconds
     lost = [index for index, state in enumerate(states) if state == TrackingState.LOST.value]
     if lost:
         log.warning(
-            f"the track was lost for {len(lost)} scan(s), first {(stamps[lost[0]] - stamps[0]) * 1e-9:.1f} s after "
+            f"the track was lost for {len(lost)} scan(s), first {seconds[lost[0]]:.1f} s after "
             "the start. From there on the path may be shifted or turned; health.csv has each scan's state."
         )
-    travel = float(np.sum(np.multiply(job.history.speeds[1:], np.diff(stamps) * 1e-9)))
+    travel = float(np.sum(np.multiply(job.history.speeds[1:], np.diff(seconds))))
     if job.config.check_doppler and set(doppler) == {DopplerState.UNVERIFIED.value} and travel > _TESTABLE_TRAVEL:
         log.warning(UNTESTED_DOPPLER)

@@ -17,7 +17,6 @@ from steam_dicp_ros.mapping.planes import Matches
 
 ENOUGH_SUPPORT = 12  # planes; a bare tunnel or apron has up to half as many stray ones
 _LEAST_FACING, _TILT_SIGMAS = 0.1, 4.0  # a plane faces a motion at a cosine of the first, plus this many tilts
-_MODE, _F2, _K2 = 0, 0.0, 2.0
 # Gentle slopes, such as a road's crown, are real if more planes slope by over one tilt than noise would make.
 _SLOPING_SHARE = 0.3
 _LEAST_SLOPE = 0.008  # a map of flat ground undulates by about this much; a crown has twice as much

@@ -9,10 +9,10 @@ import numpy as np
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.estimate import DopplerState
-from steam_dicp_ros.estimation.overlap import Overlap
 from steam_dicp_ros.estimation.scan_pair import ScanPair
 from steam_dicp_ros.frontend.ego_velocity import reachable_change
 from steam_dicp_ros.frontend.frame import Frame
+from steam_dicp_ros.frontend.overlap import Overlap
 from steam_dicp_ros.scan import seconds_between
 
 # Map voxels of claimed travel. The first tells the sign soonest; longer ones tell the scale, and serve sparse scans.
@@ -58,6 +58,7 @@ class DopplerCheck:
         self.verdict = Finding(DopplerState.UNVERIFIED, np.zeros(6))
         self._findings: list[Finding] = []  # the latest ones that agree with each other
         self._baseline: _Baseline | None = None
+        self._ray_offset: Array | None = None
         self._pause, self._still_tests, self._last_ns = 0.0, 0, 0
 
     @property
@@ -66,6 +67,13 @@ class DopplerCheck:
 
     def advice(self) -> str:
         """What is wrong and what cures it, or nothing."""
+        if self._ray_offset is not None:
+            origin = np.round(self._ray_offset + self._config.ray_origin, 2) + 0.0
+            return (
+                "Doppler is displaced: its rays do not start at the cloud's origin, as in a cloud that was moved into "
+                "the base frame, so it is not used. Use the cloud in the lidar's own frame, or set ray_origin to the "
+                f"lidar's place in this one, which is near {origin.tolist()}."
+            )
         if self.verdict.state is DopplerState.FLIPPED:
             return (
                 "Doppler is flipped: its sign is opposite to the motion that geometry shows, so it is not used. "
@@ -86,6 +94,12 @@ class DopplerCheck:
 
     def update(self, previous: Frame, previous_pose: Array, frame: Frame, predicted_pose: Array) -> None:
         """Compare `frame` with an earlier scan, once Doppler claims enough motion between them, or none at all."""
+        if (frame.ray_offset is None) != (self._ray_offset is None) and frame.ego is not None:
+            state = DopplerState.UNVERIFIED if frame.ray_offset is None else DopplerState.DISPLACED
+            self.verdict, self._findings = Finding(state, np.append(frame.ego.velocity, np.zeros(3))), []
+            self._ray_offset, self._pause = frame.ray_offset, 0.0
+        if self._ray_offset is not None:
+            return
         if previous.end_ns != self._last_ns:  # the claimed travel lacks the scans in between
             self._baseline = None
         if previous.ego is None or frame.ego is None:

@@ -62,6 +62,13 @@ class Estimator:
         self.settled = tuple(Stretch(segment, self._mount) for segment in before if segment.frame not in remaining)
         return estimate
 
+    def foresee(self, frame: Frame) -> Estimate:
+        """Where the motion leads for a frame whose stamp is in doubt. Nothing changes."""
+        after_gap = self._state is not None and self._is_gap(self._state, frame)
+        tracking = TrackingState.RECOVERING if after_gap else TrackingState.COASTING
+        health = replace(self._health(frame, tracking, frame.doubt), stamp_in_doubt=True)
+        return self._base.estimate(self._extrapolated(frame), health, ALL_MOTIONS)
+
     def window(self) -> tuple[Stretch, ...]:
         return tuple(Stretch(segment, self._mount) for segment in self._tracker.segments)
 
@@ -79,7 +86,7 @@ class Estimator:
             twist = np.append(np.zeros(3) if velocity is None else velocity, np.zeros(3))
             tracker.open(frame, Anchor(self._mount, _ORIGIN_DEVIATIONS), twist)
             return TrackingState.STARTING, ""
-        if tracker.window is None or frame.end_ns - last.stamp_ns > self._config.max_gap * 1e9:
+        if tracker.window is None or self._is_gap(last, frame):
             return self._recover(frame, last)
         with self._stopwatch.stage("start"):
             self._review_previous(frame, last)
@@ -88,6 +95,9 @@ class Estimator:
             return TrackingState.LOST, _CONTRADICTION
         doubt = self._doubt()
         return TrackingState.DEGRADED if doubt else TrackingState.TRACKING, doubt
+
+    def _is_gap(self, last: SensorState, frame: Frame) -> bool:
+        return frame.end_ns - last.stamp_ns > 1e9 * max(self._config.max_gap, 1.5 * frame.duration)
 
     def _recover(self, frame: Frame, last: SensorState) -> tuple[TrackingState, str]:
         """Look for the map again. A lost track waits `max_gap` for it; then a new map begins where the motion leads."""
@@ -175,17 +185,17 @@ class Estimator:
 
     def _coast(self, frame: Frame, cause: str, tracking: TrackingState = TrackingState.COASTING) -> Estimate:
         self._lost = self._lost or tracking is TrackingState.LOST
+        self._coasted = self._extrapolated(frame)
+        return self._base.estimate(self._coasted, self._health(frame, tracking, cause), ALL_MOTIONS)
+
+    def _extrapolated(self, frame: Frame) -> SensorState:
         if self._state is None:
-            state = SensorState(frame.end_ns, self._mount, np.zeros(6), np.zeros(6), _UNKNOWN_MOTION)
-        else:
-            state = self._state.extrapolated(frame.end_ns, self._velocity(frame))
-        self._coasted = state
-        return self._base.estimate(state, self._health(frame, tracking, cause), ALL_MOTIONS)
+            return SensorState(frame.end_ns, self._mount, np.zeros(6), np.zeros(6), _UNKNOWN_MOTION)
+        return self._state.extrapolated(frame.end_ns, self._velocity(frame))
 
     def _health(self, frame: Frame, tracking: TrackingState, message: str) -> Health:
         doppler = self._tracker.doppler.state_of(frame)
-        message = "; ".join(
-            filter(None, (message, self._tracker.doppler.check.advice() if doppler.is_rejection else ""))
-        )
+        advice = self._tracker.doppler.check.advice() if doppler.is_rejection else ""
+        message = "; ".join(filter(None, (message, frame.advice, advice)))
         noise = 0.0 if frame.ego is None else frame.ego.noise
         return Health(tracking, doppler, message, len(frame.keypoints), doppler_noise=noise)

@@ -9,8 +9,8 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.estimation.constraints import ENOUGH_SUPPORT, find_constraints, gram, plane_jacobians
 from steam_dicp_ros.estimation.factors import place_points
 from steam_dicp_ros.estimation.fit import Fit, find_inliers
-from steam_dicp_ros.estimation.overlap import Overlap, Shift
 from steam_dicp_ros.frontend.frame import Frame, Samples
+from steam_dicp_ros.frontend.overlap import Overlap, Shift
 from steam_dicp_ros.geometry.se3 import between, exp, log
 from steam_dicp_ros.mapping.planes import Matches
 from steam_dicp_ros.mapping.surfel_pyramid import SurfelPyramid

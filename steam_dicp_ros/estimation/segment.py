@@ -65,7 +65,7 @@ class Segment:
         self._knots = knots
         self._nodes: tuple[Array, Array, Array, Array] | None = None
 
-        self._start = seconds_between(frame.scan.stamp_ns, start_ns)
+        self._start = seconds_between(frame.stamp_ns, start_ns)
         self._spans_per_second = (len(knots.poses) - 1) * (len(prior.interval.blend) - 1) / self.seconds
         self._places, self._levers = self._places_of(frame.keypoints), slack_levers(frame.keypoints.vectors)
         if doppler is not None:

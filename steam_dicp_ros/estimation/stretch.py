@@ -9,10 +9,11 @@ from steam_dicp_ros.geometry.se3 import adjoint, inverse
 
 
 class Stretch:
-    """The trajectory of the base frame from the end of one scan to the end of the next."""
+    """The trajectory of the base frame from the end of one scan to the end of the next, on the header's clock."""
 
     def __init__(self, segment: Segment, mount: Array) -> None:
-        self.start_ns, self.end_ns = segment.start_ns, segment.frame.end_ns
+        frame = segment.frame
+        self.start_ns, self.end_ns = segment.start_ns - frame.start_lead_ns, frame.end_ns - frame.clock_lead_ns
         self._segment, self._mount = segment, mount
 
     def state_at(self, stamp_ns: int) -> tuple[Array, Array]:
@@ -23,7 +24,7 @@ class Stretch:
         intervals, nanoseconds = len(poses) - 1, self.end_ns - self.start_ns
         place = (stamp_ns - self.start_ns) / nanoseconds * intervals
         knot = min(int(place), intervals - 1)
-        blend = self._segment.prior.model.interval(nanoseconds * 1e-9 / intervals, np.array([place - knot])).blend
+        blend = self._segment.prior.model.interval(self._segment.seconds / intervals, np.array([place - knot])).blend
         pose, twist, _, _ = interpolate(poses[knot : knot + 2], rates[knot : knot + 2], blend)
         return pose[0, 0] @ inverse(self._mount), adjoint(self._mount) @ twist[0, 0]
 

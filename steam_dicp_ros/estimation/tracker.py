@@ -201,7 +201,7 @@ class Tracker:
 
     def _predicted(self, frame: Frame, pose: Array, twist: Array, start_ns: int, turn: float = 0.0) -> Knots:
         """From `pose` at the velocity that Doppler shows. The turn rate is constant, or rises to add `turn`."""
-        start, seconds = seconds_between(frame.scan.stamp_ns, start_ns), seconds_between(start_ns, frame.end_ns)
+        start, seconds = seconds_between(frame.stamp_ns, start_ns), seconds_between(start_ns, frame.end_ns)
         intervals = 1
         if frame.is_timed:
             intervals = self._config.states_per_scan * min(max(round(seconds / frame.duration), 1), 3)

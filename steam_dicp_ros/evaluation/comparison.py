@@ -6,7 +6,7 @@ import numpy as np
 
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.estimate import Estimate
+from steam_dicp_ros.estimate import Estimate, TrackingState
 from steam_dicp_ros.evaluation.metrics import evaluate
 from steam_dicp_ros.geometry.rotations import pose_from_mount
 from steam_dicp_ros.io.recording import GroundTruth
@@ -27,17 +27,24 @@ class Comparison:
         self._own_times = set(stamps.tolist()) if sparse else set()
         self._stamps_ns: list[int] = []
         self._poses: list[Array] = []
+        self._opening: tuple[Scan, Estimate] | None = None
 
     def add(self, scan: Scan, estimate: Estimate, odometry: Odometry) -> None:
-        stamp_ns, pose = estimate.stamp_ns, estimate.pose
+        if self._opening is not None:
+            # A first scan's turn rate is known only now. Its pose within the scan would turn the whole path.
+            self._poses[-1] = self._pose_for(*self._opening, odometry)
+        self._opening = (scan, estimate) if estimate.health.state is TrackingState.STARTING else None
+        self._stamps_ns.append(scan.stamp_ns if scan.stamp_ns in self._own_times else estimate.stamp_ns)
+        self._poses.append(self._pose_for(scan, estimate, odometry))
+
+    def _pose_for(self, scan: Scan, estimate: Estimate, odometry: Odometry) -> Array:
+        """Of the sensor, at the time that its ground truth holds for."""
         if scan.stamp_ns in self._own_times:
-            stamp_ns = scan.stamp_ns
-            offset_ns = round(sum(scan.time_span()) * 0.5e9) if self._truth.at_mid_scan else 0
-            window = odometry.window()
-            if window and window[-1].end_ns == estimate.stamp_ns:
-                pose = window[-1].state_at(min(max(stamp_ns + offset_ns, window[-1].start_ns), estimate.stamp_ns))[0]
-        self._stamps_ns.append(stamp_ns)
-        self._poses.append(pose @ self._mount)
+            stamp_ns = scan.stamp_ns + (round(sum(scan.time_span()) * 0.5e9) if self._truth.at_mid_scan else 0)
+            for stretch in odometry.window():
+                if stretch.end_ns == estimate.stamp_ns:
+                    return stretch.state_at(min(max(stamp_ns, stretch.start_ns), stretch.end_ns))[0] @ self._mount
+        return estimate.pose @ self._mount
 
     def pairs(self, skip: int = 0) -> tuple[Array, Array]:
         """The sensor's estimated and true poses, where there are both."""

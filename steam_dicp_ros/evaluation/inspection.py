@@ -19,6 +19,7 @@ _VERDICTS = {
     DopplerState.VERIFIED: "raw: it agrees with the geometry",
     DopplerState.FLIPPED: "flipped: change the sign of doppler_sign",
     DopplerState.MISSCALED: "out of scale: `run` names the doppler_scale that fits",
+    DopplerState.DISPLACED: "displaced: the cloud was moved out of the lidar's frame; `run` names the ray_origin",
     DopplerState.COMPENSATED: "compensated for the vehicle's motion, so of no use: record the raw topic",
 }
 

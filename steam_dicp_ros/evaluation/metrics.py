@@ -62,6 +62,7 @@ def evaluate(estimate: Array, truth: Array) -> dict[str, Any]:
         "ate_from_start_m": float(np.sqrt(np.mean(position_errors(estimate, truth) ** 2))),
         "final_error_m": float(position_errors(estimate, truth)[-1]),
         "largest_error_m": float(position_errors(estimate, truth).max()),
+        "step_rms_m": float(np.sqrt(np.mean(step_metres**2))),
     }
 
 

@@ -16,6 +16,7 @@ from steam_dicp_ros.notices import log
 from steam_dicp_ros.offline.run import run_quietly
 
 _AEVA_SKIP = 60
+_AEVA_SCANS = {"00": 837, "01": 658, "02": 301, "03": 1762, "04": 6343, "05": 4734, "06": 5083, "07": 4012}
 
 
 class Published(NamedTuple):
@@ -26,6 +27,7 @@ class Published(NamedTuple):
     drift: dict[str, str]
     step: dict[str, str]
     overrides: dict[str, Any]
+    layout: str = "aeva"  # of the data that the figures are for
 
 
 _AEVA = (
@@ -90,6 +92,7 @@ _KITTI_RAW = Published(
     },
     {},
     {"use_doppler": False},
+    "kitti-ply",
 )
 _KITTI_360 = Published(
     "KITTI-360",
@@ -100,6 +103,7 @@ _KITTI_360 = Published(
     },
     {},
     {"use_doppler": False},
+    "kitti-ply",
 )
 
 
@@ -117,15 +121,40 @@ def paper_tables(folder: Path, config: Config, skip: int | None) -> Iterator[str
     for table in tables:
         names = table.sequences.split()
         ours = [_score(name, recordings.get(name), config.updated(table.overrides), skip) for name in names]
-        for title, published, key, weight, digits in (
-            ("KITTI drift (%)", table.drift, "drift_percent", "segments", 2),
-            ("frame-to-frame error (m)", table.step, "step_m", "poses", 4),
+        doubts = {name: _why_not_comparable(name, recordings[name], table) for name in names if name in recordings}
+        shown = [not doubts.get(name) for name in names]
+        notes = "".join(f"\nNo published figure for {name}: {doubt}." for name, doubt in doubts.items() if doubt)
+        for name in doubts:
+            if table.layout == "aeva" and not doubts[name] and recordings[name].count != _AEVA_SCANS[name]:
+                notes += (
+                    f"\nSequence {name} has {recordings[name].count} scans here, and {_AEVA_SCANS[name]} in the paper."
+                )
+        for title, published, cells in (
+            ("KITTI drift (%)", table.drift, _drift_cells(ours)),
+            ("frame-to-frame error (m, root mean square)", table.step, _step_cells(ours)),
         ):
             if published:
-                rows = [[f"{method} (published)", *figures.split()] for method, figures in published.items()]
-                rows.append(["steam_dicp_ros (this run)", *_cells(ours, key, weight, digits)])
-                body = markdown_table([["", *names, "AVG"], *rows])
-                yield f"{table.title}: {title}, without the first {skip} scans\n\n{body}\n"
+                rows = [
+                    [f"{method} (published)", *np.where([*shown, all(shown)], figures.split(), "-")]
+                    for method, figures in published.items()
+                    if doubts == {} or not all(doubts.values())
+                ]
+                body = markdown_table([["", *names, "AVG"], *rows, ["steam_dicp_ros (this run)", *cells]])
+                yield f"{table.title}: {title}, without the first {skip} scans\n\n{body}\n{notes}"
+
+
+def _why_not_comparable(name: str, recording: Recording, table: Published) -> str:
+    """Other releases of the same drives have other points or other ground truth, and score differently."""
+    if recording.format != table.layout:
+        return f"the paper used the layout {table.layout}, not {recording.format}"
+    wanted = "aeva_poses.txt" if table.layout == "aeva" else f"{name}.txt"
+    try:
+        truth = recording.ground_truth()
+    except InputError:
+        truth = None
+    if truth is None or truth.source != wanted:
+        return f"the paper's ground truth is {wanted}, which is not the one in use"
+    return ""
 
 
 def _score(name: str, recording: Recording | None, config: Config, skip: int) -> dict[str, Any] | None:
@@ -139,11 +168,20 @@ def _score(name: str, recording: Recording | None, config: Config, skip: int) ->
     return metrics
 
 
-def _cells(results: list[dict[str, Any] | None], key: str, weight: str, digits: int) -> list[str]:
-    """The average is over all segments or steps, as in the paper, and only of a complete set."""
-    values = [None if result is None else result[key] for result in results]
-    complete = [result for result in results if result is not None and result[key] is not None]
-    average = None
-    if len(complete) == len(results):
-        average = np.average([result[key] for result in complete], weights=[result[weight] for result in complete])
-    return ["-" if value is None else f"{value:.{digits}f}" for value in (*values, average)]
+def _drift_cells(results: list[dict[str, Any] | None]) -> list[str]:
+    parts = [(one["drift_percent"], one["segments"]) if one and one["segments"] else None for one in results]
+    return _cells(parts, power=1, digits=2)
+
+
+def _step_cells(results: list[dict[str, Any] | None]) -> list[str]:
+    return _cells([(one["step_rms_m"], one["poses"] - 1) if one else None for one in results], power=2, digits=4)
+
+
+def _cells(parts: list[tuple[float, int] | None], power: int, digits: int) -> list[str]:
+    """From each sequence's figure and count. As in the paper, the average pools all segments or steps."""
+    known = [part for part in parts if part is not None]
+    cells = ["-" if part is None else f"{part[0]:.{digits}f}" for part in parts]
+    if len(known) < len(parts):
+        return [*cells, "-"]
+    values, counts = np.array(known).T
+    return [*cells, f"{np.average(values**power, weights=counts) ** (1.0 / power):.{digits}f}"]

@@ -27,7 +27,7 @@ rect { fill: var(--c) } .key { font-weight: 400; margin-left: 14px; white-space:
 .s0 { --c: #1763b8 } .s1 { --c: #f2b45c }
 .tracking, .verified, .constrained { --c: #3a9d6e } .starting, .unverified { --c: #7fb2e5 }
 .degraded, .recovering, .unconstrained { --c: #f0a030 } .coasting, .flipped, .compensated { --c: #d1453b }
-.lost, .misscaled { --c: #7a1f6b }
+.lost, .misscaled, .displaced { --c: #7a1f6b }
 .absent, .disabled { --c: #aab3bd }
 """
 
@@ -35,7 +35,7 @@ rect { fill: var(--c) } .key { font-weight: 400; margin-left: 14px; white-space:
 def render_report(
     summary: dict[str, Any], history: History, pairs: tuple[Array, Array] | None, map_points: Array
 ) -> str:
-    seconds = (np.array(history.stamps_ns) - history.stamps_ns[0]) * 1e-9
+    seconds = np.array(history.seconds)
     positions = np.array(history.positions)
     paths, errors = [Series("estimate", *positions.T[:2])], []
     if pairs is not None and len(pairs[0]) > 1:

@@ -58,12 +58,25 @@ class Frame:
     doppler: DopplerMeasurements | None
     ego: EgoVelocity | None
     voxel_size: float  # m, of the map that suits this scan
+    clock_lead_ns: int = 0  # of the sensor's steady clock over the header's
+    start_lead_ns: int = 0  # the same where the previous scan ended
+    doubt: str = ""  # why its stamp is not believed yet
+    confirmed: "Frame | None" = None  # the scan before, whose stamp was in doubt and which this one agrees with
+    abandoned: str = ""  # why the scan before was given up
+    restarts: int = 0  # how often time has gone back before it
+    advice: str = ""  # what is wrong with its points, and the cure
+    ray_offset: Array | None = None  # where Doppler shows its rays to start, if not at its origin
     seconds_spent: float = 0.0
+
+    @property
+    def stamp_ns(self) -> int:
+        """On the steady clock, as are all times in the estimator."""
+        return self.scan.stamp_ns + self.clock_lead_ns
 
     @property
     def end_ns(self) -> int:
         """The time of the scan's pose, to the microsecond, so that float32 rounding of offsets does not show."""
-        return self.scan.stamp_ns + 1000 * round(self.last * 1e6)
+        return self.stamp_ns + 1000 * round(self.last * 1e6)
 
     @property
     def duration(self) -> float:

@@ -12,7 +12,9 @@ from steam_dicp_ros.frontend.doppler_pattern import DopplerPattern
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocityTracker
 from steam_dicp_ros.frontend.frame import DopplerMeasurements, Frame, Samples
 from steam_dicp_ros.frontend.moving import may_be_static, static_means
+from steam_dicp_ros.frontend.ray_origin import RayOriginCheck
 from steam_dicp_ros.frontend.scene_scale import SceneScale
+from steam_dicp_ros.frontend.unit_check import UnitCheck
 from steam_dicp_ros.geometry.rotations import pose_from_mount
 from steam_dicp_ros.scan import Scan
 
@@ -28,23 +30,25 @@ class Frontend:
         self._config = config
         self._ego = EgoVelocityTracker(up=pose_from_mount(config.sensor_mount)[2, :3])
         self._pattern, self._scale = DopplerPattern(config.estimate_doppler_bias), SceneScale(config)
-        self._scans = 0
+        self._units, self._origin, self._scans = UnitCheck(config), RayOriginCheck(config), 0
 
-    def prepare(self, scan: Scan, first: float, last: float) -> Frame:
+    def prepare(self, scan: Scan, first: float, last: float, clock_lead_ns: int = 0) -> Frame:
         """The frame of a scan whose time span is `first` to `last`."""
+        stamp_ns = scan.stamp_ns + clock_lead_ns
         config, sizes = self._config, self._scale.update(scan.coordinates)
         returns = self._returns(scan, first, last, sizes.min_range)
         keep, ego, doppler = np.ones(returns.shape[1], bool), None, None
         if config.use_doppler and scan.doppler is not None:
-            ego = self._ego.update(scan.stamp_ns, returns)
+            ego = self._ego.update(stamp_ns, returns)
         if ego is not None:
+            self._origin.update(returns, ego)
             static = may_be_static(returns, ego, config.moving_sigmas)
             with np.errstate(invalid="ignore"):
                 keep = static if config.remove_moving_points else np.abs(returns[4]) < 1e3
             if config.dense_doppler:
                 cells = doppler_cells(returns, static, first, last)
                 cells = cells.in_time_order(static_means(cells.rows, ego, config.moving_sigmas))
-                doppler = self._pattern.measurements(cells, scan.stamp_ns, ego)
+                doppler = self._pattern.measurements(cells, stamp_ns, ego)
 
         shift = self._scans * _GRID_STEP % 1.0
         self._scans += 1
@@ -58,7 +62,11 @@ class Frontend:
         )
         if ego is not None and doppler is None:
             doppler = DopplerMeasurements(keypoints.as_directions(), np.full(len(keypoints), ego.noise**2), np.zeros(3))
-        return Frame(scan, first, last, map_points, keypoints, doppler, ego, sizes.map_voxel)
+        return Frame(
+            *(scan, first, last, map_points, keypoints, doppler, ego, sizes.map_voxel, clock_lead_ns),
+            advice=self._units.advice(scan, ego is not None),
+            ray_offset=self._origin.offset,
+        )
 
     def _returns(self, scan: Scan, first: float, last: float, min_range: float) -> Array:
         config = self._config

@@ -12,6 +12,11 @@ _DRAWS = 1 << 24
 _EVEN_RANGE = 10.0  # m, added to each range, so that the nearest returns keep a share
 
 
+def spread_indices(count: int, wanted: int) -> Array:
+    """Up to `wanted` of `count` indices, at golden-ratio steps, which meet every beam however they are interleaved."""
+    return (np.arange(min(wanted, count)) * 0.6180339887 % 1.0 * count).astype(np.int64)
+
+
 @kernel
 def usable_ranges(points: Array, times: Array, first: float, last: float, near: float, far: float) -> Array:
     """Each point's range, or 0 where its range or its time is out of bounds or not a number."""

@@ -30,9 +30,10 @@ class Cloud:
     row_step: int
     is_bigendian: bool
     data: Any  # a buffer
+    arrival_ns: int | None = None  # when it was received or recorded
 
     @classmethod
-    def from_message(cls, message: Any) -> "Cloud":
+    def from_message(cls, message: Any, arrival_ns: int | None = None) -> "Cloud":
         """From a PointCloud2 of rclpy or of a bag. The data is not copied."""
         return cls(
             message.header.stamp.sec * 10**9 + message.header.stamp.nanosec,
@@ -44,6 +45,7 @@ class Cloud:
             message.row_step,
             bool(message.is_bigendian),
             message.data,
+            arrival_ns,
         )
 
     @classmethod
@@ -62,6 +64,15 @@ class Cloud:
     def require_points(self) -> "Cloud":
         if self.width * self.height == 0:
             raise ScanError("the cloud is empty")
+        return self
+
+    def require_frame(self, frame_id: str | None) -> "Cloud":
+        """That of the clouds before it, if there were any."""
+        if frame_id is not None and self.frame_id != frame_id:
+            raise ScanError(
+                f"the cloud's frame is {self.frame_id!r}, not {frame_id!r} as before. If two lidars share the topic, "
+                "give each its own; if the frame was renamed, start again or call ~/reset"
+            )
         return self
 
     def require_ros_stamp(self) -> "Cloud":

@@ -44,6 +44,17 @@ def config_as_yaml(config: Config) -> str:
     return yaml.safe_dump({"/**": {"ros__parameters": values}}, sort_keys=False, default_flow_style=None)
 
 
+def read_sections(path: Path) -> dict[str, Any]:
+    """The parameters in a ROS 2 parameter file, by the node name that they are for."""
+    document = _parse(read_text(path), str(path))
+    sections = dict(_sections(document, "")) if isinstance(document, dict) else {}
+    return {
+        node: {name: _with_numbers(name, value) for name, value in values.items()}
+        for node, values in sections.items()
+        if isinstance(values, dict)
+    }
+
+
 def _read_parameters(path: Path) -> dict[str, Any]:
     document = _parse(read_text(path), str(path))
     if document is None:

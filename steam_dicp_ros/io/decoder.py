@@ -1,6 +1,6 @@
 """The one decoder from clouds to scans, for live messages, bags and data sets."""
 
-from logging import INFO, WARNING
+from logging import WARNING
 
 import numpy as np
 
@@ -8,12 +8,16 @@ from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.io.cloud import Cloud
-from steam_dicp_ros.io.point_times import TimeConvention, to_offsets
 from steam_dicp_ros.notices import Notices
 from steam_dicp_ros.scan import Scan
+from steam_dicp_ros.timing.point_times import PointTimes, TimeConvention
 
-DOPPLER_NAMES = ("velocity", "range_rate", "radial_velocity", "doppler", "v")
-TIME_NAMES = ("time_offset_ns", "time_stamp", "timestamp_nsecs", "t", "time", "timestamp", "offset_time", "timestamps")
+DOPPLER_NAMES = ("velocity", "range_rate", "radial_velocity", "doppler", "v", "radial_vel")
+TIME_NAMES = (
+    *("time_offset_ns", "time_stamp", "timestamp_nsecs", "t", "time", "timestamp", "offset_time", "timestamps"),
+    *("nanosecs_since_frame", "timestamp_nanosecs"),
+)
+_VALID_DROP_REASON = 1  # Voyant's code for a return that was not dropped
 
 
 def find_field(cloud: Cloud, known: tuple[str, ...], chosen: str = "", parameter: str = "") -> str | None:
@@ -24,18 +28,26 @@ def find_field(cloud: Cloud, known: tuple[str, ...], chosen: str = "", parameter
     return chosen or next((name for wanted in known for name in names if name.lower() == wanted), None)
 
 
-def _valid(coordinates: Array, doppler: Array | None) -> Array:
+def _valid(cloud: Cloud, coordinates: Array, doppler: Array | None) -> Array:
     valid = np.isfinite(coordinates).all(axis=0) & (coordinates != 0.0).any(axis=0)
+    if "drop_reason" in cloud.field_names:
+        valid &= cloud.column("drop_reason") == _VALID_DROP_REASON
     return valid if doppler is None else valid & np.isfinite(doppler)
 
 
 class Decoder:
     def __init__(self, config: Config) -> None:
         self._config, self._notices = config, Notices()
-        self.time_convention: TimeConvention | None = None
+        self._point_times = PointTimes(config.time_unit, config.time_origin)
+        self._last_stamp_ns: int | None = None
+
+    @property
+    def time_convention(self) -> TimeConvention | None:
+        return self._point_times.convention
 
     def decode(self, cloud: Cloud) -> Scan:
         """The cloud's valid points. Raises `ScanError` if it is malformed."""
+        stamp_ns = self._stamp(cloud)
         missing = [axis for axis in "xyz" if axis not in cloud.field_names]
         if missing:
             raise ScanError(f"the cloud has no field {missing[0]!r}; its fields are {', '.join(cloud.field_names)}")
@@ -43,17 +55,30 @@ class Decoder:
             columns = [cloud.column(axis) for axis in "xyz"]
             coordinates = np.empty((3, len(columns[0])), np.float32)
             if coordinates.size == 0:
-                return Scan(cloud.stamp_ns, coordinates.T)
+                return Scan(stamp_ns, coordinates.T, arrival_ns=cloud.arrival_ns)
             coordinates[0], coordinates[1], coordinates[2] = columns
+            if self._config.point_scale != 1.0:
+                coordinates *= np.float32(self._config.point_scale)
             doppler = self._doppler(cloud)
-            valid = _valid(coordinates, doppler)
-            times = self._times(cloud, valid)
+            valid = _valid(cloud, coordinates, doppler)
+            times = self._times(cloud, stamp_ns, valid) if self._config.use_point_times else None
             if times is not None and np.isnan(times.min()):
                 valid &= ~np.isnan(times)
         if not valid.all():
             coordinates = np.array([row[valid] for row in coordinates])
             times, doppler = (None if values is None else values[valid] for values in (times, doppler))
-        return Scan(cloud.stamp_ns, coordinates.T, times, doppler)
+        return Scan(stamp_ns, coordinates.T, times, doppler, cloud.arrival_ns)
+
+    def _stamp(self, cloud: Cloud) -> int:
+        """One stamp of zero may be a time. From the second in a row, the driver has set none."""
+        unset, self._last_stamp_ns = cloud.stamp_ns == 0 == self._last_stamp_ns, cloud.stamp_ns
+        if not unset or cloud.arrival_ns is None:
+            return cloud.stamp_ns
+        self._notices.once(
+            WARNING,
+            "the header stamps are zero, so the time of recording or of arrival serves. Have the driver set them.",
+        )
+        return cloud.arrival_ns
 
     def _doppler(self, cloud: Cloud) -> Array | None:
         if not self._config.use_doppler:
@@ -72,16 +97,15 @@ class Decoder:
         )
         return None
 
-    def _times(self, cloud: Cloud, valid: Array) -> Array | None:
-        config, found = self._config, None
-        name = find_field(cloud, TIME_NAMES, config.time_field, "time_field")
+    def _times(self, cloud: Cloud, stamp_ns: int, valid: Array) -> Array | None:
+        name, offsets = find_field(cloud, TIME_NAMES, self._config.time_field, "time_field"), None
         count = np.count_nonzero(valid)
         if count == 0:
             return None
         if name is not None:
             raw = cloud.column(name) if count == len(valid) else cloud.column(name)[valid]
-            found = to_offsets(raw, cloud.stamp_ns, config.time_unit, config.time_origin, self.time_convention)
-        if found is None:
+            offsets = self._point_times.offsets(raw, stamp_ns, name)
+        if offsets is None:
             cause = "no per-point time" if name is None else f"all times in {name!r} are equal"
             self._notices.once(
                 WARNING,
@@ -90,9 +114,6 @@ class Decoder:
                 "no time",
             )
             return None
-        offsets, self.time_convention = found
-        level = WARNING if self.time_convention.origin == "foreign" else INFO
-        self._notices.once(level, f"point times are in the field {name!r}, {self.time_convention}")
         if count == len(valid):
             return offsets
         times = np.zeros(len(valid), np.float32)

@@ -12,10 +12,12 @@ from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.geometry.rotations import mount_from_pose
 from steam_dicp_ros.io.bags.bag import Bag, bag_files
 from steam_dicp_ros.io.cloud import Cloud, aeva_cloud
+from steam_dicp_ros.io.datasets.aevascenes import AevaScenes
 from steam_dicp_ros.io.datasets.layouts import open_dataset
 from steam_dicp_ros.io.decoder import Decoder
 from steam_dicp_ros.io.recording import Recording
 from steam_dicp_ros.io.skips import Skips
+from steam_dicp_ros.io.undecoded import advice_on_file
 from steam_dicp_ros.notices import log
 from steam_dicp_ros.scan import Scan
 
@@ -27,7 +29,11 @@ def open_recording(path: Path, layout: str | None = None, topic: str | None = No
     if layout is None and (files := bag_files(path)):
         return Bag(path, files, topic)
     if not path.is_dir():
-        raise InputError(f"{path} is not a bag (.mcap, .db3 or .bag); for a data set, give its folder")
+        raise InputError(
+            advice_on_file(path) or f"{path} is not a bag (.mcap, .db3 or .bag); for a data set, give its folder"
+        )
+    if layout in (None, AevaScenes.format) and (path / AevaScenes.index).is_file():
+        return AevaScenes(path, topic)
     if topic is not None:
         raise InputError(f"--topic is for bags, and {path} is not one")
     return open_dataset(path, layout)
@@ -64,6 +70,8 @@ def with_recorded_mount(config: Config, recording: Recording) -> Config:
     if cloud is None or cloud.frame_id == base:
         return config
     if tree is None:
+        if (mount := recording.mount()) is not None:
+            return config.updated({"sensor_mount": mount_from_pose(mount)})
         log.warning(f"a data set has no transform to base_frame {base!r}: poses are the lidar's. Set sensor_mount.")
         return config.updated({"base_frame": ""})
     (base_root, root_base), (sensor_root, root_sensor) = _to_root(tree, base), _to_root(tree, cloud.frame_id)

@@ -22,6 +22,7 @@ class GroundTruth:
 
     trajectory: "Trajectory"
     at_mid_scan: bool = False  # each pose bears its scan's stamp, but holds for the middle of that scan
+    source: str = ""  # the file's name, where published figures depend on it
 
 
 class Recording(ABC):
@@ -39,6 +40,10 @@ class Recording(ABC):
 
     def static_transforms(self) -> dict[str, tuple[str, Array]] | None:
         """For each child frame, its parent and T_parent_child. None if the format has no place for them."""
+        return None
+
+    def mount(self) -> Array | None:
+        """T_vehicle_lidar, where a data set has it."""
         return None
 
     def topics(self) -> list[str]:

@@ -1,5 +1,6 @@
 """Trajectories, and reading them from TUM, KITTI and Boreas files."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -68,6 +69,14 @@ def poses_from_matrices(rows: list[Row], values: Array) -> Array:
         rows, (excess < 0.05) & (np.linalg.det(np.clip(rotations, -2, 2)) > 0.0), "the values are not a 3 x 4 pose"
     )
     return poses_from_quaternions(matrices[:, :, 3], Rotation.from_matrix(rotations).as_quat())
+
+
+def pose_from_fields(position: Mapping[str, float], quaternion: Mapping[str, float]) -> Array:
+    """From the named coordinates of a JSON file. Raises `ValueError` if they are no pose."""
+    values = np.array([*(position[axis] for axis in "xyz"), *(quaternion[axis] for axis in "xyzw")], float)
+    if not (np.isfinite(values).all() and abs(np.linalg.norm(values[3:]) - 1.0) < 0.05):
+        raise ValueError(f"{values.tolist()} is not a position and a unit quaternion")
+    return poses_from_quaternions(values[:3], values[3:])
 
 
 def _in_tum_order(header: list[str], rows: list[Row]) -> list[Row]:

@@ -50,6 +50,8 @@ class ResultFiles(ExitStack):
         """A pose at its end, or at each tick of the rate, counted from the first pose."""
         stamps = [stretch.end_ns]
         if self._step_ns is not None:
+            if stretch.end_ns < self._written_ns:  # the clock stepped back
+                self._written_ns = stretch.start_ns
             first, last = ((stamp - self._origin_ns) // self._step_ns for stamp in (stretch.start_ns, stretch.end_ns))
             ticks = (self._origin_ns + 1 + round(tick * self._step_ns) for tick in range(int(first), int(last) + 2))
             stamps = [tick for tick in ticks if max(stretch.start_ns, self._written_ns + 1) <= tick <= stretch.end_ns]

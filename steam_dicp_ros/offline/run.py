@@ -12,7 +12,8 @@ from steam_dicp_ros import __version__
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.errors import InputError, ScanError
-from steam_dicp_ros.estimate import Estimate
+from steam_dicp_ros.estimate import Estimate, TrackingState
+from steam_dicp_ros.estimation.stretch import Stretch
 from steam_dicp_ros.evaluation.comparison import Comparison
 from steam_dicp_ros.health_log import HealthLog
 from steam_dicp_ros.io.cloud import Cloud
@@ -24,6 +25,8 @@ from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.warmup import warm_up
 
 SUMMARY_VERSION = 1
+_LONGEST_PAUSE = 30.0  # s; the report shows a longer one as a scan's time
+_LEAST_USED = 0.1  # of the scans
 
 
 @dataclass
@@ -31,6 +34,7 @@ class History:
     """A few numbers for each scan."""
 
     stamps_ns: list[int] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)  # since the first scan, without the jumps of the clock
     positions: list[Array] = field(default_factory=list)
     speeds: list[float] = field(default_factory=list)
     inliers: list[int] = field(default_factory=list)
@@ -40,6 +44,8 @@ class History:
     milliseconds: list[float] = field(default_factory=list)
 
     def add(self, estimate: Estimate, milliseconds: float) -> None:
+        step = (estimate.stamp_ns - self.stamps_ns[-1]) * 1e-9 if self.stamps_ns else 0.0
+        self.seconds.append(self.seconds[-1] + (step if 0.0 < step < _LONGEST_PAUSE else 0.1) if self.seconds else 0.0)
         self.stamps_ns.append(estimate.stamp_ns)
         self.positions.append(estimate.pose[:3, 3].copy())
         self.speeds.append(float(np.linalg.norm(estimate.twist[:3])))
@@ -55,6 +61,8 @@ class Run:
         self.recording, self.config = recording, config
         self.history, self.skips = History(), Skips()
         self.stopped = ""  # why it ended early
+        self.settled: tuple[Stretch, ...] = ()  # what left the window with the last estimate
+        self._coasting_cause = ""
         try:
             truth = recording.ground_truth()
         except InputError as error:
@@ -69,6 +77,7 @@ class Run:
     ) -> Iterator[Estimate]:
         """One for each usable cloud. The time of a scan runs from its undecoded bytes to its estimate."""
         decoder, health_log = Decoder(self.config), HealthLog(self.config.check_doppler)
+        frame_id, doubt = None, ""
         for index, cloud in enumerate(clouds, start):
             if interrupted():
                 self.stopped = "interrupted"
@@ -78,19 +87,38 @@ class Run:
                 if isinstance(cloud, ScanError):
                     raise cloud
                 with self.odometry.stopwatch.stage("decode"):
-                    scan = decoder.decode(cloud)
-                estimate = self.odometry.process(scan)
+                    scan = decoder.decode(cloud.require_frame(frame_id))
+                frame_id, frame = cloud.frame_id, self.odometry.prepare(scan)
             except ScanError as error:
                 self.skips.add(error, f"scan {index}")
                 continue
-            self.history.add(estimate, 1e3 * (time.perf_counter() - began))
-            health_log.note(estimate.health)
-            if self.comparison is not None:
-                self.comparison.add(scan, estimate, self.odometry)
-            yield estimate
+            if frame.abandoned:
+                self.skips.add(ScanError(frame.abandoned), f"the scan before scan {index}")
+            self.odometry.update(frame)
+            milliseconds, doubt, believed = 1e3 * (time.perf_counter() - began), frame.doubt, self.odometry.believed()
+            for scan, estimate in believed:
+                self.history.add(estimate, milliseconds / len(believed))
+                health_log.note(estimate.health)
+                if estimate.health.state is TrackingState.COASTING:
+                    self._coasting_cause = estimate.health.message
+                if self.comparison is not None:
+                    self.comparison.add(scan, estimate, self.odometry)
+                self.settled = self.odometry.settled() if scan is believed[0][0] else ()
+                yield estimate
+        if doubt:
+            self.skips.add(ScanError(doubt), "the last scan")
         if not self.history.stamps_ns:
             raise self.skips.nothing_usable(self.recording)
         self.stopped = self.recording.damage
+
+    def require_most_scans(self) -> None:
+        """Raises `InputError` if almost none of the scans was used."""
+        total = len(self.history.states) + self.skips.total
+        coasted = self.history.states.count(TrackingState.COASTING.value)
+        used = len(self.history.states) - coasted
+        if used < _LEAST_USED * total or used == 1 < total - 1:
+            causes = self.skips.by_cause() | {self._coasting_cause: coasted}
+            raise InputError(f"only {used} of {total} scans could be used: {max(causes, key=causes.__getitem__)}")
 
     def summary(self, skip: int = 0) -> dict[str, Any]:
         times = self.history.milliseconds

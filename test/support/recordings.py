@@ -1,5 +1,6 @@
 """Scans written in each data set layout and kind of bag, independently of the readers."""
 
+import json
 from datetime import datetime, timezone
 from pathlib import Path
 
@@ -63,13 +64,12 @@ def _boreas_truth(folder, stamps, drive):
     save(folder / "applanix/aeva_poses.csv", "\n".join(rows))
 
 
-def write_boreas(folder, scans, drive, beam=True):
+def write_boreas(folder, scans, drive, beam=True, beam_first=False):
     stamps = [scan.stamp_ns + 48_000_000 for scan in scans]
     for stamp, scan in zip(stamps, scans, strict=True):
         beams = [np.arange(len(scan.points)) % 4] if beam else []
-        save(
-            folder / f"aeva/{stamp // 1000}.bin", _floats(scan, -40.0, scan.doppler, scan.time_offsets - 0.048, *beams)
-        )
+        last = [scan.time_offsets - 0.048, *beams][:: -1 if beam_first else 1]
+        save(folder / f"aeva/{stamp // 1000}.bin", _floats(scan, -40.0, scan.doppler, *last))
     _boreas_truth(folder, stamps, drive)
 
 
@@ -139,10 +139,45 @@ def write_ply(folder, scans, drive):
     _write_loose(folder, scans, drive, "ply", ply_file)
 
 
+VEHICLE_LIDAR = np.eye(4)
+VEHICLE_LIDAR[:3] = np.column_stack([Rotation.from_euler("z", 0.2).as_matrix(), [1.42, 0.24, 1.37]])
+
+
+def _pose_fields(pose, rotation_key="rotation"):
+    quaternion = Rotation.from_matrix(pose[:3, :3]).as_quat()
+    return {
+        "translation": dict(zip("xyz", pose[:3, 3], strict=True)),
+        rotation_key: dict(zip("xyzw", quaternion, strict=True)),
+    }
+
+
 def write_doppler_icp(folder, scans, drive):
     for index, scan in enumerate(scans):
         save(folder / f"point_clouds/{index + 1:05}.bin", _floats(scan, scan.doppler))
-    save(folder / "ref_poses.txt", _tum(map(_seconds, _middles(scans)), drive.poses(_middles(scans))))
+    vehicle = drive.poses(_middles(scans)) @ np.linalg.inv(VEHICLE_LIDAR)
+    save(folder / "ref_poses.txt", _tum(map(_seconds, _middles(scans)), vehicle))
+    save(folder / "calibration.json", json.dumps({"T_V_to_S": _pose_fields(VEHICLE_LIDAR, "quaternion")}))
+
+
+def write_aevascenes(folder, scans, drive, raw=True):
+    kind, key = ("raw", "point_cloud_raw_path") if raw else ("compensated", "point_cloud_path")
+    (folder / f"pointcloud_{kind}").mkdir(parents=True)
+    frames, lidars = [], {"rear_wide_lidar": -1.0, "front_wide_lidar": 1.0}
+    for scan, pose in zip(scans, drive.poses([scan.stamp_ns for scan in scans]), strict=True):
+        paths = {lidar: f"pointcloud_{kind}/{lidar}_{scan.stamp_ns}.npz" for lidar in lidars}
+        for lidar, sign in lidars.items():
+            np.savez(
+                folder / paths[lidar],
+                xyz=sign * scan.points,
+                velocity=scan.doppler[:, None],
+                time_offset_ns=nanoseconds(scan).astype("u4")[:, None],
+                semantic_labels=np.array([["road"]], object),
+            )
+        clouds = {lidar: {key: path} for lidar, path in paths.items()}
+        ego_pose = _pose_fields(pose @ np.linalg.inv(VEHICLE_LIDAR))
+        frames.append({"timestamp_ns": scan.stamp_ns, "ego_pose": ego_pose, "point_cloud": clouds})
+    metadata = {"vehicle_to_lidar_extrinsics": dict.fromkeys(lidars, _pose_fields(VEHICLE_LIDAR))}
+    save(folder / "sequence.json", json.dumps({"metadata": metadata, "frames": frames}))
 
 
 CAMERA_LIDAR = np.array(  # KITTI's, for sequence 04

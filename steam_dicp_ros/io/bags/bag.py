@@ -6,24 +6,24 @@ from collections.abc import Iterator
 from functools import cache
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.geometry.rotations import poses_from_quaternions
+from steam_dicp_ros.io.bags.topics import Message, Storage, Topic
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.decoder import DOPPLER_NAMES, find_field
 from steam_dicp_ros.io.recording import Recording
+from steam_dicp_ros.io.undecoded import advice_on_topics
 from steam_dicp_ros.notices import log
-
-if TYPE_CHECKING:
-    from steam_dicp_ros.io.bags.storage import Storage, Topic
 
 POINT_CLOUD, TF_MESSAGE = "sensor_msgs/msg/PointCloud2", "tf2_msgs/msg/TFMessage"
 MISSING_LIBRARY = "bags need the Python packages rosbags and mcap: pip install rosbags mcap"
 _SUFFIXES = (".mcap", ".db3", ".bag", ".mcap.zstd", ".db3.zstd", ".bag.active")
+_LYRICAL_SPLIT = re.compile(r"\d+_(.*)_\d{4}([-_]\d\d){5}")  # counter, prefix, time
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
@@ -35,13 +35,20 @@ def bag_files(path: Path) -> list[Path]:
         return [path] if path.name.endswith(_SUFFIXES) else []
     names = {name for name in os.listdir(path) if name.endswith(_SUFFIXES) and not name.startswith(".")}
     names = {name for name in names if (path / name).is_file() and not (name.endswith(".zstd") and name[:-5] in names)}
-    stems = {re.sub(r"(_\d{4}(-\d\d){5})?(_\d+)?\.(mcap|db3|bag)(\.\w+)?$", "", name) for name in names}
+    stems = {_recording_name(name) for name in names}
     if len(stems) > 1 and (path / "metadata.yaml").is_file():
         listed = (path / "metadata.yaml").read_bytes().decode(errors="replace")
         names = {name for name in names if name in listed} or names
     elif len(stems) > 1:
         raise InputError(f"{path} holds several bags; give one of them: {', '.join(sorted(names))}")
     return [path / name for name in sorted(names, key=lambda name: [int(part) for part in re.findall(r"\d+", name)])]
+
+
+def _recording_name(file_name: str) -> str:
+    """What the splits of one recording share."""
+    stem = re.sub(r"\.(mcap|db3|bag)(\.\w+)?$", "", file_name)
+    counted_first = _LYRICAL_SPLIT.fullmatch(stem)
+    return counted_first[1] if counted_first else re.sub(r"(_\d{4}(-\d\d){5})?(_\d+)?$", "", stem)
 
 
 class Bag(Recording):
@@ -66,7 +73,7 @@ class Bag(Recording):
     def static_transforms(self) -> dict[str, tuple[str, Array]]:
         tree = {}
         names = [name for name, kind in self._types.items() if name.endswith("tf_static") and kind == TF_MESSAGE]
-        for encoding, data in (message for name in names for message in self._messages(name)):
+        for encoding, (_, data) in (message for name in names for message in self._messages(name)):
             try:
                 for item in _deserialize(encoding, data, TF_MESSAGE).transforms:
                     at, turn = item.transform.translation, item.transform.rotation
@@ -84,13 +91,11 @@ class Bag(Recording):
 
     def _add(self, file: Path) -> None:
         try:
-            from steam_dicp_ros.io.bags.ros1 import Ros1File
-            from steam_dicp_ros.io.bags.storage import McapFile, SqliteFile, ZstdFile
+            from steam_dicp_ros.io.bags.storage import open_storage
         except ImportError:
             raise InputError(MISSING_LIBRARY) from None
-        kinds: dict[str, Any] = {".mcap": McapFile, ".db3": SqliteFile, ".zstd": ZstdFile}
         try:
-            storage = kinds.get(file.suffix, Ros1File)(file)
+            storage = open_storage(file)
             topics = storage.topics()
         except Exception as error:  # the libraries raise all kinds on damaged files
             self.damage = f"{file} cannot be read as a bag: {_describe(error)}"
@@ -106,11 +111,11 @@ class Bag(Recording):
         counts = [topics[topic].count for _, _, topics in self._files if topic in topics]
         return None if None in counts else sum(filter(None, counts))
 
-    def _messages(self, topic: str) -> Iterator[tuple[str, bytes]]:
+    def _messages(self, topic: str) -> Iterator[tuple[str, Message]]:
         for file, storage, topics in self._files:
             try:
-                for data in storage.messages(topic) if topic in topics else ():
-                    yield topics[topic].encoding, data
+                for message in storage.messages(topic) if topic in topics else ():
+                    yield topics[topic].encoding, message
             except Exception as error:
                 if storage.intact:
                     self.damage = f"{file} is cut off or damaged: {_describe(error)}"
@@ -119,11 +124,13 @@ class Bag(Recording):
     def _choose(self, wanted: str | None) -> str:
         clouds = sorted(name for name, kind in self._types.items() if kind == POINT_CLOUD)
         if not clouds:
-            raise InputError(f"{self.path} has no PointCloud2 topic. Its topics: {', '.join(self.topics()) or 'none'}")
+            advice, topics = advice_on_topics(self._types), ", ".join(self.topics()) or "none"
+            raise InputError(f"{self.path} has no PointCloud2 topic. {advice}Its topics: {topics}")
         if wanted is not None:
             matching = [name for name in clouds if name.lstrip("/") == wanted.lstrip("/")]
             if not matching:
-                raise InputError(f"{self.path} has no PointCloud2 topic {wanted}; it has {', '.join(clouds)}")
+                advice = advice_on_topics({name: kind for name, kind in self._types.items() if name == wanted})
+                raise InputError(f"{self.path} has no PointCloud2 topic {wanted}; it has {', '.join(clouds)}. {advice}")
             return matching[0]
         candidates = [name for name in clouds if self._count(name) != 0] or clouds
         if len(candidates) > 1:
@@ -171,9 +178,11 @@ def _deserialize(encoding: str, data: bytes, kind: str) -> Any:
         raise ScanError(f"the message is not a valid {kind}: {_describe(error)}") from None
 
 
-def _as_cloud(encoding: str, data: bytes) -> Cloud | ScanError:
+def _as_cloud(encoding: str, message: Message) -> Cloud | ScanError:
     try:
-        return Cloud.from_message(_deserialize(encoding, data, POINT_CLOUD)).require_points()
+        return Cloud.from_message(
+            _deserialize(encoding, message.data, POINT_CLOUD), message.recorded_ns
+        ).require_points()
     except ScanError as error:
         return error
 

@@ -1,44 +1,32 @@
-"""One file of a bag, as topics and serialised messages. A file that was cut off is read as far as it goes."""
+"""One file of a bag, read by mcap or rosbags. Where they give up on a damaged one, `salvage` carries on."""
 
 import shutil
-import sqlite3
 import tempfile
 import weakref
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any
 
 import zstandard
+from mcap import records
 from mcap.reader import SeekingReader
-from mcap.records import Channel, Message, Schema
+from mcap.records import Channel, Schema
 from mcap.stream_reader import StreamReader
 from mcap.summary import Summary
+from rosbags import rosbag1, rosbag2
 
 from steam_dicp_ros.errors import InputError
-
-MAX_RECORD_BYTES = 1 << 30
-
-
-class Topic(NamedTuple):
-    type: str  # as in ROS 2: package/msg/Name
-    encoding: str  # cdr or ros1
-    count: int | None  # type: ignore[assignment]
+from steam_dicp_ros.io.bags.salvage import DamagedRos1File, DamagedSqliteFile
+from steam_dicp_ros.io.bags.topics import MAX_RECORD_BYTES, Message, Storage, Topic, ros2_type_name
 
 
-class Storage(Protocol):
-    """Either method may raise whatever its library raises on a damaged file."""
-
-    intact: bool
-
-    def topics(self) -> dict[str, Topic]: ...
-
-    def messages(self, topic: str) -> Iterator[bytes]: ...
-
-
-def ros2_type_name(name: str) -> str:
-    return name if "/msg/" in name else name.replace("/", "/msg/")
+def open_storage(path: Path) -> Storage:
+    if path.suffix == ".zstd":
+        return ZstdFile(path)
+    return McapFile(path) if path.suffix == ".mcap" else RosbagsFile(path)
 
 
 class McapFile:
@@ -68,60 +56,59 @@ class McapFile:
             if (schema := schemas.get(channel.schema_id))
         }
 
-    def messages(self, topic: str) -> Iterator[bytes]:
+    def messages(self, topic: str) -> Iterator[Message]:
+        """In the order written: the recorder's clock may have stepped back."""
         if self._summary and self._summary.chunk_indexes and self._summary.channels:
             with self._path.open("rb") as file:
                 reader = SeekingReader(file, validate_crcs=True, record_size_limit=MAX_RECORD_BYTES)
-                yield from (message.data for _, _, message in reader.iter_messages([topic]))
+                found = reader.iter_messages([topic], log_time_order=False)
+                yield from (Message(one.log_time, one.data) for _, _, one in found)
         else:
-            yield from (message.data for channel, message in self._stream({}, {}) if channel.topic == topic)
+            yield from (Message(one.log_time, one.data) for on, one in self._stream({}, {}) if on.topic == topic)
 
-    def _stream(self, schemas: dict[int, Schema], channels: dict[int, Channel]) -> Iterator[tuple[Channel, Message]]:
+    def _stream(
+        self, schemas: dict[int, Schema], channels: dict[int, Channel]
+    ) -> Iterator[tuple[Channel, records.Message]]:
         with self._path.open("rb") as file:
             for record in StreamReader(file, record_size_limit=MAX_RECORD_BYTES).records:
                 if isinstance(record, Schema):
                     schemas[record.id] = record
                 elif isinstance(record, Channel):
                     channels[record.id] = record
-                elif isinstance(record, Message):
+                elif isinstance(record, records.Message):
                     yield channels[record.channel_id], record
 
 
-class SqliteFile:
+class RosbagsFile:
+    """A ROS 1 bag, or a ROS 2 bag's SQLite file."""
+
     def __init__(self, path: Path) -> None:
-        self._path, self.intact = path, True
+        self._path, self._is_ros2 = path, path.suffix == ".db3"
+        self._salvage: Storage = DamagedSqliteFile(path) if self._is_ros2 else DamagedRos1File(path)
+        # rosbags would pass over the write-ahead log that a crash leaves.
+        self._readable = self.intact = not path.with_name(path.name + "-wal").exists()
 
     def topics(self) -> dict[str, Topic]:
-        with closing(self._connect()) as database:
-            counts = None
-            try:
-                counts = dict(database.execute("SELECT topic_id, count(*) FROM messages GROUP BY topic_id"))
-            except sqlite3.DatabaseError:
-                self.intact = False
-            rows = database.execute("SELECT id, name, type, serialization_format FROM topics")
-            return {
-                str(name): Topic(str(kind), str(encoding), None if counts is None else counts.get(number, 0))
-                for number, name, kind, encoding in rows
-            }
+        if self._readable:
+            with suppress(Exception), self._reader() as reader:
+                encoding = "cdr" if self._is_ros2 else "ros1"
+                return {name: Topic(one.msgtype or "", encoding, one.msgcount) for name, one in reader.topics.items()}
+        topics = self._salvage.topics()
+        self._readable, self.intact = False, self._salvage.intact
+        return topics
 
-    def messages(self, topic: str) -> Iterator[bytes]:
-        with closing(self._connect()) as database:
-            (number,) = database.execute("SELECT id FROM topics WHERE name = ?", (topic,)).fetchone()
-            # One row at a time and by key, so that every row before a lost page is still found.
-            (first,) = database.execute("SELECT min(id) FROM messages").fetchone()
-            query, key = "SELECT id, data FROM messages WHERE id >= ? AND topic_id = ? ORDER BY id LIMIT 1", first
-            while key is not None and (row := database.execute(query, (key, number)).fetchone()):
-                if row[0] < key:
-                    raise sqlite3.DatabaseError("the messages are out of order")
-                key = row[0] + 1
-                yield bytes(row[1]) if isinstance(row[1], bytes) else b""
+    def messages(self, topic: str) -> Iterator[Message]:
+        count = 0
+        if self._readable:
+            with suppress(Exception), self._reader() as reader:
+                for _, recorded_ns, data in reader.messages(reader.topics[topic].connections):
+                    yield Message(int(recorded_ns), bytes(data))
+                    count += 1
+                return
+        yield from islice(self._salvage.messages(topic), count, None)
 
-    def _connect(self) -> sqlite3.Connection:
-        # A write-ahead log left by a crash holds the last messages; otherwise nothing may be created beside the bag.
-        logged = self._path.with_name(self._path.name + "-wal").exists()
-        database = sqlite3.connect(f"{self._path.as_uri()}?{'mode=ro' if logged else 'immutable=1'}", uri=True)
-        database.execute("PRAGMA writable_schema = ON")  # lets SQLite open a file that is shorter than its header says
-        return database
+    def _reader(self) -> Any:
+        return rosbag2.Reader(self._path) if self._is_ros2 else rosbag1.Reader(self._path)
 
 
 class ZstdFile:
@@ -139,7 +126,7 @@ class ZstdFile:
         self.intact = self.intact and inner.intact
         return topics
 
-    def messages(self, topic: str) -> Iterator[bytes]:
+    def messages(self, topic: str) -> Iterator[Message]:
         return self._open().messages(topic)
 
     def _open(self) -> Storage:
@@ -150,7 +137,7 @@ class ZstdFile:
             self._folder, ZstdFile._unpacked = tempfile.TemporaryDirectory(), weakref.ref(self)
             weakref.finalize(self, self._folder.cleanup)
             try:
-                with self._path.open("rb") as packed, Path(self._folder.name, "bag").open("wb") as plain:
+                with self._path.open("rb") as packed, Path(self._folder.name, self._path.stem).open("wb") as plain:
                     shutil.copyfileobj(
                         zstandard.ZstdDecompressor().stream_reader(packed, read_across_frames=True), plain
                     )
@@ -158,4 +145,4 @@ class ZstdFile:
                 self.intact = False
             except OSError as error:
                 raise InputError(f"cannot unpack {self._path} into {self._folder.name}: {error.strerror}") from None
-        return (McapFile if self._path.stem.endswith(".mcap") else SqliteFile)(Path(self._folder.name, "bag"))
+        return open_storage(Path(self._folder.name, self._path.stem))

@@ -1,5 +1,6 @@
 """The layouts of data sets with Doppler."""
 
+import json
 from functools import cached_property
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.io.datasets.boreas_bias import BiasTables
 from steam_dicp_ros.io.datasets.folder import Folder, floats, read_records
 from steam_dicp_ros.io.recording import GroundTruth
-from steam_dicp_ros.io.trajectories import read_trajectory
+from steam_dicp_ros.io.text import read_text
+from steam_dicp_ros.io.trajectories import pose_from_fields, read_trajectory
 from steam_dicp_ros.notices import log
 
 _HELIPR_FIELDS = [
@@ -19,6 +21,7 @@ _HELIPR_FIELDS = [
     ("line_index", "u1"),
 ]
 _HELIPR_RECORDS = np.dtype(_HELIPR_FIELDS), np.dtype([*_HELIPR_FIELDS, ("intensity", "<f4")])  # older, newer
+_BEAM_FIRST = floats("x", "y", "z", "intensity", "velocity", "beam", "time")
 
 
 class Aeva(Folder):
@@ -30,7 +33,7 @@ class Aeva(Folder):
 
     def _ground_truth(self) -> GroundTruth | None:
         path = self._first_file("aeva_poses.txt")
-        return None if path is None else GroundTruth(self._with_stamps(path), at_mid_scan=True)
+        return None if path is None else GroundTruth(self._with_stamps(path), True, path.name)
 
 
 class Boreas(Folder):
@@ -38,15 +41,23 @@ class Boreas(Folder):
     record = floats("x", "y", "z", "intensity", "velocity", "time", "beam")
     _longest_time = 0.25
 
+    @cached_property
+    def _record(self) -> "np.dtype[np.void]":
+        """Some files have the beam before the time."""
+        if "beam" in (self.record.names or ()) and not self._holds(self.record) and self._holds(_BEAM_FIRST):
+            return _BEAM_FIRST
+        return self.record
+
     def fits(self) -> bool:
-        """Most of a few files hold whole records, with plausible times and beams."""
+        return self._holds(self._record)
+
+    def _holds(self, record: "np.dtype[np.void]") -> bool:
+        """Whether most of a few files hold whole records, with plausible times and beams."""
         votes = []
         for file in self.files[:: max(len(self.files) // 7, 1)]:
             if size := file.stat().st_size:
-                whole = size % self.record.itemsize == 0
-                votes.append(
-                    whole and self._plausible(np.fromfile(file, self.record, min(size // self.record.itemsize, 2000)))
-                )
+                whole, count = size % record.itemsize == 0, min(size // record.itemsize, 2000)
+                votes.append(whole and self._plausible(np.fromfile(file, record, count)))
         return 2 * sum(votes) > len(votes)
 
     def _plausible(self, records: Array) -> bool:
@@ -77,7 +88,7 @@ class Boreas(Folder):
         return None
 
     def _read(self, index: int) -> Array:
-        records = super()._read(index)
+        records = read_records(self.files[index], self._record)
         if self._bias is not None and len(records):
             records["velocity"] -= self._bias.of(records)
         return records
@@ -103,10 +114,14 @@ class Helipr(Folder):
         return self.numbers[0] > 10**18 or any(_helipr_record(file) is not None for file in self.files[:3])
 
     def _stamps(self) -> list[int]:
+        if not (self.path / "PR_GT").is_dir():  # which HeRCULES has
+            log.info("HeLiPR's Doppler is ego-compensated, so it is of no use: set use_doppler to false for it")
         return self._checked_numbers(10**18) if self.numbers[0] > 10**18 else self._named_stamps()
 
     def _ground_truth(self) -> GroundTruth | None:
-        path = self._first_file("LiDAR_GT/Aeva_gt.txt", "LiDAR_GT/global_Aeva_gt.txt", "Aeva_gt.txt")
+        path = self._first_file(
+            "LiDAR_GT/Aeva_gt.txt", "LiDAR_GT/global_Aeva_gt.txt", "PR_GT/Aeva_gt.txt", "Aeva_gt.txt"
+        )
         return None if path is None else GroundTruth(self._with_stamps(path))
 
     def _read(self, index: int) -> Array:
@@ -130,8 +145,19 @@ def _helipr_record(file: Path) -> "np.dtype[np.void] | None":
 
 
 class DopplerIcp(Folder):
-    format, subfolders = "doppler-icp", ("point_clouds",)
+    """Its poses are the vehicle's."""
+
+    format, subfolders, first_number = "doppler-icp", ("point_clouds",), 1
     record = floats("x", "y", "z", "velocity")
+
+    def mount(self) -> Array | None:
+        if (path := self._first_file("calibration.json")) is None:
+            return None
+        try:
+            mount = json.loads(read_text(path))["T_V_to_S"]
+            return pose_from_fields(mount["translation"], mount["quaternion"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{path} has no T_V_to_S with a translation and a quaternion: {error!r}") from None
 
     def _stamps(self) -> list[int]:
         path = self._first_file("ref_poses.txt", "poses.txt")
@@ -142,4 +168,4 @@ class DopplerIcp(Folder):
 
     def _ground_truth(self) -> GroundTruth | None:
         path = self._first_file("ref_poses.txt", "poses.txt")
-        return None if path is None else GroundTruth(self._with_stamps(path))
+        return None if path is None else GroundTruth(self._with_stamps(path, self.mount()))

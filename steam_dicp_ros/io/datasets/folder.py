@@ -12,6 +12,7 @@ import numpy as np
 from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.io.cloud import Cloud
+from steam_dicp_ros.io.datasets.record_width import floats_per_point
 from steam_dicp_ros.io.recording import SENSOR_FRAME, GroundTruth, Recording
 from steam_dicp_ros.io.text import read_stamps
 from steam_dicp_ros.io.trajectories import Trajectory, read_trajectory
@@ -55,6 +56,7 @@ class Folder(Recording):
     subfolders: ClassVar[tuple[str, ...]]
     record: ClassVar["np.dtype[np.void]"]
     suffix: ClassVar[str] = "bin"
+    first_number: ClassVar[int] = 0  # of the scan on the first line of a file with a line for each
 
     def __init__(self, root: Path, scans: Path) -> None:
         self.path, self._scans = root, scans
@@ -103,7 +105,22 @@ class Folder(Recording):
         return None
 
     def _read(self, index: int) -> Array:
-        return read_records(self.files[index], self.record)
+        return read_records(self.files[index], self._checked_record)
+
+    @cached_property
+    def _checked_record(self) -> "np.dtype[np.void]":
+        """The layout's record, unless the files plainly hold x, y and z alone, or some other number of floats."""
+        width = self.record.itemsize // 4
+        found = floats_per_point(self.files, width)
+        if found == width:
+            return self.record
+        if found != 3:
+            raise InputError(
+                f"the files in {self._scans} hold {found} floats for each point, and the format {self.format} has "
+                f"{width}. Choose another --format, or convert them to PCD or PLY with named fields."
+            )
+        log.warning(f"the files in {self._scans} hold x, y and z alone, and are read as that")
+        return floats("x", "y", "z")
 
     def _checked_numbers(self, limit: int) -> list[int]:
         if self.numbers[-1] - self.numbers[0] > limit or self.numbers[-1] >= 2**63:
@@ -124,8 +141,9 @@ class Folder(Recording):
         """For each scan, its line in a file with a line for each. Where scans were deleted, numbers tell."""
         if lines == len(self.files):
             return list(range(lines))
-        if lines > len(self.files) and self.numbers[-1] < lines:
-            return self.numbers
+        first = min(self.first_number, self.numbers[0])
+        if lines > len(self.files) and self.numbers[-1] - first < lines:
+            return [number - first for number in self.numbers]
         raise InputError(f"{path} has {lines} lines for the {len(self.files)} scans in {self._scans}")
 
     def _with_stamps(self, path: Path, to_sensor: Array | None = None) -> Trajectory:

@@ -105,7 +105,7 @@ class KittiPly(Folder):
             return None
         known = [value for sequences, value in _CAMERA_LIDAR.items() if int(self.path.name) in sequences]
         values = np.array(_KITTI_360_INS_LIDAR if self.is_kitti_360 else [*known, _CAMERA_LIDAR[range(0, 3)]][0])
-        return GroundTruth(self._with_stamps(path, poses_from_quaternions(values[:3], values[3:])), at_mid_scan=True)
+        return GroundTruth(self._with_stamps(path, poses_from_quaternions(values[:3], values[3:])), True, path.name)
 
     def _read(self, index: int) -> Array:
         vertices = read_ply(self.files[index])

@@ -3,10 +3,12 @@
 from pathlib import Path
 
 from steam_dicp_ros.errors import InputError
+from steam_dicp_ros.io.datasets.aevascenes import AevaScenes
 from steam_dicp_ros.io.datasets.fmcw import Aeva, Boreas, BoreasRt, BoreasWithoutBeam, DopplerIcp, Helipr
 from steam_dicp_ros.io.datasets.folder import Folder
 from steam_dicp_ros.io.datasets.kitti import Kitti, KittiPly, KittiRaw
 from steam_dicp_ros.io.datasets.loose_files import PcdFolder, PlyFolder
+from steam_dicp_ros.io.undecoded import advice_on_file
 
 LAYOUTS: dict[str, type[Folder]] = {
     layout.format: layout
@@ -29,6 +31,8 @@ LAYOUTS: dict[str, type[Folder]] = {
 def open_dataset(path: Path, name: str | None) -> Folder:
     """`path` is a sequence's folder, or its folder of scans."""
     if name is not None:
+        if name == AevaScenes.format:
+            raise InputError(f"{path} has no {AevaScenes.index}, as a sequence of AevaScenes has")
         if name not in LAYOUTS:
             raise InputError(f"unknown --format {name!r}; the formats are {', '.join(LAYOUTS)}")
         found = _locate(LAYOUTS[name], path) or LAYOUTS[name](path, path)
@@ -46,13 +50,16 @@ def open_dataset(path: Path, name: str | None) -> Folder:
         )
     if located:
         raise InputError(f"the layout of the scans in {path} is not clear; name it with --format: {', '.join(LAYOUTS)}")
+    if advice := advice_on_file(path):
+        raise InputError(advice)
     inner = [child.name for child in sorted(path.iterdir())[:200] if _is_sequence(child)]
     hint = f"; give one of its sequences: {', '.join(inner)}" if inner else f" (formats: {', '.join(LAYOUTS)})"
     raise InputError(f"{path} holds neither a bag nor scans in a known layout{hint}")
 
 
 def _is_sequence(path: Path) -> bool:
-    return path.is_dir() and ((path / "metadata.yaml").exists() or any(_locate(one, path) for one in LAYOUTS.values()))
+    indexed = any((path / name).exists() for name in ("metadata.yaml", AevaScenes.index))
+    return path.is_dir() and (indexed or any(_locate(one, path) for one in LAYOUTS.values()))
 
 
 def _locate(layout: type[Folder], path: Path) -> Folder | None:

@@ -64,6 +64,11 @@ class Overlap:
         upright = np.flatnonzero((own.find(points + up) != EMPTY) | (own.find(points - up) != EMPTY))
         self._points = points.take(upright[:: 1 + len(upright) // _MOST_UPRIGHT], axis=1)
 
+    @property
+    def size(self) -> int:
+        """The number of upright points, which is the most hits there can be."""
+        return int(self._points.shape[1])
+
     def along(self, claimed: Array, rotation: Array) -> list[Shift]:
         """The peaks on the line of the shift `claimed`, either way, highest first. `rotation` is a guess."""
         distance = float(np.linalg.norm(claimed))

@@ -1,0 +1,102 @@
+"""Where the rays start, as Doppler shows it.
+
+A static point p recedes at -v'(p - o) / |p - o|, where o is the lidar's place in the cloud's frame. Near points
+therefore tell o from the frame's origin, as long as the lidar moves.
+"""
+
+import math
+
+import numpy as np
+
+from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
+from steam_dicp_ros.frontend.frame import Samples
+from steam_dicp_ros.frontend.sampling import spread_indices
+
+_SAMPLED_POINTS, _FEWEST_POINTS = 1200, 100
+_LARGEST_ERROR = 0.2  # of the speed; a point that differs more from the static world is traffic
+_STEPS, _STEPS_WITHOUT_OFFSET = 7, 3
+_CAUCHY_SCALE = 3.0  # median errors
+_LEAST_ERROR = 0.02  # m/s
+_PRIOR_DEVIATIONS = np.array([100.0] * 3 + [3.0] * 3 + [1.0] * 3)  # m/s, m/s^2, m
+_LEAST_OFFSET = 0.3  # m; less does little harm
+_LEAST_GAIN = 0.1  # in the mean log-likelihood of a point; the bias feigns a fifth of that
+_LEAST_SPEED, _FASTER = 1.0, 1.5  # m/s; at so many times the speed of the last test, it is repeated
+_FINDINGS, _AGREEMENT = 3, 0.5  # so many in a row, within this share of the offset, give a verdict
+_MOST_TRIES, _PAUSE = 8, 300  # tests at one speed; scans until the next
+
+
+class RayOriginCheck:
+    def __init__(self, config: Config) -> None:
+        self.offset: Array | None = None  # the verdict
+        self._enabled, self._tested_speed = config.check_doppler, 0.0
+        self._findings: list[Array | None] = []
+        self._tries = self._pause = 0
+
+    def update(self, returns: Array, ego: EgoVelocity) -> None:
+        """From rows x, y, z, time, Doppler and range. The faster the lidar, the more a test shows."""
+        speed, self._pause = math.hypot(*ego.velocity[:2]), self._pause - 1
+        if not self._enabled or speed < _LEAST_SPEED or (self._pause > 0 and speed < _FASTER * self._tested_speed):
+            return
+        if self.offset is not None and speed < self._tested_speed:
+            return  # slower, an offset may hide in the noise
+        chosen = spread_indices(returns.shape[1], _SAMPLED_POINTS)
+        found = find_ray_offset(Samples(returns.take(chosen, axis=1).astype(float)), ego.velocity)
+        self._findings = [*(one for one in self._findings[1 - _FINDINGS :] if _agree(one, found)), found]
+        self._tries += 1
+        if len(self._findings) == _FINDINGS:
+            self.offset = None if found is None else np.median(np.array(self._findings), axis=0)
+        if len(self._findings) == _FINDINGS or self._tries == _MOST_TRIES:
+            self._pause, self._tested_speed, self._tries = _PAUSE, speed, 0
+
+
+def _agree(one: Array | None, other: Array | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    # A flat road cannot tell a lidar above it from one mirrored below, so the height counts for less.
+    return bool(np.linalg.norm((one - other) * (1.0, 1.0, 0.3)) < _AGREEMENT * np.linalg.norm(one))
+
+
+def find_ray_offset(points: Samples, velocity: Array) -> Array | None:
+    """The lidar's place, if Doppler clearly shows it to be elsewhere. `velocity` is a guess."""
+    state, limit = np.concatenate([velocity, np.zeros(6)]), _LARGEST_ERROR * float(np.linalg.norm(velocity))
+    with np.errstate(invalid="ignore"):
+        points = Samples(points.rows[:, np.abs(_linearized(points, state)[1]) < limit + _LEAST_ERROR])
+    if len(points) < _FEWEST_POINTS:
+        return None
+    at_origin = _fitted(points, state, 6, limit, _STEPS_WITHOUT_OFFSET)[1]
+    state, elsewhere = _fitted(points, state, 9, limit, _STEPS)
+    scale = _robust_scale(elsewhere)
+    gain = np.mean(np.log((scale**2 + at_origin**2) / (scale**2 + elsewhere**2)))
+    return state[6:] if gain > _LEAST_GAIN and np.linalg.norm(state[6:]) > _LEAST_OFFSET else None
+
+
+def _fitted(points: Samples, state: Array, free: int, widest: float, steps: int) -> tuple[Array, Array]:
+    """Gauss-Newton on the first `free` of velocity, acceleration and offset. Gives them and the errors.
+
+    The robust cost starts wide, or the few near points that show the offset would pass for outliers.
+    """
+    state, prior = state.copy(), np.diag(_PRIOR_DEVIATIONS[:free] ** -2.0)
+    rows, errors = _linearized(points, state)
+    for step in range(steps):
+        noise = _robust_scale(errors)
+        scale = noise * max(0.25 * widest / noise, 1.0) ** max(1.0 - step / (steps - 2), 0.0)
+        weighted = rows[:free] / (noise**2 * (1.0 + (errors / scale) ** 2))
+        state[:free] -= np.linalg.solve(weighted @ rows[:free].T + prior, weighted @ errors + prior @ state[:free])
+        rows, errors = _linearized(points, state)
+    return state, errors
+
+
+def _linearized(points: Samples, state: Array) -> tuple[Array, Array]:
+    """The Jacobian (9, N) and the errors of the Doppler."""
+    rays, times = points.vectors - state[6:, None], points.times - points.times.mean()
+    ranges = np.sqrt(np.einsum("in,in->n", rays, rays)) + 1e-6
+    directions, velocities = rays / ranges, state[:3, None] + state[3:6, None] * times
+    along = np.einsum("in,in->n", directions, velocities)
+    rows = np.vstack([directions, directions * times, (along * directions - velocities) / ranges])
+    return rows, points.doppler + along
+
+
+def _robust_scale(errors: Array) -> float:
+    return _CAUCHY_SCALE * max(float(np.partition(np.abs(errors), len(errors) // 2)[len(errors) // 2]), _LEAST_ERROR)

@@ -1,0 +1,166 @@
+"""Per-point times of any unit and origin, as seconds after the stamp. One convention holds for a whole stream."""
+
+from collections import deque
+from logging import INFO, WARNING
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+
+from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.errors import ScanError
+from steam_dicp_ros.notices import Notices
+from steam_dicp_ros.scan import LONGEST_SCAN
+from steam_dicp_ros.timing.time_repairs import repaired, sorted_sample
+
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_FARTHEST_FROM_STAMP = 1.0  # s; times further off are on another clock
+_USUAL_SCAN_END = 0.11  # s after the stamp, at 10 Hz
+_SURELY_SECONDS = 0.5  # s; a longer span may as well be a fraction of the scan
+_OVERLONG = 1.8  # periods: no scan lasts that long, even between stamps that jitter
+_SCANS_TO_CHANGE_UNIT = 3  # in a row, so that one odd scan cannot
+_ORIGINS = {
+    "stamp": "counted from the header stamp",
+    "absolute": "absolute",
+    "foreign": "on another clock than the header, such as time since power-on; each scan is moved to its header stamp",
+}
+
+
+class TimeConvention(NamedTuple):
+    unit: str
+    origin: str  # stamp; absolute; or foreign, a clock other than the header's
+    stretched: bool = False  # the times give the order within the scan, not seconds
+
+    def __str__(self) -> str:
+        if self.stretched:
+            return (
+                "but they span more than the time between scans, as times scaled to 0..1 do. They are stretched over "
+                "the scan period; if the cloud is undistorted already, set use_point_times to false"
+            )
+        return f"in {self.unit}, {_ORIGINS[self.origin]}"
+
+
+class _Span(NamedTuple):
+    """Of a scan's times without strays."""
+
+    low: float
+    middle: float
+    high: float
+
+    @classmethod
+    def of(cls, sample: Array) -> "_Span":
+        margin = len(sample) // 20
+        return cls(float(sample[margin]), float(sample[len(sample) // 2]), float(sample[-1 - margin]))
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+    def scaled(self, factor: float) -> "_Span":
+        return _Span(*(value * factor for value in self))
+
+
+class PointTimes:
+    def __init__(self, unit: str = "auto", origin: str = "auto") -> None:
+        self.convention: TimeConvention | None = None
+        self._given_unit, self._given_origin, self._notices = unit, origin, Notices()
+        self._intervals: deque[float] = deque(maxlen=15)  # s, between header stamps
+        self._last_stamp_ns: int | None = None
+        self._last_span: _Span | None = None  # s
+        self._usual_start = 0.0  # s after the stamp
+        self._scans_in_other_unit = 0
+
+    def offsets(self, raw: Array, stamp_ns: int, field: str) -> Array | None:
+        """Float32 seconds after the stamp, NaN for strays. None if the times are all equal."""
+        interval = self._interval_before(stamp_ns)
+        counter = self.convention is not None and self.convention.origin == "foreign"
+        raw, sample, repair = repaired(raw, sorted_sample(raw), counter)
+        if len(sample) == 0 or (raw_span := _Span.of(sample)).width == 0.0:
+            return None
+        if repair:
+            self._notices.once(WARNING, f"point times in the field {field!r} {repair}")
+        unit = self._unit(raw_span)
+        span = raw_span.scaled(SECONDS[unit])
+        convention = TimeConvention(unit, self._origin(span, stamp_ns, interval), self._is_stretched(span))
+        self.convention, self._last_span = convention, span
+        level = WARNING if convention.origin == "foreign" or convention.stretched else INFO
+        self._notices.once(level, f"point times are in the field {field!r}, {convention}")
+        return self._placed(raw, raw_span, stamp_ns, convention)
+
+    def _interval_before(self, stamp_ns: int) -> float:
+        interval = 0.0 if self._last_stamp_ns is None else (stamp_ns - self._last_stamp_ns) * 1e-9
+        self._last_stamp_ns = stamp_ns
+        if 0.0 < interval < 2.0 * LONGEST_SCAN:
+            self._intervals.append(interval)
+        return interval
+
+    def _unit(self, span: _Span) -> str:
+        """The coarsest unit in which the times fit in a scan."""
+        fitting = [name for name, seconds in SECONDS.items() if span.width * seconds <= LONGEST_SCAN]
+        unit = self._given_unit
+        if unit == "auto" and fitting:
+            unit = fitting[0] if self.convention is None else self.convention.unit
+            self._scans_in_other_unit = 0 if unit == fitting[0] else self._scans_in_other_unit + 1
+            if self._scans_in_other_unit >= _SCANS_TO_CHANGE_UNIT:
+                unit, self.convention, self._last_span = fitting[0], None, None
+        if unit not in fitting:
+            raise ScanError(
+                f"the point times spread over {span.width:g}, which is longer than a scan in "
+                f"{'any unit' if unit == 'auto' else unit}; check time_field and time_unit"
+            )
+        return unit
+
+    def _origin(self, span: _Span, stamp_ns: int, interval: float) -> str:
+        stamp = stamp_ns * 1e-9
+        # A stamp marks a scan's start, middle or end. The margin settles ties, which occur just after time zero.
+        near_stamp = min(abs(mark - stamp) for mark in span) + 0.02 < min(abs(mark) for mark in span)
+        if self.convention is None:
+            origin = self._given_origin if self._given_origin != "auto" else "absolute" if near_stamp else "stamp"
+            starts_late = span.high > _USUAL_SCAN_END and span.low > 0.25 * span.width
+            counts_on = origin == "stamp" and self._given_origin == "auto" and starts_late
+            return "foreign" if counts_on or not _is_near(span, stamp, origin) else origin
+        if self.convention.origin == "stamp" and self._given_origin == "auto" and self._last_span is not None:
+            # A clock that starts at zero looks like an offset in its first scan. Then it runs on with the stamps.
+            advances = [now - before for now, before in zip(span, self._last_span, strict=True)]
+            if interval > 0.0 and min(advances) > max(0.7 * interval, 0.5 * span.width) and span.low > 0.0:
+                return "absolute" if near_stamp else "foreign"
+        return self.convention.origin
+
+    def _is_stretched(self, span: _Span) -> bool:
+        if span.width <= _SURELY_SECONDS:
+            return False
+        if not self._intervals:
+            raise ScanError(f"the point times span {span.width:.1f} s; the next stamp will tell if that is real time")
+        return span.width > _OVERLONG * median(self._intervals)
+
+    def _placed(self, raw: Array, span: _Span, stamp_ns: int, convention: TimeConvention) -> Array:
+        """Rounded to microseconds, so that one recording gives one result in whichever unit it is stored."""
+        scale = SECONDS[convention.unit]
+        on_header_clock = _is_near(span.scaled(scale), stamp_ns * 1e-9, convention.origin)
+        if on_header_clock and convention.origin == "stamp":
+            microseconds, centre = raw.astype(np.float32), span.middle * scale * 1e6
+        else:
+            centred, centre = raw.astype(float) - span.middle, 0.0
+            if on_header_clock:  # whole seconds first: float64 cannot hold an epoch in nanoseconds
+                centre = (span.middle - stamp_ns // 10**9 * round(1.0 / scale)) * scale * 1e6 - stamp_ns % 10**9 * 1e-3
+            microseconds = (centred + centre / (scale * 1e6)).astype(np.float32)
+        microseconds *= np.float32(scale * 1e6)
+        reach, start = 1.5 * span.width * scale * 1e6 + 1e4, float(microseconds.min())
+        if not (centre - reach <= start and microseconds.max() <= centre + reach):
+            microseconds[~(np.abs(microseconds - centre) <= reach)] = np.nan
+            start = float(np.nanmin(microseconds))
+        if convention.stretched:
+            microseconds -= np.float32(start)
+            microseconds *= np.float32(1e6 * median(self._intervals) / np.nanmax(microseconds))
+        elif on_header_clock:
+            self._usual_start = 1e-6 * start
+        else:
+            microseconds += np.float32(1e6 * self._usual_start - start)
+        np.rint(microseconds, out=microseconds)
+        microseconds *= np.float32(1e-6)
+        return microseconds
+
+
+def _is_near(span: _Span, stamp: float, origin: str) -> bool:
+    """Whether times of this origin lie near the stamp, as they must."""
+    return origin != "foreign" and abs(span.middle - (stamp if origin == "absolute" else 0.0)) <= _FARTHEST_FROM_STAMP
