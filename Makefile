@@ -5,7 +5,7 @@ PYTHON ?= python3
 ifneq ($(AMENT_PREFIX_PATH),)
 VENV := .venv-ros
 VENV_FLAGS := --system-site-packages
-PACKAGES = -e '.[test]' 'numba<0.62' numpy==$(shell $(PYTHON) -c 'import numpy; print(numpy.__version__)')
+PACKAGES = -e '.[test]' -r requirements.txt numpy==$(shell $(PYTHON) -c 'import numpy; print(numpy.__version__)')
 else
 VENV := .venv
 PACKAGES := -e '.[ros,test]'
@@ -15,10 +15,17 @@ KILTED := 'ros-rclpy[fastrtps]==9.1.2' $(foreach name,sensor-msgs nav-msgs diagn
 # The wheels' guard against restarting Python must not pass from one environment to another.
 unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo test lint test-kilted test-oldest
+.PHONY: demo offline-demo test lint test-kilted test-oldest
 
 demo: $(VENV)/ready
-	$(VENV)/bin/python -m steam_dicp_ros demo
+	@if $(VENV)/bin/python -c 'import rclpy' 2> /dev/null; then $(VENV)/bin/python -m steam_dicp_ros demo; \
+	else echo 'There is no rclpy for this machine without ROS 2, so the demo runs without the node.'; \
+	$(MAKE) offline-demo; fi
+
+offline-demo: $(VENV)/ready
+	rm -rf build/demo
+	$(VENV)/bin/python -m steam_dicp_ros simulate tunnel build/demo/tunnel --lidar realistic --frames 200
+	$(VENV)/bin/python -m steam_dicp_ros run build/demo/tunnel --output build/demo/results
 
 test: $(VENV)/ready
 	$(VENV)/bin/python -m pytest
@@ -34,13 +41,13 @@ test-kilted:
 	.venv-kilted/bin/python -m pip install -q -e '.[test]' $(KILTED)
 	.venv-kilted/bin/python -m pytest test/test_node.py test/test_node_faults.py
 
-# The versions of Ubuntu 22.04, Humble's platform. Needs PYTHON=python3.10.
+# The versions of Ubuntu 22.04, Humble's platform. Numba resolves as in docs/vehicle.md. Needs PYTHON=python3.10.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install -q -e '.[test]' numpy==1.21.5 scipy==1.8.0 numba==0.57.1
+	.venv-oldest/bin/python -m pip install -q -e '.[test]' -r requirements.txt numpy==1.21.5 scipy==1.8.0
 	.venv-oldest/bin/python -m pytest
 
-$(VENV)/ready: setup.py
+$(VENV)/ready: setup.py requirements.txt
 	$(PYTHON) -m venv $(VENV_FLAGS) $(VENV)
 	$(VENV)/bin/python -m pip install -q $(PACKAGES)
 	touch $@

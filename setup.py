@@ -4,6 +4,7 @@ from setuptools import find_packages, setup
 
 PACKAGE = "steam_dicp_ros"
 JAZZY_MESSAGES = [f"ros-{name}==5.3.6" for name in ("sensor-msgs", "nav-msgs", "diagnostic-msgs", "std-srvs")]
+HAS_WHEELS = 'sys_platform == "linux" and platform_machine == "x86_64"'
 
 setup(
     name=PACKAGE,
@@ -20,7 +21,7 @@ setup(
     install_requires=[
         "numpy>=1.21",
         "scipy>=1.8",
-        "numba>=0.57",
+        "numba>=0.57,!=0.58.0",  # that one claims to support NumPy 1.21, and does not
         "pyyaml",
         "tqdm",
         "rosbags>=0.11",
@@ -31,7 +32,7 @@ setup(
         "zstandard",
     ],
     extras_require={
-        "ros": ["ros-rclpy[fastrtps]==7.1.6", *JAZZY_MESSAGES],
+        "ros": [f"{wheel}; {HAS_WHEELS}" for wheel in ("ros-rclpy[fastrtps]==7.1.6", *JAZZY_MESSAGES)],
         "peers": ["small-gicp", "kiss-icp", "genz-icp"],
         "test": ["pytest"],
         "dev": ["pytest", "evo", "ruff", "mypy", "types-PyYAML", "types-tqdm"],

@@ -11,7 +11,8 @@ from launch_ros.actions import Node
 from steam_dicp_ros.ros import launching
 
 # The player has applied these settings, and publishes the driver's usual fields.
-ALREADY_DECODED = {"doppler_field": "", "doppler_sign": 1, "time_field": "", "time_unit": "ns", "time_origin": "stamp"}
+ALREADY_DECODED = {"doppler_field": "", "doppler_sign": 1, "doppler_scale": 1.0, "point_scale": 1.0}
+ALREADY_DECODED |= {"time_field": "", "time_unit": "ns", "time_origin": "stamp"}
 LAST_SCAN_TIME = 2.0  # s
 
 

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pytest
 
-from steam_dicp_ros.ros.environment import local_environment, profile_environment
+from steam_dicp_ros.ros.environment import local_environment
 from support.full_ros import package_is_built
 
 # Before any node starts: no test may talk to another machine, or to a robot's domain.
-os.environ.update(local_environment() | profile_environment(os.environ))
+os.environ.update(local_environment())
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 

@@ -95,6 +95,13 @@ class TestRunning(unittest.TestCase):
         assert self.local_map.header.frame_id == "start"
         assert abs(np.percentile(points_of(self.local_map) @ world_odom[2, :3] + world_odom[2, 3], 10)) < 0.1
 
+    def test_a_mount_that_moves_is_reported(self):
+        turned = tf2_ros.StaticTransformBroadcaster(self.client.node)
+        turned.sendTransform(transform_message(0, "base_link", "aeva", MOUNT @ pose_from_mount((0, 0, 0, 0, 0, 0.1))))
+        self.client.status(lambda _, values: "moved in TF by 0.00 m and 5.7 degrees" in values["last_warning"])
+        self.static.sendTransform(transform_message(0, "base_link", "aeva", MOUNT))
+        self.client.spin(1.0)
+
     def test_reset_returns_to_the_origin(self):
         assert self.client.call("reset").success
         np.testing.assert_allclose(pose_of(self.client.feed(CLOUDS[20:21])[0]), np.eye(4), atol=1e-6)

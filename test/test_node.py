@@ -198,5 +198,7 @@ def test_the_rviz_configuration_matches_the_node(start_node):
 
 def test_the_users_own_dds_profile_wins():
     assert profile_environment({"FASTRTPS_DEFAULT_PROFILES_FILE": "mine.xml"}) == {}
+    assert profile_environment({"FASTDDS_BUILTIN_TRANSPORTS": "LARGE_DATA"}) == {}
+    assert profile_environment({"ROS_LOCALHOST_ONLY": "1"}) == {} != profile_environment({"ROS_LOCALHOST_ONLY": "0"})
     assert list(profile_environment({"ROS_DISTRO": "kilted"})) == ["FASTDDS_DEFAULT_PROFILES_FILE"]
     assert Path(profile_environment({"ROS_DISTRO": "humble"})["FASTRTPS_DEFAULT_PROFILES_FILE"]).is_file()

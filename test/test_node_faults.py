@@ -8,12 +8,24 @@ import pytest
 pytest.importorskip("rclpy", reason="rclpy is not installed")
 
 from diagnostic_msgs.msg import DiagnosticStatus
+from rosgraph_msgs.msg import Clock
 
 from steam_dicp_ros.evaluation.metrics import evaluate
 from steam_dicp_ros.io.cloud_files import read_ply
+from steam_dicp_ros.ros.messages import time_message
 from steam_dicp_ros.ros.scan_queue import ScanQueue
+from support.clock_faults import (
+    arrival_delays,
+    counter_times,
+    follow,
+    largest_error,
+    shifted,
+    stepped,
+    timed_cloud,
+    wild,
+)
 from support.clouds import aeva
-from support.drives import STREETS, TUNNEL, scans_of
+from support.drives import STREETS, TUNNEL, poses_of, scans_of
 from support.live import PATIENCE, pose_of, stamp_of
 
 CLOUDS = [aeva(scan) for scan in scans_of(STREETS, 45)]
@@ -150,3 +162,56 @@ def test_silence_names_the_topics_that_do_exist(start_node):
 def test_silence_names_a_forced_qos_that_does_not_match(start_node):
     node = start_node(parameters={"input_reliability": "reliable"}, reliable=False)
     assert "input_reliability" in node.status(lambda message, _: "best effort" in message)[0].message
+
+
+SCANS = scans_of(STREETS, 20)
+CLOCK_FAULTS = {
+    "stamped on arrival": lambda: shifted(SCANS, arrival_delays(np.random.default_rng(1), 20)),
+    "stepped by +37.000 s": lambda: stepped(SCANS, 10, 37.0),
+    "stepped by -37.000 s": lambda: stepped(SCANS, 10, -37.0),
+    "one stamp is +3600.000 s off": lambda: wild(SCANS, 10, 3600.0),
+    "stamp of the scan before was zero": lambda: [timed_cloud(one, 0 if one is SCANS[0] else None) for one in SCANS],
+    "wrap around": lambda: [timed_cloud(one, times=counter_times(one, n, 0.05, 1.0)) for n, one in enumerate(SCANS)],
+    "scaled to 0..1": lambda: [timed_cloud(one, times=one.time_offsets / 0.096) for one in SCANS],
+    "partly zero": lambda: [
+        timed_cloud(one, times=(one.stamp_ns * 1e-9 + one.time_offsets.astype(float)) * (one.doppler % 0.01 > 0.001))
+        for one in SCANS
+    ],
+}
+
+
+@pytest.mark.parametrize("cause", CLOCK_FAULTS)
+def test_clock_faults_give_the_same_path_live_and_offline(start_node, cause):
+    clouds, node = CLOCK_FAULTS[cause](), start_node(parameters={"max_queue_delay": 100, "queue_size": 100}).connect()
+    expected, poses = follow(clouds)[0], node.heard["odometry"]
+    for index, cloud in enumerate(clouds):
+        node.send(cloud)
+        node.wait(lambda index=index: len(poses) >= sum(one < index for one in expected))
+    node.wait(lambda: len(poses) == len(expected) and cause in node.log)
+    assert [stamp_of(one) for one in poses] == [one.stamp_ns for one in expected.values()]
+    np.testing.assert_allclose([pose_of(one) for one in poses], poses_of(expected.values()), atol=1e-6)
+    assert largest_error(STREETS, SCANS, expected) < 0.1
+    assert node.status()[1]["last_warning"]
+
+
+def test_without_stamps_the_nodes_clock_serves(start_node):
+    node = start_node(parameters={"use_sim_time": True}).connect()
+    clock, poses = node.node.create_publisher(Clock, "/clock", 10), []
+    node.wait(clock.get_subscription_count)
+    for scan in SCANS[:6]:
+        tick = Clock(clock=time_message(scan.stamp_ns))
+        node.wait(lambda tick=tick, scan=scan: clock.publish(tick) or node.diagnosed_ns == scan.stamp_ns)
+        poses += node.feed([timed_cloud(scan, 0)])
+    assert "the header stamps are zero" in node.log
+    assert 0 < stamp_of(poses[-1]) - SCANS[5].stamp_ns < 1e8
+    assert largest_error(STREETS, SCANS, dict(enumerate(map(pose_of, poses)))) < 0.1
+
+
+def test_a_file_keyed_by_the_bare_name_applies_in_a_namespace(start_node, tmp_path):
+    (tmp_path / "a.yaml").write_text(
+        "/**:\n  ros__parameters: {odom_frame: general, max_range: 90.0}\n"
+        "steam_dicp:\n  ros__parameters: {odom_frame: '007', base_frame: first, convergence: 1e-3}\n"
+    )
+    node = start_node(arguments=["--params-file", tmp_path / "a.yaml"], parameters={"base_frame": "last"}).connect()
+    (pose,) = node.feed([aeva(SCANS[0], frame="last")])
+    assert (pose.header.frame_id, pose.child_frame_id) == ("007", "last")

@@ -19,7 +19,7 @@ from steam_dicp_ros.evaluation import metrics
 from steam_dicp_ros.evaluation.resources import memory_megabytes, processor_seconds
 from steam_dicp_ros.io.cloud import Cloud, point_records
 from steam_dicp_ros.notices import log
-from steam_dicp_ros.ros.environment import local_environment, profile_environment
+from steam_dicp_ros.ros.environment import local_environment
 from steam_dicp_ros.ros.messages import cloud_message, pose_matrix
 from steam_dicp_ros.ros.runtime import ros_context
 from steam_dicp_ros.scan import Scan
@@ -31,7 +31,7 @@ _START_TIMEOUT = 300.0  # s
 
 
 def run_demo(drive: Drive, frames: int, best_effort: bool) -> dict[str, str]:
-    os.environ.update(local_environment() | profile_environment(os.environ))
+    os.environ.update(local_environment())
     log.info(f"simulating {frames} scans of a {drive.scene}")
     clouds = [_driver_cloud(scan) for scan in drive.scans(frames)]
     with subprocess.Popen([sys.executable, "-m", "steam_dicp_ros.ros.main"]) as process, ros_context(["demo"]):

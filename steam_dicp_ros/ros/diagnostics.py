@@ -46,15 +46,15 @@ class Statistics:
     def silent(self) -> bool:
         return time.monotonic() - self._heard > _SILENCE
 
-    def status(self, dropped: int, why_silent: Callable[[], str], failure: str) -> DiagnosticStatus:
+    def status(self, dropped: int, why_silent: Callable[[], str], failure: str, warning: str) -> DiagnosticStatus:
         with self._lock:
             health, timings, trouble, self._trouble = self._health, list(self._timings), self._trouble, ""
-        warnings = [trouble]
+        warnings = [trouble, warning]
         if dropped > self._reported[0]:
             warnings.append(f"overloaded: dropped {dropped - self._reported[0]} scan(s)")
         if self._skips.total > self._reported[1]:
             warnings.append(f"rejected {self._skips.total - self._reported[1]} scan(s): {self._skips.last}")
-        if health is not None and health.doppler.is_rejection and not trouble:
+        if health is not None and not health.state.is_fault and not trouble:
             warnings.append(health.message)
         self._reported = dropped, self._skips.total
 

@@ -9,8 +9,11 @@ _OLD, _NEW = "FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"
 
 
 def profile_environment(environment: Mapping[str, str]) -> dict[str, str]:
-    """What makes Fast DDS use the profile for large clouds: nothing if the user has a profile of their own."""
-    if environment.get(_OLD) or environment.get(_NEW):
+    """What makes Fast DDS use the profile for large clouds: nothing if the user has chosen transports of their own."""
+    if (
+        any(map(environment.get, (_OLD, _NEW, "FASTDDS_BUILTIN_TRANSPORTS")))
+        or environment.get("ROS_LOCALHOST_ONLY") == "1"
+    ):
         return {}
     distribution = environment.get("ROS_DISTRO")
     names = (_OLD, _NEW) if not distribution else (_OLD,) if distribution < "kilted" else (_NEW,)
@@ -18,6 +21,7 @@ def profile_environment(environment: Mapping[str, str]) -> dict[str, str]:
 
 
 def local_environment() -> dict[str, str]:
-    """A domain of this process's own, with no discovery traffic beyond the machine."""
+    """A domain of this process's own, with no discovery traffic beyond the machine, and the profile if that allows."""
     local = {"ROS_DOMAIN_ID": str(1 + os.getpid() % 100), "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST"}
-    return local | ({"ROS_LOCALHOST_ONLY": "1"} if os.environ.get("ROS_DISTRO") == "humble" else {})
+    local |= {"ROS_LOCALHOST_ONLY": "1"} if os.environ.get("ROS_DISTRO") == "humble" else {}
+    return local | profile_environment(os.environ | local)

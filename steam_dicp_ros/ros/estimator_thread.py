@@ -64,9 +64,12 @@ class EstimatorThread(threading.Thread):
 
     def _process(self, job: Job) -> None:
         began = time.monotonic()
-        estimate = job.odometry.update(job.frame)
-        self._publishers.publish_state(estimate, job.odometry.config)
-        done = time.monotonic()
-        self._statistics.add_estimate(estimate.health, job.prepared - job.received + done - began, done - job.received)
-        self._health_log.note(estimate.health)
-        self._publishers.publish_points(job.odometry, job.frame, job.cloud_frame)
+        job.odometry.update(job.frame)
+        for _, estimate in job.odometry.believed():
+            self._publishers.publish_state(estimate, job.odometry.config)
+            done = time.monotonic()
+            processing = job.prepared - job.received + done - began
+            self._statistics.add_estimate(estimate.health, processing, done - job.received)
+            self._health_log.note(estimate.health)
+        if not job.frame.doubt:
+            self._publishers.publish_points(job.odometry, job.frame, job.cloud_frame)

@@ -8,10 +8,12 @@ from launch.launch_context import LaunchContext
 from launch_ros.actions import Node
 
 from steam_dicp_ros.io.config_file import find_config, load_config
+from steam_dicp_ros.ros.arguments import NODE_NAME
 from steam_dicp_ros.ros.environment import profile_environment
 from steam_dicp_ros.shared_files import shared_file
 
-PACKAGE, NODE_NAME = "steam_dicp_ros", "steam_dicp"
+PACKAGE = "steam_dicp_ros"
+VIEW_FRAME = "steam_dicp_view"  # which the RViz file follows, whatever the base is called
 
 
 def common_arguments() -> list[DeclareLaunchArgument]:
@@ -48,6 +50,7 @@ def odometry_nodes(context: LaunchContext, topic: str, overrides: dict[str, Any]
     """The node, whose end ends the launch, and RViz if it was asked for."""
     given, files = context.launch_configurations, config_files(context)
     frames = {name: given[name] for name in ("base_frame", "odom_frame") if given[name]}
+    frames |= {"view_frame": VIEW_FRAME} if flag(context, "rviz") else {}
     shared = process_options(context) | {"remappings": [("points", topic)]}
     parameters = [*files, *([frames | overrides] if frames or overrides else [])]
     nodes = [

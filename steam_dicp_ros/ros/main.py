@@ -18,11 +18,12 @@ def main(argv: list[str] | None = None) -> int:
         print(f"error: {NO_RCLPY}", file=sys.stderr)
         return 1
     single_threaded_blas()
+    from steam_dicp_ros.ros.arguments import with_bare_sections_applied
     from steam_dicp_ros.ros.node import SteamDicpNode
     from steam_dicp_ros.ros.runtime import ros_context, stop_on_signal
 
     try:
-        with ros_context(sys.argv if argv is None else argv):
+        with ros_context(with_bare_sections_applied(sys.argv if argv is None else argv)):
             node = SteamDicpNode()
             try:
                 return node.run(stop_on_signal())

@@ -2,9 +2,10 @@
 
 import threading
 import time
+from logging import WARNING
 from pathlib import Path
 
-from diagnostic_msgs.msg import DiagnosticArray
+from diagnostic_msgs.msg import DiagnosticArray, KeyValue
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
@@ -14,8 +15,9 @@ from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.decoder import Decoder
 from steam_dicp_ros.io.map_file import write_map
-from steam_dicp_ros.notices import log
+from steam_dicp_ros.notices import Notices, log
 from steam_dicp_ros.odometry import Odometry
+from steam_dicp_ros.ros.arguments import NODE_NAME
 from steam_dicp_ros.ros.diagnostics import Statistics
 from steam_dicp_ros.ros.estimator_thread import EstimatorThread, Job
 from steam_dicp_ros.ros.frames import Frames
@@ -30,15 +32,15 @@ _SPIN_TIMEOUT, _DIAGNOSTICS_PERIOD, _SILENCE_LOG_PERIOD = 0.1, 1.0, 30.0  # s
 
 class SteamDicpNode(Node):
     def __init__(self) -> None:
-        super().__init__("steam_dicp", automatically_declare_parameters_from_overrides=True)
+        super().__init__(NODE_NAME, automatically_declare_parameters_from_overrides=True)
         self._log = RosLog(self)
-        config = declare_config(self)
+        self._config = config = declare_config(self)
         self._frames, self._decoder = Frames(self, config), Decoder(config)
         publishers = Publishers(self, config, self._frames)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         warm_up(config)
 
-        self._statistics = Statistics()
+        self._statistics, self._notices = Statistics(), Notices()
         self._estimator = EstimatorThread(config, publishers, self._statistics)
         self._cloud_frame, self._silence_logged = "", -_SILENCE_LOG_PERIOD
         self.create_service(Trigger, "~/reset", self._reset)
@@ -73,30 +75,28 @@ class SteamDicpNode(Node):
         received = time.monotonic()
         self._statistics.add_arrival()
         try:
-            cloud = Cloud.from_message(message).require_points().require_ros_stamp()
-            scan = self._decoder.decode(cloud)
-            odometry = self._odometry_for(cloud.frame_id)
+            cloud = Cloud.from_message(message, self.get_clock().now().nanoseconds).require_points().require_ros_stamp()
+            odometry = self._estimator.odometry
+            scan = self._decoder.decode(cloud.require_frame(None if odometry is None else self._cloud_frame))
+            if odometry is None:
+                odometry, self._cloud_frame = Odometry(self._frames.config_for(cloud.frame_id)), cloud.frame_id
+                self._estimator.switch_to(odometry)
             frame = odometry.prepare(scan)
         except ScanError as error:
             self._statistics.add_rejection(error)
-        else:
-            self._estimator.queue.put(Job(odometry, frame, cloud.frame_id, received, time.monotonic()))
-
-    def _odometry_for(self, cloud_frame: str) -> Odometry:
-        odometry = self._estimator.odometry
-        if odometry is None:
-            odometry, self._cloud_frame = Odometry(self._frames.config_for(cloud_frame)), cloud_frame
-            self._estimator.switch_to(odometry)
-        elif cloud_frame != self._cloud_frame:
-            raise ScanError(
-                f"the cloud's frame is {cloud_frame!r}, not {self._cloud_frame!r} as before; ~/reset accepts it"
-            )
-        return odometry
+            return
+        if frame.abandoned:
+            self._statistics.add_rejection(ScanError(frame.abandoned))
+        self._estimator.queue.put(Job(odometry, frame, cloud.frame_id, received, time.monotonic()))
 
     def _report(self) -> None:
+        odometry = self._estimator.odometry
+        if moved_mount := "" if odometry is None else self._frames.watch(odometry.config, self._cloud_frame):
+            self._notices.once(WARNING, moved_mount, "mount")
         status = self._statistics.status(
-            self._estimator.queue.dropped, self._subscriber.why_silent, self._estimator.failure
+            self._estimator.queue.dropped, self._subscriber.why_silent, self._estimator.failure, moved_mount
         )
+        status.values.append(KeyValue(key="last_warning", value=self._log.last_warning))
         status.name, status.hardware_id = (
             f"{self.get_fully_qualified_name().lstrip('/')}: odometry",
             self._subscriber.topic,
@@ -110,6 +110,7 @@ class SteamDicpNode(Node):
 
     def _reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         self._estimator.switch_to(None)
+        self._decoder = Decoder(self._config)
         response.success, response.message = True, "reset: the next scan starts at the origin"
         log.info(response.message)
         return response

@@ -72,7 +72,7 @@ class Publishers:
         if self._moving.get_subscription_count():
             scan, moving = frame.scan, odometry.moving_mask()
             more = {} if scan.doppler is None else {"velocity": scan.doppler[moving]}
-            records = point_records(scan.points[moving], **more)
+            records = point_records(scan.points[moving] + odometry.config.ray_origin, **more)
             self._moving.publish(cloud_message(Cloud.from_records(scan.stamp_ns, cloud_frame, records)))
 
     def publish_throttled(self, odometry: Odometry) -> None:

@@ -44,7 +44,7 @@ def stop_on_signal() -> threading.Event:
 class RosLog(logging.Handler):
     def __init__(self, node: Node) -> None:
         super().__init__()
-        self._logger = node.get_logger()
+        self._logger, self.last_warning = node.get_logger(), ""
         log.addHandler(self)
         log.setLevel(logging.INFO)
 
@@ -53,6 +53,7 @@ class RosLog(logging.Handler):
         if record.levelno >= logging.ERROR:
             self._logger.error(record.getMessage())
         elif record.levelno >= logging.WARNING:
-            self._logger.warning(record.getMessage())
+            self.last_warning = record.getMessage()
+            self._logger.warning(self.last_warning)
         else:
             self._logger.info(record.getMessage())

@@ -69,7 +69,7 @@ class Client:
         self.node, self.namespace = Node("client", namespace=namespace, context=context), namespace
         self._executor, self.heard, self.statuses = SingleThreadedExecutor(context=context), defaultdict(list), []
         self._executor.add_node(self.node)
-        self._outputs, self.points = outputs, None
+        self._outputs, self.points, self.diagnosed_ns = outputs, None, 0
         for name in outputs:
             self.node.create_subscription(OUTPUTS[name], f"steam_dicp/{name}", self.heard[name].append, 500)
         self.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 50)
@@ -78,6 +78,7 @@ class Client:
             self.points = self.node.create_publisher(PointCloud2, topic, QoSProfile(depth=50, reliability=policy))
 
     def _on_diagnostics(self, message):
+        self.diagnosed_ns = stamp_of(message)
         self.statuses += [one for one in message.status if one.name.startswith(self.namespace.strip("/") + "/")]
 
     def explain(self):
@@ -145,13 +146,13 @@ class Client:
 class LiveNode(Client):
     """`prelude` is Python that runs in the node's process first, to slow or break its estimator."""
 
-    def __init__(self, context, folder, parameters=None, prelude="", **options):
+    def __init__(self, context, folder, parameters=None, prelude="", arguments=(), **options):
         namespace = f"/test_{os.getpid()}_{next(_numbers)}"
         code = f"import sys\n{prelude}\nfrom steam_dicp_ros.ros.main import main\nsys.exit(main())"
         words = [word for name, value in (parameters or {}).items() for word in ("-p", f"{name}:={value}")]
         self._log = folder / f"{namespace[1:]}.log"
         with self._log.open("w") as log:
-            command = [sys.executable, "-c", code, "--ros-args", "-r", f"__ns:={namespace}", *words]
+            command = [sys.executable, "-c", code, "--ros-args", "-r", f"__ns:={namespace}", *arguments, *words]
             self.process = subprocess.Popen(command, stdout=log, stderr=subprocess.STDOUT)
         super().__init__(context, namespace, **options)
 

@@ -1,0 +1,20 @@
+"""What is installed covers what is imported."""
+
+import re
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+ROOT = Path(__file__).parent.parent
+
+
+def test_every_import_is_in_package_xml_or_requirements_txt():
+    sources = "".join(
+        path.read_text() for folder in ("steam_dicp_ros", "launch") for path in (ROOT / folder).rglob("*.py")
+    )
+    imported = set(re.findall(r"^\s*(?:from (\w+)[\w.]* import |import (\w+))", sources, re.MULTILINE))
+    imported = {"".join(pair) for pair in imported} - set(sys.stdlib_module_names) - {"steam_dicp_ros"}
+    keys = [one.text for one in ElementTree.parse(ROOT / "package.xml").iter("exec_depend")]
+    listed = {re.sub(r"^python3-|-pip$", "", key) for key in keys}
+    listed |= set(re.findall(r"^\w+", (ROOT / "requirements.txt").read_text(), re.MULTILINE))
+    assert imported - listed == set()
