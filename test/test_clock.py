@@ -119,6 +119,13 @@ def test_a_clock_that_steps_back_a_little_costs_one_scan(logged, seconds):
     assert any("stepped by" in line for line in logged)
 
 
+def test_a_step_is_found_at_a_crawl():
+    drive = replace(STREETS, stop=(-1.0, 1.0))
+    scans = scans_of(drive, 20)
+    at = int(np.argmax(drive.twists([scan.stamp_ns for scan in scans])[:, 0] > 0.6))
+    assert largest_error(drive, scans, follow(without_arrival(stepped(scans, at, 37.0)))[0]) < 0.1
+
+
 @pytest.mark.parametrize("seconds", [0.3, 37.0, -0.5])
 def test_in_a_tunnel_the_times_of_arrival_show_a_step(seconds):
     assert largest_error(TUNNEL, IN_TUNNEL, follow(stepped(IN_TUNNEL, 15, seconds))[0]) < 0.5

@@ -66,3 +66,11 @@ def test_files_are_named_by_number_or_by_stamp(tmp_path, names, stamps_ms):
 def test_files_with_doppler_are_not_taken_for_kittis(tmp_path):
     save(tmp_path / "frames/frame_0000.ply", FILES["binary_little_endian.ply"])
     assert open_recording(tmp_path).format == "ply"
+
+
+@pytest.mark.parametrize("ending", [b" \n", b"\t\r\n", b"\n  \n"])
+def test_an_ascii_pcd_may_be_spaced_in_any_way(tmp_path, ending):
+    plain = pcd_file(scan_of(STREETS, 0), "ascii")
+    (tmp_path / "plain.pcd").write_bytes(plain)
+    (tmp_path / "spaced.pcd").write_bytes(b"\xef\xbb\xbf" + plain.replace(b" ", b"  ").replace(b"\n", ending))
+    np.testing.assert_array_equal(read_pcd(tmp_path / "spaced.pcd"), read_pcd(tmp_path / "plain.pcd"))

@@ -29,7 +29,8 @@ def test_kitti_ends_where_other_odometries_do(cli, real_data, tmp_path, preset):
     ("name", "limit"), [("narrow_street", 0.8), ("narrow_sparse", 1.0), ("corridor", 0.3), ("turn_on_spot", 0.3)]
 )
 def test_sparse_narrow_and_indoor_scans_follow_the_reference(cli, real_data, tmp_path, name, limit):
-    assert cli("run", real_data / name, "-o", tmp_path)[0] == 0
+    code, _, errors = cli("run", real_data / name, "-o", tmp_path)
+    assert (code, "stepped by" in errors) == (0, False)  # narrow_street has many gaps
     poses, reference = (
         read_trajectory(file).poses for file in (tmp_path / "trajectory.tum", real_data / name / "reference.tum")
     )

@@ -1,5 +1,8 @@
 """The points of a PCD or PLY file, with all their fields. The libraries load when first needed: they are slow to."""
 
+import codecs
+import io
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -28,6 +31,11 @@ def read_ply(path: Path) -> Array:
 def _pcd_columns(file: BinaryIO) -> tuple[Columns, int]:
     from pypcd4 import PointCloud
 
+    if re.search(rb"DATA\s+ascii", file.read(4096)):  # the library takes single spaces only
+        file.seek(0)
+        lines = (b" ".join(line.split()) for line in file.read().removeprefix(codecs.BOM_UTF8).splitlines())
+        file = io.BytesIO(b"\n".join(filter(None, lines)))
+    file.seek(0)
     cloud = PointCloud.from_fileobj(file)  # type: ignore[arg-type]
     # The library renames PCL's padding fields, `_`, to start with a hash.
     names = [name for name in cloud.pc_data.dtype.names or () if not name.startswith("#")]

@@ -177,7 +177,7 @@ class SteadyClock:
     def _testimony(self, motion: UsualMotion | None, frame: Frame, counted: float, stamped: float) -> Testimony:
         """On the time `counted`, against the stamps. Where the scene cannot tell, the times of arrival may."""
         last = self._frames[-1]
-        testimony = testify(motion, last, frame, counted, min(abs(stamped - counted), self._beat.period))
+        testimony = testify(motion, last, frame, counted, stamped, self._beat.period)
         undecided = testimony in (Testimony.CANNOT_TELL, Testimony.STANDING)
         # A looped bag arrives without a pause too.
         if undecided and stamped > -self._config.restart_jump and self._arrived_after(frame, counted):

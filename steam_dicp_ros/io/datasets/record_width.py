@@ -35,5 +35,6 @@ def floats_per_point(files: list[Path], expected: int) -> int:
 
 def _contrast(values: Array, width: int) -> float:
     """The share of the variance of the values' magnitudes that lies between the columns."""
-    rows = np.log1p(np.abs(np.nan_to_num(values[: len(values) // width * width].astype(float)))).reshape(-1, width)
+    with np.errstate(invalid="ignore"):
+        rows = np.log1p(np.abs(np.nan_to_num(values[: len(values) // width * width].astype(float)))).reshape(-1, width)
     return float(rows.mean(axis=0).var() / (rows.var() + 1e-12))
