@@ -35,11 +35,12 @@ lint: $(VENV)/ready
 	$(VENV)/bin/python -m ruff check .
 	$(VENV)/bin/python -m ruff format --check .
 	$(VENV)/bin/python -m mypy
+	$(VENV)/bin/lint-imports
 
 test-kilted:
 	$(PYTHON) -m venv .venv-kilted
 	.venv-kilted/bin/python -m pip install -q -e '.[test]' $(KILTED)
-	.venv-kilted/bin/python -m pytest test/test_node.py test/test_node_faults.py
+	.venv-kilted/bin/python -m pytest test/ros/node
 
 # The versions of Ubuntu 22.04, Humble's platform. Numba resolves as in docs/vehicle.md. Needs PYTHON=python3.10.
 test-oldest:

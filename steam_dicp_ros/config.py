@@ -109,9 +109,7 @@ class Config:
     qc_jerk: Numbers = _number(
         (30.0, 30.0, 30.0, 10.0, 10.0, 10.0), 1e-6, 1e6, "The same for `wnoj` and `singer`.", lengths=(6,)
     )
-    adaptive_qc: bool = _plain(
-        True, "Fit the prior to the motion seen: its power, sudden motions, and roll and pitch that swing back."
-    )
+    adaptive_qc: bool = _plain(True, "Learn the power of the prior from the motion seen. False keeps `qc` as it is.")
     singer_decay: float = _number(20.0, 0.01, 100.0, "How fast acceleration is forgotten with `singer` (1/s).")
     states_per_scan: int = _number(2, 1, 8, "Trajectory states in each scan. More follow vibration, and cost time.")
     window_size: int = _number(5, 2, 50, "The scans in the sliding window.")
@@ -187,6 +185,11 @@ class Config:
         True, "Recover the sensor's steady clock from stamps that jitter, step or stray. False believes every stamp."
     )
     view_frame: str = _plain("", "A further TF frame that is fixed to the base, for RViz to follow. Empty is none.")
+    prior_safeguards: str = _choice(
+        ("auto", "always", "never"),
+        "Loosen the prior for sudden motions and for scans without Doppler or times, and let roll and pitch swing "
+        "back. `auto` is `always` with `adaptive_qc`, and `never` without.",
+    )
 
     def __post_init__(self) -> None:
         for spec in fields(self):

@@ -5,7 +5,7 @@ from enum import Enum
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.runtime.arrays import Array
 
 
 class TrackingState(str, Enum):

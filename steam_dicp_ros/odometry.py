@@ -5,22 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
-from steam_dicp_ros.budget import TimeBudget
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.estimate import Estimate
-from steam_dicp_ros.estimation.estimator import Estimator
-from steam_dicp_ros.estimation.stretch import Stretch
+from steam_dicp_ros.frontend.budget import TimeBudget
 from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.frontend.frontend import Frontend
 from steam_dicp_ros.frontend.moving import moving_mask
 from steam_dicp_ros.frontend.view_check import ViewCheck
-from steam_dicp_ros.geometry.rotations import mount_from_pose, pose_from_mount
-from steam_dicp_ros.heap import keep_freed_memory
+from steam_dicp_ros.numerics.rotations import mount_from_pose, pose_from_mount
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.heap import keep_freed_memory
+from steam_dicp_ros.runtime.stopwatch import Stopwatch
+from steam_dicp_ros.runtime.workers import Workers
 from steam_dicp_ros.scan import Scan
-from steam_dicp_ros.stopwatch import Stopwatch
 from steam_dicp_ros.timing.clock import SteadyClock, TimeWentBack
-from steam_dicp_ros.workers import Workers
+from steam_dicp_ros.tracking.estimator import Estimator
+from steam_dicp_ros.tracking.stretch import Stretch
 
 
 class Odometry:

@@ -30,7 +30,7 @@ def real_data():
 @pytest.fixture
 def logged():
     """The package's log lines. launch replaces the logger class, which pytest's caplog does not survive."""
-    from steam_dicp_ros.notices import log
+    from steam_dicp_ros.runtime.notices import log
 
     lines, handler = [], logging.Handler()
     handler.emit = lambda record: lines.append(record.getMessage())
@@ -68,7 +68,7 @@ def ros():
     """An rclpy context in this process, with the kernels cached for the nodes that tests start."""
     rclpy = pytest.importorskip("rclpy", reason="rclpy is not installed")
     from steam_dicp_ros import Config
-    from steam_dicp_ros.warmup import warm_up
+    from steam_dicp_ros.startup.warmup import warm_up
 
     warm_up(Config())
     context = rclpy.Context()

@@ -18,3 +18,11 @@ def test_every_import_is_in_package_xml_or_requirements_txt():
     listed = {re.sub(r"^python3-|-pip$", "", key) for key in keys}
     listed |= set(re.findall(r"^\w+", (ROOT / "requirements.txt").read_text(), re.MULTILINE))
     assert imported - listed == set()
+
+
+def test_no_folder_has_grown_too_large_and_each_has_its_tests():
+    package = ROOT / "steam_dicp_ros"
+    folders = [path.parent for path in package.rglob("__init__.py")]
+    assert [one for one in folders if len(list(one.glob("*.py"))) > (8 if one == package else 15)] == []
+    tested = {path.relative_to(ROOT / "test").parent for path in (ROOT / "test").rglob("test_*.py")}
+    assert tested == {one.relative_to(package) for one in folders}

@@ -9,7 +9,8 @@ from steam_dicp_ros.evaluation.metrics import from_first_pose
 from steam_dicp_ros.io.bags.bag import POINT_CLOUD, typestore
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.decoder import Decoder
-from steam_dicp_ros.io.inputs import open_recording, read_scans
+from steam_dicp_ros.io.inputs import open_recording
+from steam_dicp_ros.io.reading import read_scans
 from steam_dicp_ros.io.trajectories import read_trajectory
 from support.drives import directions_of, track
 

@@ -6,7 +6,8 @@ from importlib.util import find_spec
 from steam_dicp_ros.cli.console import print_facts, selected_count
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.config_file import load_config
-from steam_dicp_ros.io.inputs import open_recording, read_as_aeva
+from steam_dicp_ros.io.inputs import open_recording
+from steam_dicp_ros.io.reading import read_as_aeva
 from steam_dicp_ros.ros import NO_RCLPY
 
 
@@ -30,7 +31,7 @@ def play(arguments: Namespace) -> None:
 
 def demo(arguments: Namespace) -> None:
     _require_rclpy()
-    from steam_dicp_ros.ros.demo import run_demo
+    from steam_dicp_ros.benchmarks.demo import run_demo
     from steam_dicp_ros.simulation.drive import Drive
 
     print_facts(

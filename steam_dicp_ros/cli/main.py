@@ -6,10 +6,10 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from steam_dicp_ros.blas import single_threaded_blas
 from steam_dicp_ros.cli.arguments import build_parser
 from steam_dicp_ros.errors import SteamDicpError
-from steam_dicp_ros.notices import log
+from steam_dicp_ros.runtime.blas import single_threaded_blas
+from steam_dicp_ros.runtime.notices import log
 
 FAILED, INTERRUPTED = 1, 130
 

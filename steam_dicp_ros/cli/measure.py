@@ -4,20 +4,20 @@ import tempfile
 from argparse import Namespace
 from pathlib import Path
 
+from steam_dicp_ros.benchmarks import benchmark as timing
+from steam_dicp_ros.benchmarks.ablation import ablation_table
+from steam_dicp_ros.benchmarks.paper_table import paper_tables
+from steam_dicp_ros.benchmarks.resources import hardware
+from steam_dicp_ros.benchmarks.soak import soak_table
 from steam_dicp_ros.cli.console import progress
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.errors import InputError
-from steam_dicp_ros.evaluation import benchmark as timing
-from steam_dicp_ros.evaluation.ablation import ablation_table
-from steam_dicp_ros.evaluation.paper_table import paper_tables
-from steam_dicp_ros.evaluation.resources import hardware
-from steam_dicp_ros.evaluation.soak import soak_table
 from steam_dicp_ros.io.config_file import load_config
 from steam_dicp_ros.io.inputs import open_recording
-from steam_dicp_ros.jit import cache_root
+from steam_dicp_ros.runtime.jit import cache_root
 from steam_dicp_ros.simulation.drive import Drive
 from steam_dicp_ros.simulation.export import write_drive
-from steam_dicp_ros.warmup import warm_up
+from steam_dicp_ros.startup.warmup import warm_up
 
 
 def warmup(_: Namespace) -> None:

@@ -9,11 +9,12 @@ from steam_dicp_ros.cli.main import INTERRUPTED
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.bags.bag import MISSING_LIBRARY
 from steam_dicp_ros.io.config_file import load_config
-from steam_dicp_ros.io.inputs import open_recording, read_as_aeva
+from steam_dicp_ros.io.inputs import open_recording
+from steam_dicp_ros.io.reading import read_as_aeva
 
 
 def info(arguments: Namespace) -> None:
-    from steam_dicp_ros.evaluation.inspection import describe_recording  # loads Numba, which convert does without
+    from steam_dicp_ros.offline.inspection import describe_recording  # loads Numba, which convert does without
 
     config = load_config(arguments.config, arguments.set)
     print_facts(describe_recording(open_recording(arguments.input, arguments.format, arguments.topic), config))

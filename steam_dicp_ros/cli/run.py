@@ -9,17 +9,17 @@ import numpy as np
 from steam_dicp_ros.cli.console import deferred_interrupt, print_facts, progress, selected_count
 from steam_dicp_ros.cli.main import INTERRUPTED
 from steam_dicp_ros.estimate import DopplerState, TrackingState
-from steam_dicp_ros.estimation.stretch import Stretch
 from steam_dicp_ros.evaluation.metrics import describe
-from steam_dicp_ros.evaluation.report import describe_counts, render_report
-from steam_dicp_ros.health_log import UNTESTED_DOPPLER
 from steam_dicp_ros.io.config_file import config_as_yaml, load_config
 from steam_dicp_ros.io.inputs import open_recording, with_recorded_mount
 from steam_dicp_ros.io.map_file import write_map
-from steam_dicp_ros.notices import log
 from steam_dicp_ros.offline.maps import RunMap
 from steam_dicp_ros.offline.result_files import ResultFiles, check_output
 from steam_dicp_ros.offline.run import Run
+from steam_dicp_ros.output.health_log import UNTESTED_DOPPLER
+from steam_dicp_ros.report.page import describe_counts, render_report
+from steam_dicp_ros.runtime.notices import log
+from steam_dicp_ros.tracking.stretch import Stretch
 
 _TESTABLE_TRAVEL = 10.0  # m; a shorter run need not have tested its Doppler
 

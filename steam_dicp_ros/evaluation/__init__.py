@@ -1,1 +1,1 @@
-"""Metrics, reports and benchmarks."""
+"""Scoring a trajectory against ground truth."""

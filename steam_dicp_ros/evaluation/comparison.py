@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.estimate import Estimate, TrackingState
 from steam_dicp_ros.evaluation.metrics import evaluate
-from steam_dicp_ros.geometry.rotations import pose_from_mount
 from steam_dicp_ros.io.recording import GroundTruth
+from steam_dicp_ros.numerics.rotations import pose_from_mount
 from steam_dicp_ros.odometry import Odometry
+from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import Scan
 
-_DENSE_STEP_NS = 30_000_000
+_DENSE_STEP_NS = 30_000_000  # ground truth at shorter steps can be interpolated
 
 
 class Comparison:

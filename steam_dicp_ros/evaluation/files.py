@@ -4,15 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.errors import InputError
-from steam_dicp_ros.io.cloud import Cloud
-from steam_dicp_ros.io.decoder import Decoder
 from steam_dicp_ros.io.inputs import open_recording
+from steam_dicp_ros.io.reading import ScanReader
 from steam_dicp_ros.io.recording import Recording
 from steam_dicp_ros.io.trajectories import Trajectory, read_trajectory
-from steam_dicp_ros.notices import log
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.notices import log
 
 
 def paired_poses(estimate_path: Path, truth_path: Path, skip: int) -> tuple[Array, Array]:
@@ -53,9 +52,8 @@ def _read_truth(path: Path) -> Trajectory:
 
 
 def _mid_scans(recording: Recording) -> Array:
-    decoder, stamps = Decoder(Config(use_doppler=False)), []
-    for cloud in recording.clouds():
-        if not isinstance(cloud, Cloud):
-            raise InputError(f"the ground truth holds for the middle of each scan, but {cloud}")
-        stamps.append(cloud.stamp_ns + round(sum(decoder.decode(cloud).time_span()) * 0.5e9))
+    reader = ScanReader(recording, Config(use_doppler=False))
+    stamps = [scan.stamp_ns + round(sum(scan.time_span()) * 0.5e9) for _, _, scan, _ in reader.read(recording.clouds())]
+    if reader.skips.total:
+        raise InputError(f"the ground truth holds for the middle of each scan, but {reader.skips.last}")
     return np.array(stamps)

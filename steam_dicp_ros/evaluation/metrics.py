@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.runtime.arrays import Array
 
 _SEGMENT_LENGTHS = np.arange(100.0, 801.0, 100.0)
-_SEGMENT_STRIDE = 10
+_SEGMENT_STRIDE = 10  # poses, as in KITTI's benchmark
 
 
 def distances(poses: Array) -> Array:

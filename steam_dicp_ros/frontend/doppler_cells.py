@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
-from steam_dicp_ros.frontend.sampling import means_of, time_order
-from steam_dicp_ros.jit import kernel
+from steam_dicp_ros.frontend.sampling import COUNT, DOPPLER, RANGE, TIME, means_of, time_order
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 
-_TIME_SLICES, _ELEVATION_ROWS, _SECTORS = 8, 20, 64
+_TIME_SLICES, _ELEVATION_ROWS, _SECTORS = 8, 20, 64  # fine enough for the bias, yet a few hundred are occupied
 _ROWS_PER_SINE = 28.65  # 2 degrees a row; the outer rows take all beyond 18 degrees
 CELL_COUNT = _TIME_SLICES * _ELEVATION_ROWS * _SECTORS
+_RANGE_SUM = 6  # among the sums of a cell, after those that become means
 
 
 class Cells(NamedTuple):
@@ -23,14 +24,14 @@ class Cells(NamedTuple):
     ranges: Array  # mean
 
     def in_time_order(self, indices: Array) -> "Cells":
-        order = time_order(self.rows[3], indices)
+        order = time_order(self.rows[TIME], indices)
         return Cells(self.numbers[order], self.rows.take(order, axis=1), self.ranges[order])
 
 
 def doppler_cells(returns: Array, keep: Array, first: float, last: float) -> Cells:
     """The occupied cells of a scan that lasts from `first` to `last`, from rows x, y, z, time, Doppler and range."""
-    numbers, sums = _sum_cells(returns[:3], returns[3], returns[4], returns[5], keep, first, last)
-    return Cells(numbers, means_of(sums), sums[:, 6] / sums[:, 5])
+    numbers, sums = _sum_cells(returns[:3], returns[TIME], returns[DOPPLER], returns[RANGE], keep, first, last)
+    return Cells(numbers, means_of(sums), sums[:, _RANGE_SUM] / sums[:, COUNT])
 
 
 @kernel
@@ -60,8 +61,8 @@ def _sum_cells(
             column, scale = np.uint64(columns[cell]), np.float32(1.0) / ranges[n]
             for i in range(3):
                 sums[column, i] += points[i, n] * scale
-            sums[column, 3] += times[n]
-            sums[column, 4] += doppler[n]
-            sums[column, 5] += np.float32(1.0)
-            sums[column, 6] += ranges[n]
+            sums[column, TIME] += times[n]
+            sums[column, DOPPLER] += doppler[n]
+            sums[column, COUNT] += np.float32(1.0)
+            sums[column, _RANGE_SUM] += ranges[n]
     return occupied[:count], sums[:count]

@@ -9,36 +9,37 @@ from collections import deque
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
-from steam_dicp_ros.estimation.elimination import back_substitute, eliminate, leading_covariance
 from steam_dicp_ros.frontend.doppler_cells import CELL_COUNT, Cells
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
 from steam_dicp_ros.frontend.frame import DopplerMeasurements, Samples
-from steam_dicp_ros.jit import kernel
+from steam_dicp_ros.frontend.sampling import DOPPLER, TIME
+from steam_dicp_ros.numerics.elimination import back_substitute, eliminate, leading_covariance
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 from steam_dicp_ros.scan import seconds_between
 
 # A cell's row. Variances here and below are in units of that of one return.
 _BIAS, _BIAS_VARIANCE, _EXCESS_NOISE = 0, 1, 2
-_UNSEEN_CELL = (0.0, 1.0, 1.5)
+_UNSEEN_CELL = (0.0, 1.0, 1.5)  # no bias, but one as large as the noise is likely
 _SHARED_VARIANCE = 0.02  # neighbouring returns share this much, so that it does not average out
-_BIAS_WANDER = 1e-5  # each scan
+_BIAS_WANDER = 1e-5  # added each scan, so that a bias follows a sensor that warms up
 _NOISE_GAIN, _LEAST_EXCESS = 0.05, 0.3  # a cell's noise is that of about its last twenty scans
-_OUTLIER = 9.0  # squared deviations
+_OUTLIER = 9.0  # squared deviations: the scale of Cauchy's weights
 _ONE_OBJECT_RANGE = 2.0  # m: many cells this near lie on one thing, and share its motion
 _DISAGREEMENT = 4.0  # weighs the square of what a cell differs from the static world, beyond one return's noise
 _CORRELATION_FACTOR = 2.0  # neighbouring cells share errors too
 _LONGEST_STEP = 0.5  # s; scans further apart do not tell the acceleration
 _FREE_ACCELERATION, _FIXED_ACCELERATION = 10.0, 1e-3  # m/s^2, deviations
-_JITTER_GAIN = 0.05  # of each scan
+_JITTER_GAIN = 0.05  # the weight of each scan: one gives a very rough variance
 _MODELLED_SCATTER = 6.0  # times the fit's own variance is noise and vibration, which the window models, not jitter
 
 
 @kernel
 def _errors(rows: Array, velocity: Array, acceleration: Array, time: float) -> Array:
-    errors = rows[4].copy()
+    errors = rows[DOPPLER].copy()
     for i in range(3):
         for n in range(len(errors)):
-            errors[n] += rows[i, n] * (velocity[i] + acceleration[i] * (rows[3, n] - time))
+            errors[n] += rows[i, n] * (velocity[i] + acceleration[i] * (rows[TIME, n] - time))
     return errors
 
 
@@ -64,7 +65,7 @@ def _fit_motion(
     for n in range(len(errors)):
         weight, row[6] = 1.0 / (variances[n] + errors[n] ** 2 / _OUTLIER), errors[n]
         for i in range(3):
-            row[i], row[3 + i] = rows[i, n], rows[i, n] * (rows[3, n] - time)
+            row[i], row[3 + i] = rows[i, n], rows[i, n] * (rows[TIME, n] - time)
         for i in range(6):
             for j in range(7):
                 system[i, j] += weight * row[i] * row[j]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
-from steam_dicp_ros.frontend.sampling import time_order
+from steam_dicp_ros.frontend.sampling import COUNT, DOPPLER, TIME, time_order
+from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import Scan
 
 
@@ -17,7 +17,11 @@ class Samples:
     def __init__(self, rows: Array) -> None:
         self.rows = rows
         self.vectors = rows[:3]  # positions, or directions for Doppler measurements
-        self.times, self.doppler, self.counts = rows[3], rows[4], rows[5]  # times in s after the scan's stamp
+        self.times, self.doppler, self.counts = (
+            rows[TIME],
+            rows[DOPPLER],
+            rows[COUNT],
+        )  # times in s after the scan's stamp
 
     def __len__(self) -> int:
         return len(self.times)

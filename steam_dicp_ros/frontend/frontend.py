@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.frontend import sampling
 from steam_dicp_ros.frontend.doppler_cells import doppler_cells
@@ -13,9 +12,11 @@ from steam_dicp_ros.frontend.ego_velocity import EgoVelocityTracker
 from steam_dicp_ros.frontend.frame import DopplerMeasurements, Frame, Samples
 from steam_dicp_ros.frontend.moving import may_be_static, static_means
 from steam_dicp_ros.frontend.ray_origin import RayOriginCheck
+from steam_dicp_ros.frontend.sampling import DOPPLER, LARGEST_DOPPLER, TIME
 from steam_dicp_ros.frontend.scene_scale import SceneScale
 from steam_dicp_ros.frontend.unit_check import UnitCheck
-from steam_dicp_ros.geometry.rotations import pose_from_mount
+from steam_dicp_ros.numerics.rotations import pose_from_mount
+from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import Scan
 
 _TIME_SLICES = 2  # returns far apart in time are not averaged: the sensor moved in between
@@ -44,7 +45,7 @@ class Frontend:
             self._origin.update(returns, ego)
             static = may_be_static(returns, ego, config.moving_sigmas)
             with np.errstate(invalid="ignore"):
-                keep = static if config.remove_moving_points else np.abs(returns[4]) < 1e3
+                keep = static if config.remove_moving_points else np.abs(returns[DOPPLER]) < LARGEST_DOPPLER
             if config.dense_doppler:
                 cells = doppler_cells(returns, static, first, last)
                 cells = cells.in_time_order(static_means(cells.rows, ego, config.moving_sigmas))
@@ -78,11 +79,11 @@ class Frontend:
         return sampling.thin_returns(scan.coordinates, times, doppler, ranges, config.max_returns)
 
     def _map_points(self, returns: Array, keep: Array, size: float, shift: Array, first: float, last: float) -> Samples:
-        config, points, times = self._config, returns[:3], returns[3]
+        config, points, times = self._config, returns[:3], returns[TIME]
         rate = 0.9999 * _TIME_SLICES / max(last - first, 1e-6) if config.average_points else 0.0
         groups = sampling.group(sampling.voxel_keys(points, times, keep, size, shift, first, rate))
         if config.average_points:
-            return Samples(sampling.average(*groups, points, times, returns[4]))
+            return Samples(sampling.average(*groups, points, times, returns[DOPPLER]))
         picked = Samples(returns.take(sampling.pick(*groups), axis=1).astype(float))
         picked.counts[:] = 1.0
         return picked

@@ -2,17 +2,25 @@
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
-from steam_dicp_ros.frontend.sampling import group, usable_ranges, voxel_keys
-from steam_dicp_ros.jit import kernel
+from steam_dicp_ros.frontend.sampling import (
+    COUNT,
+    DOPPLER,
+    RANGE,
+    TIME,
+    group,
+    usable_ranges,
+    voxel_keys,
+)
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 from steam_dicp_ros.scan import Scan
 
-_LEAST_SPEED = 0.1  # m/s
+_LEAST_SPEED = 0.1  # m/s; slower is within the bias, however low the noise
 # Returns are averaged up to this many thresholds. Cut off at one, a slow mover's tail would pass for static.
 _AVERAGED_THRESHOLDS = 1.5
 _SHARED_VARIANCE = 0.15  # of one return's: bias, which does not average out
-_SUPPORT_VOXEL, _SUPPORT = 1.0, 3
+_SUPPORT_VOXEL, _SUPPORT = 1.0, 3  # a mover has this many points in a voxel of this size (m)
 
 
 @kernel
@@ -40,7 +48,7 @@ def speed_threshold(ego: EgoVelocity, sigmas: float) -> float:
 def may_be_static(returns: Array, ego: EgoVelocity, sigmas: float) -> Array:
     """Which of the returns (rows x, y, z, time, Doppler, range) do not plainly move. `static_means` decides."""
     with np.errstate(invalid="ignore"):
-        speeds = own_speeds(returns[:3], returns[3], returns[4], returns[5], ego)
+        speeds = own_speeds(returns[:3], returns[TIME], returns[DOPPLER], returns[RANGE], ego)
         return speeds <= _AVERAGED_THRESHOLDS * speed_threshold(ego, sigmas)
 
 
@@ -55,9 +63,9 @@ def _static_means(rows: Array, velocity: Array, acceleration: Array, time: float
     for n in range(len(indices)):
         along = 0.0
         for i in range(3):
-            along += rows[i, n] * (velocity[i] + acceleration[i] * (rows[3, n] - time))
-        speed = rows[4, n] + along / np.sqrt(rows[0, n] ** 2 + rows[1, n] ** 2 + rows[2, n] ** 2)
-        square_limit = threshold**2 * (_SHARED_VARIANCE + (1.0 - _SHARED_VARIANCE) / rows[5, n])
+            along += rows[i, n] * (velocity[i] + acceleration[i] * (rows[TIME, n] - time))
+        speed = rows[DOPPLER, n] + along / np.sqrt(rows[0, n] ** 2 + rows[1, n] ** 2 + rows[2, n] ** 2)
+        square_limit = threshold**2 * (_SHARED_VARIANCE + (1.0 - _SHARED_VARIANCE) / rows[COUNT, n])
         indices[count] = n
         count += speed**2 < max(square_limit, (0.5 * _LEAST_SPEED) ** 2)
     return indices[:count]

@@ -9,20 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.frontend.frame import Frame
-from steam_dicp_ros.geometry.rotations import pose_from_mount
-from steam_dicp_ros.geometry.se3 import log
-from steam_dicp_ros.jit import kernel
-from steam_dicp_ros.mapping.voxel_table import EMPTY, VoxelTable, find_slot, pack
+from steam_dicp_ros.numerics.rotations import pose_from_mount
+from steam_dicp_ros.numerics.se3 import log
+from steam_dicp_ros.numerics.voxel_table import EMPTY, KEY, VoxelTable, find_slot, voxel_key
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 
-_MOST_POINTS, _MOST_UPRIGHT = 12_000, 600
+_MOST_POINTS, _MOST_UPRIGHT = 12_000, 600  # bound the time of a test
 _STEP = 0.25  # voxels between the shifts that are tried
 _PEAK_WIDTH = 8  # steps to either side, within which the count must fall
 _LEAST_PROMINENCE, _LEAST_RISE = 0.25, 30  # a share of the peak's count; points
 _LEAST_OVERLAP = 0.2  # of the points; fewer meet by chance
 _REACH = 4.5  # voxels: 45 m/s outdoors at 10 Hz
-_LIFTS = (0.0, 0.25, -0.25, 0.5, -0.5)  # voxels
+_LIFTS = (0.0, 0.25, -0.25, 0.5, -0.5)  # voxels, by which the line of shifts is also raised
 _TURN_STEPS = (0.03, -0.03, 0.015, -0.015, 0.007, -0.007)  # rad
 _TURNS = [pose_from_mount((0.0, 0.0, 0.0, *(angle * axis)))[:3, :3] for angle in _TURN_STEPS for axis in np.eye(3)]
 
@@ -47,10 +47,9 @@ def _count_hits(slots: Array, size: float, points: Array, rotation: Array, shift
         z = rotation[2, 0] * points[0, n] + rotation[2, 1] * points[1, n] + rotation[2, 2] * points[2, n]
         known, hit = EMPTY, False
         for k in range(len(shifts)):
-            a, b = math.floor((x + shifts[k, 0]) / size), math.floor((y + shifts[k, 1]) / size)
-            key = pack(a, b, math.floor((z + shifts[k, 2]) / size))
+            key = voxel_key((x + shifts[k, 0]) / size, (y + shifts[k, 1]) / size, (z + shifts[k, 2]) / size)
             if key != known:
-                known, hit = key, slots[find_slot(slots, key), 0] != EMPTY
+                known, hit = key, slots[find_slot(slots, key), KEY] != EMPTY
             hits[k] += hit
     return hits
 

@@ -8,17 +8,17 @@ import math
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
 from steam_dicp_ros.frontend.frame import Samples
 from steam_dicp_ros.frontend.sampling import spread_indices
+from steam_dicp_ros.runtime.arrays import Array
 
-_SAMPLED_POINTS, _FEWEST_POINTS = 1200, 100
+_SAMPLED_POINTS, _FEWEST_POINTS = 1200, 100  # enough to hold some near ones
 _LARGEST_ERROR = 0.2  # of the speed; a point that differs more from the static world is traffic
-_STEPS, _STEPS_WITHOUT_OFFSET = 7, 3
+_STEPS, _STEPS_WITHOUT_OFFSET = 7, 3  # of Gauss-Newton
 _CAUCHY_SCALE = 3.0  # median errors
-_LEAST_ERROR = 0.02  # m/s
+_LEAST_ERROR = 0.02  # m/s; about the least noise of a real sensor
 _PRIOR_DEVIATIONS = np.array([100.0] * 3 + [3.0] * 3 + [1.0] * 3)  # m/s, m/s^2, m
 _LEAST_OFFSET = 0.3  # m; less does little harm
 _LEAST_GAIN = 0.1  # in the mean log-likelihood of a point; the bias feigns a fifth of that

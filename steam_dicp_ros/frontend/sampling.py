@@ -1,20 +1,22 @@
 """Voxel sampling. Points are (3, N); keys name voxels; points with equal keys form a group."""
 
-import math
-
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
-from steam_dicp_ros.jit import kernel
-from steam_dicp_ros.mapping.voxel_table import EMPTY, home_slot, pack
+from steam_dicp_ros.numerics.voxel_table import EMPTY, home_slot, voxel_key
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 
-_DRAWS = 1 << 24
+# Returns are stored as the rows x, y, z, then these. In means of returns, their count takes the place of the range.
+TIME, DOPPLER, RANGE, COUNT = 3, 4, 5, 5
+LARGEST_DOPPLER = 1e3  # m/s; anything beyond is a marker for no value
+GOLDEN_STEP = 0.6180339887
+_DRAWS = 1 << 24  # the resolution of the chance that a return stays
 _EVEN_RANGE = 10.0  # m, added to each range, so that the nearest returns keep a share
 
 
 def spread_indices(count: int, wanted: int) -> Array:
     """Up to `wanted` of `count` indices, at golden-ratio steps, which meet every beam however they are interleaved."""
-    return (np.arange(min(wanted, count)) * 0.6180339887 % 1.0 * count).astype(np.int64)
+    return (np.arange(min(wanted, count)) * GOLDEN_STEP % 1.0 * count).astype(np.int64)
 
 
 @kernel
@@ -52,7 +54,7 @@ def thin_returns(points: Array, times: Array, doppler: Array, ranges: Array, wan
     for column in range(rows.shape[1]):
         n = chosen[column]
         rows[0, column], rows[1, column], rows[2, column] = points[0, n], points[1, n], points[2, n]
-        rows[3, column], rows[4, column], rows[5, column] = times[n], doppler[n], ranges[n]
+        rows[TIME, column], rows[DOPPLER, column], rows[RANGE, column] = times[n], doppler[n], ranges[n]
     return rows
 
 
@@ -81,10 +83,8 @@ def voxel_keys(points: Array, times: Array, keep: Array, size: float, shift: Arr
     keys, scale = np.empty(len(times), np.int64), np.float32(1.0 / size)
     sx, sy, sz = np.float32(shift[0]), np.float32(shift[1]), np.float32(shift[2])
     for n in range(len(keys)):
-        x, y = np.int32(np.floor(points[0, n] * scale + sx)), np.int32(np.floor(points[1, n] * scale + sy))
-        z = np.int32(np.floor(points[2, n] * scale + sz))
         moment = np.int64(np.int32((times[n] - np.float32(first)) * np.float32(rate)) & 7)
-        key = pack(x, y, z) | (moment << 60)  # type: ignore[arg-type]
+        key = voxel_key(points[0, n] * scale + sx, points[1, n] * scale + sy, points[2, n] * scale + sz) | moment << 60
         keys[n] = key if keep[n] else EMPTY
     return keys
 
@@ -134,9 +134,9 @@ def average(labels: Array, count: int, points: Array, times: Array, doppler: Arr
             label = np.uint64(labels[n])
             for i in range(3):
                 sums[label, i] += points[i, n]
-            sums[label, 3] += times[n]
-            sums[label, 4] += doppler[n]
-            sums[label, 5] += np.float32(1.0)
+            sums[label, TIME] += times[n]
+            sums[label, DOPPLER] += doppler[n]
+            sums[label, COUNT] += np.float32(1.0)
     return means_of(sums)
 
 
@@ -145,8 +145,8 @@ def means_of(sums: Array) -> Array:
     """From a row of five sums and their count for each group, to a column of means and that count."""
     means = np.empty((6, len(sums)))
     for column in range(len(sums)):
-        means[5, column] = sums[column, 5]
-        scale = 1.0 / sums[column, 5]
+        means[COUNT, column] = sums[column, COUNT]
+        scale = 1.0 / sums[column, COUNT]
         for i in range(5):
             means[i, column] = sums[column, i] * scale
     return means
@@ -157,7 +157,8 @@ def one_per_voxel(points: Array, size: float, shift: Array) -> Array:
     """Indices of one of `points` in each voxel of a grid that is moved by `shift` voxels."""
     keys = np.empty(points.shape[1], np.int64)
     for n in range(len(keys)):
-        x, y = math.floor(points[0, n] / size + shift[0]), math.floor(points[1, n] / size + shift[1])
-        keys[n] = pack(x, y, math.floor(points[2, n] / size + shift[2]))
+        keys[n] = voxel_key(
+            points[0, n] / size + shift[0], points[1, n] / size + shift[1], points[2, n] / size + shift[2]
+        )
     labels, count = group(keys)
     return pick(labels, count)

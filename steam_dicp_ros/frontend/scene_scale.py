@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import OUTDOOR_MAP_VOXEL, Config
-from steam_dicp_ros.jit import kernel
+from steam_dicp_ros.frontend.sampling import GOLDEN_STEP
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 
-_SAMPLED_RETURNS, _FEWEST_RETURNS = 500, 20
+_SAMPLED_RETURNS, _FEWEST_RETURNS = 500, 20  # enough for a quantile
 _OWN_BODY = 0.5  # m: nearer returns are the lidar's cover or its mount, and say nothing of the scene
 _EXTENT_SHARE = 0.9  # of the returns lie within the scene's extent
 _OPEN_EXTENT = 20.0  # m: from here on a scene counts as outdoors, and has the sizes below
 _MIN_RANGE, _SAMPLE_VOXEL = 3.0, 0.7  # m
-_SMALLEST_SCALE = 0.2
+_SMALLEST_SCALE = 0.2  # of those sizes: finer voxels would hold little but a return's noise
 _GAIN = 0.2  # of each scan's extent, so that a passing truck changes little
 
 
@@ -31,7 +32,7 @@ def _extent(points: Array, near: float, far: float) -> float:
     """In metres, to a hundredth of `_OPEN_EXTENT`, and at most that. 0 if too few returns are in range."""
     histogram, count = np.zeros(100, np.int64), 0
     for k in range(min(_SAMPLED_RETURNS, points.shape[1])):
-        n = int(k * 0.6180339887 % 1.0 * points.shape[1])  # golden-ratio steps meet every beam, however interleaved
+        n = int(k * GOLDEN_STEP % 1.0 * points.shape[1])  # golden-ratio steps meet every beam, however interleaved
         distance = math.sqrt(points[0, n] ** 2 + points[1, n] ** 2 + points[2, n] ** 2)
         if near < distance < far:
             histogram[min(int(100.0 * distance / _OPEN_EXTENT), 99)] += 1

@@ -4,15 +4,15 @@ from logging import WARNING
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.frontend.sampling import spread_indices
-from steam_dicp_ros.notices import Notices
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.notices import Notices
 from steam_dicp_ros.scan import Scan
 
-_SAMPLED_RETURNS, _FEWEST_RETURNS = 300, 20
+_SAMPLED_RETURNS, _FEWEST_RETURNS = 300, 20  # enough for a median
 _PAUSE = 20  # scans between looks while all is well
-_MOST = 0.6  # of the returns
+_MOST = 0.6  # of the returns: a range limit that drops more is a mistake
 _OWN_BODY = 0.5  # m: nearer returns are the lidar's cover, which min_range is there to drop
 _FARTHEST_MEDIAN = 120.0  # m: no lidar has half its returns further off
 _FASTEST_MEDIAN = 150.0  # m/s: no vehicle sees half the world pass faster

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.frontend.sampling import spread_indices
+from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import Scan
 
-_SAMPLED_RETURNS = 200
+_SAMPLED_RETURNS = 200  # enough for the mean ray to within a few degrees
 _ONE_SIDED = 0.5  # the length of the mean ray of a view of about 210 degrees
 _SAME_WAY = 0.3  # the cosine between two mean rays
 _OPENING_SCANS = 10  # a stream that starts with one lidar has a map by then, and copes with a second

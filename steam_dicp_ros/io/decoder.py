@@ -4,11 +4,11 @@ from logging import WARNING
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.io.cloud import Cloud
-from steam_dicp_ros.notices import Notices
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.notices import Notices
 from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.timing.point_times import PointTimes, TimeConvention
 

@@ -1,25 +1,20 @@
 """Opening whatever the user points at."""
 
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.errors import InputError, ScanError
-from steam_dicp_ros.geometry.rotations import mount_from_pose
+from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.bags.bag import Bag, bag_files
-from steam_dicp_ros.io.cloud import Cloud, aeva_cloud
 from steam_dicp_ros.io.datasets.aevascenes import AevaScenes
 from steam_dicp_ros.io.datasets.layouts import open_dataset
-from steam_dicp_ros.io.decoder import Decoder
 from steam_dicp_ros.io.recording import Recording
-from steam_dicp_ros.io.skips import Skips
 from steam_dicp_ros.io.undecoded import advice_on_file
-from steam_dicp_ros.notices import log
-from steam_dicp_ros.scan import Scan
+from steam_dicp_ros.numerics.rotations import mount_from_pose
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.notices import log
 
 
 def open_recording(path: Path, layout: str | None = None, topic: str | None = None) -> Recording:
@@ -37,29 +32,6 @@ def open_recording(path: Path, layout: str | None = None, topic: str | None = No
     if topic is not None:
         raise InputError(f"--topic is for bags, and {path} is not one")
     return open_dataset(path, layout)
-
-
-def read_scans(
-    recording: Recording, config: Config, start: int = 0, stop: int | None = None
-) -> Iterator[tuple[Scan, str]]:
-    """Each scan that can be decoded, and its frame. Raises `InputError` if there is none."""
-    decoder, skips, count = Decoder(config), Skips(), 0
-    for index, cloud in enumerate(recording.clouds(start, stop), start):
-        try:
-            if isinstance(cloud, ScanError):
-                raise cloud
-            scan = decoder.decode(cloud)
-        except ScanError as error:
-            skips.add(error, f"scan {index}")
-        else:
-            count += 1
-            yield scan, cloud.frame_id
-    if count == 0:
-        raise skips.nothing_usable(recording)
-
-
-def read_as_aeva(recording: Recording, config: Config, start: int = 0, stop: int | None = None) -> Iterator[Cloud]:
-    return (aeva_cloud(scan, frame).require_ros_stamp() for scan, frame in read_scans(recording, config, start, stop))
 
 
 def with_recorded_mount(config: Config, recording: Recording) -> Config:

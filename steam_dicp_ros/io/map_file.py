@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.runtime.arrays import Array
 
 
 def write_map(path: Path, points: Array) -> None:

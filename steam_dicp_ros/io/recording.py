@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.io.cloud import Cloud
+from steam_dicp_ros.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from steam_dicp_ros.io.trajectories import Trajectory

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import OUTDOOR_MAP_VOXEL, Config
 from steam_dicp_ros.mapping.planes import Matches
 from steam_dicp_ros.mapping.point_map import PointMap
 from steam_dicp_ros.mapping.surfel_pyramid import SurfelPyramid
-from steam_dicp_ros.mapping.voxel_table import VoxelTable
-from steam_dicp_ros.workers import Workers
+from steam_dicp_ros.numerics.voxel_table import VoxelTable
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.workers import Workers
 
-_USUAL_VOXELS = 30_000
+_USUAL_VOXELS = 30_000  # of 1 m in a street, for which room is made at the start
 _CROP_PERIOD = 8  # scans; at least the most tables there can be
 _SHOWN_STRIDE = 9  # points that are only for display need not be dense
 # A finer level comes and goes at these shares of the voxel size. They differ, so that it does not flicker.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
-from steam_dicp_ros.jit import kernel
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 
 
 class Matches(NamedTuple):

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
-from steam_dicp_ros.jit import kernel
 from steam_dicp_ros.mapping.planes import Matches, fit_plane
-from steam_dicp_ros.mapping.voxel_table import EMPTY, VoxelTable, find_slot, pack
+from steam_dicp_ros.numerics.voxel_table import EMPTY, ROW, VoxelTable, find_slot, pack
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 
 # A row of data is the number of points, then x, y, z of each, measured from the voxel's corner.
 
@@ -50,7 +50,7 @@ def _nearest(slots: Array, data: Array, size: float, px: float, py: float, pz: f
     count, wanted = 0, len(found)
     for neighbour in range(13, 40):  # the point's own voxel first
         vx, vy, vz = cx + neighbour % 3 - 1, cy + neighbour // 3 % 3 - 1, cz + neighbour // 9 % 3 - 1
-        row = slots[find_slot(slots, pack(vx, vy, vz)), 1]
+        row = slots[find_slot(slots, pack(vx, vy, vz)), ROW]
         if row == EMPTY:
             continue
         for i in range(1, 1 + 3 * int(data[row, 0]), 3):

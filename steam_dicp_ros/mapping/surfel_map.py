@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
-from steam_dicp_ros.geometry.se3 import exp
-from steam_dicp_ros.jit import kernel
 from steam_dicp_ros.mapping.planes import Matches, fit_plane
-from steam_dicp_ros.mapping.voxel_table import EMPTY, VoxelTable
+from steam_dicp_ros.numerics.se3 import exp
+from steam_dicp_ros.numerics.voxel_table import EMPTY, VoxelTable
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 
 # A row is one cache line. The mean is measured from the voxel's corner, so float32 holds at any distance.
 _COUNT, _MEAN, _SCATTER, _NORMAL, _THICKNESS, _WIDTH, _SHARPNESS = 0, 1, 4, 10, 13, 14, 15
-_STALE = -1.0
-_FEWEST_POINTS = 6
+_STALE = -1.0  # in place of the sharpness: the plane is to be fitted again
+_FEWEST_POINTS = 6  # twice what defines a plane, so that its thickness can be told
 _YOUNG_POINTS, _REFIT_POINTS = 16, 8  # beyond the first, a plane changes little, and is fitted once in this many
 _NARROWEST = 0.08  # of the voxel's size: the least deviation within the plane
 # The most variance across a plane, against the least within it. It admits the rim of a bush, at a low weight.

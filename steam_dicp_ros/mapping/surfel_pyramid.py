@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
-from steam_dicp_ros.jit import kernel
 from steam_dicp_ros.mapping.planes import Matches
 from steam_dicp_ros.mapping.surfel_map import SurfelMap
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 
-LEVEL_RATIO = 3
+LEVEL_RATIO = 3  # between the voxel sizes of two levels
 _FULL_SURFEL = 50  # points, in the finest voxels
 _FINE_POINTS, _COARSE_POINTS = 5000, 2500  # of a scan are enough for the finest voxels, and for the others
 

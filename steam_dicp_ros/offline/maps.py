@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
-from steam_dicp_ros.estimation.stretch import Stretch
 from steam_dicp_ros.mapping.point_map import PointMap
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.tracking.stretch import Stretch
 
 _PREVIEW_POINTS = 400_000
 

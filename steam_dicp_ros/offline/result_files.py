@@ -5,9 +5,9 @@ from pathlib import Path
 
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.estimate import Estimate
-from steam_dicp_ros.estimation.stretch import Stretch
 from steam_dicp_ros.io.pose_lines import kitti_line, stamped_line, tum_line
 from steam_dicp_ros.io.text import format_stamp
+from steam_dicp_ros.tracking.stretch import Stretch
 
 _STREAMED = ("trajectory.tum", "trajectory_smoothed.tum", "trajectory_kitti.txt", "twists.txt", "health.csv")
 RESULT_NAMES = (*_STREAMED, "summary.json", "config.yaml", "report.html", "map.ply", "map.pcd")

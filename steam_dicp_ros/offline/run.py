@@ -3,63 +3,35 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from steam_dicp_ros import __version__
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.estimate import Estimate, TrackingState
-from steam_dicp_ros.estimation.stretch import Stretch
 from steam_dicp_ros.evaluation.comparison import Comparison
-from steam_dicp_ros.health_log import HealthLog
 from steam_dicp_ros.io.cloud import Cloud
-from steam_dicp_ros.io.decoder import Decoder
+from steam_dicp_ros.io.reading import ScanReader
 from steam_dicp_ros.io.recording import Recording
-from steam_dicp_ros.io.skips import Skips
-from steam_dicp_ros.notices import log
 from steam_dicp_ros.odometry import Odometry
-from steam_dicp_ros.warmup import warm_up
+from steam_dicp_ros.output.health_log import HealthLog
+from steam_dicp_ros.report.history import History
+from steam_dicp_ros.runtime.notices import log
+from steam_dicp_ros.startup.warmup import warm_up
+from steam_dicp_ros.tracking.stretch import Stretch
 
 SUMMARY_VERSION = 1
-_LONGEST_PAUSE = 30.0  # s; the report shows a longer one as a scan's time
 _LEAST_USED = 0.1  # of the scans
-
-
-@dataclass
-class History:
-    """A few numbers for each scan."""
-
-    stamps_ns: list[int] = field(default_factory=list)
-    seconds: list[float] = field(default_factory=list)  # since the first scan, without the jumps of the clock
-    positions: list[Array] = field(default_factory=list)
-    speeds: list[float] = field(default_factory=list)
-    inliers: list[int] = field(default_factory=list)
-    unconstrained: list[int] = field(default_factory=list)
-    states: list[str] = field(default_factory=list)
-    doppler: list[str] = field(default_factory=list)
-    milliseconds: list[float] = field(default_factory=list)
-
-    def add(self, estimate: Estimate, milliseconds: float) -> None:
-        step = (estimate.stamp_ns - self.stamps_ns[-1]) * 1e-9 if self.stamps_ns else 0.0
-        self.seconds.append(self.seconds[-1] + (step if 0.0 < step < _LONGEST_PAUSE else 0.1) if self.seconds else 0.0)
-        self.stamps_ns.append(estimate.stamp_ns)
-        self.positions.append(estimate.pose[:3, 3].copy())
-        self.speeds.append(float(np.linalg.norm(estimate.twist[:3])))
-        self.inliers.append(estimate.health.inliers)
-        self.unconstrained.append(len(estimate.health.unconstrained))
-        self.states.append(estimate.health.state.value)
-        self.doppler.append(estimate.health.doppler.value)
-        self.milliseconds.append(milliseconds)
 
 
 class Run:
     def __init__(self, recording: Recording, config: Config) -> None:
         self.recording, self.config = recording, config
-        self.history, self.skips = History(), Skips()
+        self._reader = ScanReader(recording, config, one_frame=True)
+        self.history, self.skips = History(), self._reader.skips
         self.stopped = ""  # why it ended early
         self.settled: tuple[Stretch, ...] = ()  # what left the window with the last estimate
         self._coasting_cause = ""
@@ -76,24 +48,20 @@ class Run:
         self, clouds: Iterable[Cloud | ScanError], start: int = 0, interrupted: Callable[[], bool] = bool
     ) -> Iterator[Estimate]:
         """One for each usable cloud. The time of a scan runs from its undecoded bytes to its estimate."""
-        decoder, health_log = Decoder(self.config), HealthLog(self.config.check_doppler)
-        frame_id, doubt = None, ""
-        for index, cloud in enumerate(clouds, start):
+        health_log, doubt = HealthLog(self.config.check_doppler), ""
+        for reading in self._reader.read(clouds, start):
             if interrupted():
                 self.stopped = "interrupted"
                 return
-            began = time.perf_counter()
+            began = time.perf_counter() - reading.decode_seconds
+            self.odometry.stopwatch.seconds["decode"] += reading.decode_seconds
             try:
-                if isinstance(cloud, ScanError):
-                    raise cloud
-                with self.odometry.stopwatch.stage("decode"):
-                    scan = decoder.decode(cloud.require_frame(frame_id))
-                frame_id, frame = cloud.frame_id, self.odometry.prepare(scan)
+                frame = self.odometry.prepare(reading.scan)
             except ScanError as error:
-                self.skips.add(error, f"scan {index}")
+                self.skips.add(error, f"scan {reading.number}")
                 continue
             if frame.abandoned:
-                self.skips.add(ScanError(frame.abandoned), f"the scan before scan {index}")
+                self.skips.add(ScanError(frame.abandoned), f"the scan before scan {reading.number}")
             self.odometry.update(frame)
             milliseconds, doubt, believed = 1e3 * (time.perf_counter() - began), frame.doubt, self.odometry.believed()
             for scan, estimate in believed:

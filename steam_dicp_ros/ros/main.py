@@ -5,9 +5,9 @@ import signal
 import sys
 from importlib.util import find_spec
 
-from steam_dicp_ros.blas import single_threaded_blas
 from steam_dicp_ros.errors import SteamDicpError
 from steam_dicp_ros.ros import NO_RCLPY
+from steam_dicp_ros.runtime.blas import single_threaded_blas
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -19,7 +19,7 @@ def main(argv: list[str] | None = None) -> int:
         return 1
     single_threaded_blas()
     from steam_dicp_ros.ros.arguments import with_bare_sections_applied
-    from steam_dicp_ros.ros.node import SteamDicpNode
+    from steam_dicp_ros.ros.node.node import SteamDicpNode
     from steam_dicp_ros.ros.runtime import ros_context, stop_on_signal
 
     try:

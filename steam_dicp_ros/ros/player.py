@@ -13,13 +13,13 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.cloud import Cloud
-from steam_dicp_ros.notices import log
 from steam_dicp_ros.ros.full_ros import tf2_ros
 from steam_dicp_ros.ros.messages import cloud_message, time_message, transform_message
 from steam_dicp_ros.ros.runtime import ros_context, stop_on_signal
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.notices import log
 
 _CLOCK_PERIOD, _MATCHING_TIME = 0.025, 0.5  # s
 _LONGEST_PAUSE_NS, _NOMINAL_PERIOD_NS = 5 * 10**9, 10**8

@@ -11,7 +11,7 @@ from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
 from steam_dicp_ros.errors import ConfigError
-from steam_dicp_ros.notices import log
+from steam_dicp_ros.runtime.notices import log
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.simulation.lidars import LIDARS, SCAN_SHARE, IdealLidar, scan_pattern
 from steam_dicp_ros.simulation.raycast import SECTORS, cast

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.io.pose_lines import kitti_line, stamped_line, tum_line
 from steam_dicp_ros.io.text import format_stamp
+from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.simulation.drive import START_NS, Drive
 
 _TRUTH_STEP_NS = 5_000_000

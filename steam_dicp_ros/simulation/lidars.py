@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.runtime.arrays import Array
 
 SCAN_SHARE = 0.96  # of the period
 _LINES = 64

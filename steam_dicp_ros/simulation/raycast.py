@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
-from steam_dicp_ros.jit import kernel
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 
 SECTORS = 180
 _FARTHEST = 160.0  # m

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
-from steam_dicp_ros.geometry.rotations import poses_from_quaternions
+from steam_dicp_ros.numerics.rotations import poses_from_quaternions
+from steam_dicp_ros.runtime.arrays import Array
 
 SENSOR_HEIGHT = 1.8
 _BRAKING_TIME = 6.0  # s

@@ -7,7 +7,7 @@ from statistics import median
 import numpy as np
 
 _USUAL_RATES = (10.0, 20.0, 5.0)  # Hz, the likeliest first
-_FITTED_INTERVALS, _RECENT_INTERVALS = 300, 20
+_FITTED_INTERVALS, _RECENT_INTERVALS = 300, 20  # that give the period, and that show jitter
 _ON_BEAT = 0.015  # periods: a spinning lidar's true stamps wander by about a packet
 _JITTERY_SHARE = 0.3  # of the recent intervals are off the beat
 _WIDEST_JITTER = 0.3  # periods, RMS: beyond it there is no beat to find

@@ -15,7 +15,7 @@ import numpy as np
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.frontend.frame import Frame
-from steam_dicp_ros.notices import Notices, log
+from steam_dicp_ros.runtime.notices import Notices, log
 from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.timing.beat import Beat, period_for
 from steam_dicp_ros.timing.witness import Testimony, UsualMotion, doppler_motion, motion_between, testify
@@ -26,9 +26,9 @@ _SLIGHT = 0.05  # periods: one stamp that is off the beat by less is believed
 _CLEARLY_APART = 0.4  # periods between two durations
 _SHORT = 0.55  # periods: a shorter interval is another rate, unless the stamps jitter
 _AFTER_UNSET_STAMP = 10.0  # s; a longer jump from the stamp zero shows that zero was no time
-_ARRIVALS_COMPARED = 5
+_ARRIVALS_COMPARED = 5  # intervals in a row, before times of arrival are trusted
 _LONGEST_LOOK_BACK = 1.0  # s; an older motion says nothing of the present one
-_LOGGED_STEPS = 10
+_LOGGED_STEPS = 10  # a clock that keeps stepping must not flood the log
 
 
 class TimeWentBack(Exception):

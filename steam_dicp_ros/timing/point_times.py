@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.errors import ScanError
-from steam_dicp_ros.notices import Notices
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.notices import Notices
 from steam_dicp_ros.scan import LONGEST_SCAN
 from steam_dicp_ros.timing.time_repairs import repaired, sorted_sample
 

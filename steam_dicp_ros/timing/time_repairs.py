@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
+from steam_dicp_ros.runtime.arrays import Array
 
-_SAMPLE_SIZE = 500
-_LEAST_UNSET_SHARE = 0.01
+_SAMPLE_SIZE = 500  # points; enough to see a share of a few per cent
+_LEAST_UNSET_SHARE = 0.01  # of the points; fewer zeros may be true times
 _UNSET_EXCESS = 4.0  # times as many zeros as there are of any one time, which a column or a packet may share
 _WRAP_GAP = 2.0  # times the span on both sides of it together
-_STRAY_SHARE = 0.05
+_STRAY_SHARE = 0.05  # of the points; no more beyond a gap are strays, not a wrap
 # Where counters wrap: at a power of two or ten, or at a minute, an hour or a day in any unit.
 _WRAP_POINTS = np.sort(
     np.concatenate([2.0 ** np.arange(16, 65), np.outer([1.0, 60.0, 3600.0, 86400.0], 10.0 ** np.arange(10)).ravel()])

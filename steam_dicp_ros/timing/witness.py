@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.frontend.overlap import Overlap, Shift
-from steam_dicp_ros.geometry.se3 import exp
+from steam_dicp_ros.numerics.se3 import exp
+from steam_dicp_ros.runtime.arrays import Array
 
 _LEAST_DIFFERENCE = 0.6  # map voxels of travel between two durations; less cannot be told apart
 _LEAST_TRAVEL = 0.15  # map voxels; a smaller shift may be noise, so Doppler gives the speed

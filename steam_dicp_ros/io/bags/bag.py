@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.errors import InputError, ScanError
-from steam_dicp_ros.geometry.rotations import poses_from_quaternions
 from steam_dicp_ros.io.bags.topics import Message, Storage, Topic
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.decoder import DOPPLER_NAMES, find_field
 from steam_dicp_ros.io.recording import Recording
 from steam_dicp_ros.io.undecoded import advice_on_topics
-from steam_dicp_ros.notices import log
+from steam_dicp_ros.numerics.rotations import poses_from_quaternions
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.notices import log
 
 POINT_CLOUD, TF_MESSAGE = "sensor_msgs/msg/PointCloud2", "tf2_msgs/msg/TFMessage"
 MISSING_LIBRARY = "bags need the Python packages rosbags and mcap: pip install rosbags mcap"

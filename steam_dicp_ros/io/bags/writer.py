@@ -9,9 +9,9 @@ from rosbags.interfaces import Qos, QosDurability, QosHistory, QosLiveliness, Qo
 from rosbags.rosbag2 import StoragePlugin, Writer
 from scipy.spatial.transform import Rotation
 
-from steam_dicp_ros.arrays import Array
 from steam_dicp_ros.io.bags.bag import POINT_CLOUD, TF_MESSAGE, typestore
 from steam_dicp_ros.io.cloud import Cloud
+from steam_dicp_ros.runtime.arrays import Array
 
 _VERSION = 8  # 9 stores QoS as a list, which Humble cannot read
 _FOREVER = QosTime(0, 0)

@@ -1,0 +1,1 @@
+"""Testing what a sensor claims against the geometry of the scene."""

@@ -1,0 +1,1 @@
+"""Each measurement and prior as a factor: its error, Jacobian and weight. docs/method.md has the equations."""

@@ -1,0 +1,100 @@
+"""The motion prior over the knots of one scan."""
+
+import numpy as np
+
+from steam_dicp_ros.numerics.elimination import add_lifted
+from steam_dicp_ros.numerics.se3 import matmul
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
+from steam_dicp_ros.solver.factor import Factor
+from steam_dicp_ros.trajectory.curve import Curve
+from steam_dicp_ros.trajectory.interpolation import local_states, prior_error
+from steam_dicp_ros.trajectory.knots import LEVER, TURN_RATE
+from steam_dicp_ros.trajectory.motions import NO_MOTIONS
+from steam_dicp_ros.trajectory.process_noise import FADE_TIME, ProcessNoise
+
+_TILT_FADE_TIME = 0.3  # s, in which the rates of roll and pitch fall to 1/e: a vehicle swings back
+_SQUARE_LEVERS = np.repeat([1.0, LEVER**2], 3)
+_YAW = np.eye(6)[5]
+
+
+class MotionPrior(Factor):
+    """Without `prior_safeguards` and `handle_degeneracy`, it is the paper's prior and no more."""
+
+    def __init__(self, noise: ProcessNoise, power: Array, predicted: Curve) -> None:
+        """`power` is the diagonal of Qc."""
+        self.unobserved_turns = NO_MOTIONS  # their rates are drawn to zero
+        self._to_base, self._power = noise.to_base, power
+        seconds, order = predicted.timeline.seconds, predicted.timeline.model.order
+        # The power that lets the scan's points end up a metre from where the rates at its start lead: 1 / Q(t)[0, 0].
+        per_square_metre = 3.0 / seconds**3 if order == 2 else 20.0 / seconds**5
+        self._loosening = noise.safeguarded * per_square_metre / _SQUARE_LEVERS
+        up = predicted.knots.poses[0, 2, :3]
+        self._tilt_decay = (np.eye(3) - np.outer(up, up)) * (noise.safeguarded * _TILT_FADE_TIME ** (1 - order))
+
+    def loosen(self, shift: float, turn: float) -> None:
+        """Allow for a sudden motion: a `shift` (m) in any way, and a `turn` (rad) about the base's z."""
+        self._power = self._power + self._loosening * (shift**2 + (LEVER * turn) ** 2 * _YAW)
+
+    def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
+        """While the matches are weighted as `prediction_sigma` wrong, so is the prior, or it would overrule them."""
+        timeline = curve.timeline
+        power = self._power + self._loosening * prediction_sigma**2 if prediction_sigma else self._power
+        information = _information(timeline.interval.information, self._to_base, power)
+        add_motion_prior(system, *curve.knots, timeline.interval.transition, information)
+        decay = self._tilt_decay
+        if self.unobserved_turns.size:
+            axes = self.unobserved_turns.twists[:, 3:]
+            decay = decay + axes.T @ np.linalg.solve(axes @ axes.T, axes) * FADE_TIME ** (1 - timeline.model.order)
+        step = timeline.seconds / timeline.intervals
+        _add_fading(system, curve.knots.rates, decay, _qc_inverse(self._to_base, self._power), step)
+
+
+@kernel
+def add_motion_prior(system: Array, poses: Array, rates: Array, transition: Array, information: Array) -> None:
+    """e = gamma(end) - Phi gamma(start) over each interval, with the information Q^-1."""
+    size = len(information)
+    for knot in range(len(poses) - 1):
+        error = prior_error(local_states(poses, rates, knot), transition)
+        block = np.zeros((size, size + 1))
+        for i in range(size):
+            for j in range(size):
+                block[i, j] = information[i, j]
+                block[i, size] += information[i, j] * error[j, 2 * size]
+        add_lifted(system, knot * size, error[:, : 2 * size].copy(), block)
+
+
+@kernel
+def _qc_inverse(to_base: Array, power: Array) -> Array:
+    """In the sensor's frame, for a Qc that is diagonal in the base frame."""
+    inverse = np.zeros((6, 6))
+    for k in range(6):
+        for i in range(6):
+            for j in range(6):
+                inverse[i, j] += to_base[k, i] * to_base[k, j] / power[k]
+    return inverse
+
+
+@kernel
+def _information(over_time: Array, to_base: Array, power: Array) -> Array:
+    """The Kronecker product of `over_time` and Qc^-1."""
+    inverse, information = _qc_inverse(to_base, power), np.empty((6 * len(over_time), 6 * len(over_time)))
+    for i in range(len(information)):
+        for j in range(len(information)):
+            information[i, j] = over_time[i // 6, j // 6] * inverse[i % 6, j % 6]
+    return information
+
+
+@kernel
+def _add_fading(system: Array, rates: Array, decay: Array, qc_inverse: Array, step: float) -> None:
+    """e = decay x angular rate, with the information Qc^-1 step, at each knot but the first.
+
+    A filter with this measurement forgets a rate at `decay` (1/s), as an Ornstein-Uhlenbeck prior would.
+    """
+    information = matmul(decay.T.copy(), matmul(qc_inverse[3:, 3:].copy(), decay))
+    for knot in range(1, len(rates)):
+        first = knot * (6 + rates.shape[1]) + TURN_RATE
+        for i in range(3):
+            for j in range(3):
+                system[first + i, first + j] += step * information[i, j]
+                system[first + i, len(system)] += step * information[i, j] * rates[knot, 3 + j]

@@ -1,0 +1,8 @@
+"""The measurements that the window uses beside the planes."""
+
+from steam_dicp_ros.factors.doppler_input import DopplerInput
+from steam_dicp_ros.factors.measurement import Measurement
+
+MEASUREMENTS: list[type[Measurement]] = [
+    DopplerInput,
+]

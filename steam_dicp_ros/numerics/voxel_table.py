@@ -1,0 +1,153 @@
+"""A sparse voxel grid: an open-addressing hash from voxel coordinates to rows of dense arrays."""
+
+import numpy as np
+
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
+
+EMPTY = -1
+_AXIS_BITS = 20
+_AXIS_MASK = (1 << _AXIS_BITS) - 1
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, for Fibonacci hashing
+KEY, ROW = 0, 1  # the columns of a slot
+
+
+@kernel
+def pack(x: int, y: int, z: int) -> int:
+    """A voxel's key. Keys repeat every million voxels, far beyond the reach of a local map."""
+    return ((x & _AXIS_MASK) << (2 * _AXIS_BITS)) | ((y & _AXIS_MASK) << _AXIS_BITS) | (z & _AXIS_MASK)
+
+
+@kernel
+def voxel_key(x: float, y: float, z: float) -> int:
+    """The key of the voxel that holds a point, whose coordinates are in voxels."""
+    return pack(np.int32(np.floor(x)), np.int32(np.floor(y)), np.int32(np.floor(z)))  # type: ignore[arg-type]
+
+
+@kernel
+def home_slot(key: int, mask: int) -> int:
+    return np.int64((np.uint64(key) * _GOLDEN) >> np.uint64(40)) & mask  # type: ignore[return-value]
+
+
+@kernel
+def find_slot(slots: Array, key: int) -> int:
+    """The slot that holds `key`, or the empty one where it belongs."""
+    mask = len(slots) - 1
+    slot = home_slot(key, mask)
+    while slots[slot, KEY] != key and slots[slot, KEY] != EMPTY:
+        slot = (slot + 1) & mask
+    return slot
+
+
+@kernel
+def locate(points: Array, to_grid: Array) -> tuple[Array, Array]:
+    """Voxel coordinates (3, N) and keys of points (3, N)."""
+    cells, keys = np.empty(points.shape, np.int32), np.empty(points.shape[1], np.int64)
+    for i in range(3):
+        a, b, c = to_grid[i, 0], to_grid[i, 1], to_grid[i, 2]
+        for n in range(len(keys)):
+            cells[i, n] = np.int32(np.floor(a * points[0, n] + b * points[1, n] + c * points[2, n]))
+    for n in range(len(keys)):
+        keys[n] = pack(cells[0, n], cells[1, n], cells[2, n])
+    return cells, keys
+
+
+@kernel
+def _find_rows(slots: Array, keys: Array) -> Array:
+    rows, mask = np.empty(len(keys), np.int64), len(slots) - 1
+    for n in range(len(keys)):
+        slot = home_slot(keys[n], mask)
+        while slots[slot, KEY] != keys[n] and slots[slot, KEY] != EMPTY:
+            slot = (slot + 1) & mask
+        rows[n] = slots[slot, ROW]
+    return rows
+
+
+@kernel
+def _claim_rows(slots: Array, row_cells: Array, count: int, cells: Array, keys: Array) -> tuple[Array, int]:
+    rows, mask = np.empty(len(keys), np.int64), len(slots) - 1
+    for n in range(len(keys)):
+        slot = home_slot(keys[n], mask)
+        while slots[slot, KEY] != keys[n] and slots[slot, KEY] != EMPTY:
+            slot = (slot + 1) & mask
+        if slots[slot, KEY] == EMPTY:
+            slots[slot, KEY], slots[slot, ROW] = keys[n], count
+            for i in range(3):
+                row_cells[count, i] = cells[i, n]
+            count += 1
+        rows[n] = slots[slot, ROW]
+    return rows, count
+
+
+@kernel
+def _release(slots: Array, hole: int) -> None:
+    """Empty a slot, and shift back the entries that had probed past it."""
+    mask = len(slots) - 1
+    slot = (hole + 1) & mask
+    while slots[slot, KEY] != EMPTY:
+        if (slot - home_slot(slots[slot, KEY], mask)) & mask >= (slot - hole) & mask:
+            slots[hole, KEY], slots[hole, ROW] = slots[slot, KEY], slots[slot, ROW]
+            hole = slot
+        slot = (slot + 1) & mask
+    slots[hole, KEY] = slots[hole, ROW] = EMPTY
+
+
+@kernel
+def _crop(slots: Array, cells: Array, data: Array, count: int, centre: Array, radius: float) -> int:
+    x, y, z = centre[0] - 0.5, centre[1] - 0.5, centre[2] - 0.5
+    for row in range(count - 1, -1, -1):
+        if (cells[row, 0] - x) ** 2 + (cells[row, 1] - y) ** 2 + (cells[row, 2] - z) ** 2 <= radius * radius:
+            continue
+        count -= 1
+        slots[find_slot(slots, pack(cells[count, 0], cells[count, 1], cells[count, 2])), ROW] = row
+        _release(slots, find_slot(slots, pack(cells[row, 0], cells[row, 1], cells[row, 2])))
+        for i in range(3):
+            cells[row, i] = cells[count, i]
+        for i in range(data.shape[1]):
+            data[row, i] = data[count, i]
+            data[count, i] = 0.0
+    return count
+
+
+class VoxelTable:
+    """Each occupied voxel owns one row of `cells` and one of `data`, which starts as zeros."""
+
+    def __init__(self, size: float, width: int, axes: Array | None = None, capacity: int = 1 << 10) -> None:
+        self.size = size
+        self.to_grid = (np.eye(3) if axes is None else axes) / size
+        self.from_grid = np.linalg.inv(self.to_grid)
+        self.count = 0
+        self.cells = np.zeros((capacity, 3), np.int32)
+        self.data = np.zeros((capacity, width), np.float32)
+        self.slots = np.full((2 * capacity, 2), EMPTY, np.int64)
+
+    def find(self, points: Array) -> Array:
+        """The row of each point's voxel, or EMPTY."""
+        return _find_rows(self.slots, locate(points, self.to_grid)[1])
+
+    def claim(self, points: Array) -> Array:
+        """The row of each point's voxel, made where there is none."""
+        self.reserve(self.count + points.shape[1])
+        rows, self.count = _claim_rows(self.slots, self.cells, self.count, *locate(points, self.to_grid))
+        return rows
+
+    def crop(self, centre: Array, radius: float) -> None:
+        """Drop the voxels whose centres are farther than `radius` from `centre`."""
+        self.count = _crop(self.slots, self.cells, self.data, self.count, self.to_grid @ centre, radius / self.size)
+
+    def clear(self) -> None:
+        self.data[: self.count] = 0.0
+        self.slots.fill(EMPTY)
+        self.count = 0
+
+    def reserve(self, needed: int) -> None:
+        """Make room for that many voxels. The memory is touched now, so that no later scan waits for its pages."""
+        if needed <= len(self.cells):
+            return
+        capacity = 1 << needed.bit_length()
+        cells, data = self.cells[: self.count].T.copy(), self.data[: self.count]
+        self.cells = np.zeros((capacity, 3), np.int32)
+        self.data = np.full((capacity, data.shape[1]), 0.0, np.float32)
+        self.data[: self.count] = data
+        self.slots = np.full((2 * capacity, 2), EMPTY, np.int64)
+        _claim_rows(self.slots, self.cells, 0, *locate(cells + 0.5, np.eye(3)))

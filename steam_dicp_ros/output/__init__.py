@@ -1,0 +1,1 @@
+"""From the estimator's state to what users are told."""

@@ -1,0 +1,50 @@
+"""The last solved state, and where it leads when there is nothing to measure."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from steam_dicp_ros.numerics.se3 import retract
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.scan import seconds_between
+from steam_dicp_ros.trajectory.process_noise import FADE_TIME
+
+# How far a road vehicle's motion wanders in a second. The faster it goes, the less it can turn.
+_VELOCITY_WANDER, _TILT_RATE_WANDER = 1.0, 0.01  # m/s, rad/s
+_TURN_RATE_WANDER, _SIDEWAYS_WANDER = 0.07, 0.35  # rad/s, m/s^2
+_LONGEST = 10.0  # s; motion is not extrapolated further
+
+
+@dataclass(frozen=True, eq=False)
+class SensorState:
+    stamp_ns: int
+    pose: Array  # T_odom_sensor
+    twist: Array
+    mean_twist: Array  # over the last scans, without vibration
+    covariance: Array  # of pose and twist, 12 x 12, in the sensor's frame
+
+    @property
+    def up(self) -> Array:
+        """The odometry frame's z in the sensor's frame."""
+        return self.pose[2, :3]
+
+    def extrapolated(self, stamp_ns: int, velocity: Array | None = None, swerve: float = 0.0) -> "SensorState":
+        """The state at a later time, given the linear `velocity` then, if known.
+
+        Only turning goes on, and fades: pitch and roll swing back. `swerve` adds that many deviations to its rate.
+        """
+        elapsed, up = seconds_between(self.stamp_ns, stamp_ns), self.up
+        turn_wander = min(_TURN_RATE_WANDER, _SIDEWAYS_WANDER / (float(np.linalg.norm(self.twist[:3])) + 1e-3))
+        seconds, turn_rate = min(elapsed, _LONGEST), up @ self.mean_twist[3:]
+        remaining = math.exp(-seconds / FADE_TIME)
+        turn = turn_rate * FADE_TIME * (1.0 - remaining) + swerve * turn_wander * seconds
+        velocity = self.twist[:3] if velocity is None else velocity
+        pose = retract(self.pose, np.append(0.5 * (self.twist[:3] + velocity) * seconds, turn * up))
+        after = np.append(velocity, (turn_rate * remaining + swerve * turn_wander) * up)
+
+        power = np.diag([_VELOCITY_WANDER**2] * 3 + [_TILT_RATE_WANDER**2] * 3)
+        power[3:, 3:] += turn_wander**2 * np.outer(up, up)
+        transition = np.eye(12) + elapsed * np.eye(12, k=6)
+        wander = np.kron([[elapsed**3 / 3, elapsed**2 / 2], [elapsed**2 / 2, elapsed]], power)
+        return SensorState(stamp_ns, pose, after, after, transition @ self.covariance @ transition.T + wander)

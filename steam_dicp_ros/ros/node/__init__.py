@@ -1,0 +1,1 @@
+"""The odometry node: its inputs, its estimator thread and its outputs."""

@@ -1,0 +1,105 @@
+"""The frames: finding the lidar's mount, and broadcasting the pose."""
+
+import re
+import time
+from typing import Any
+
+import numpy as np
+from rclpy.node import Node
+from rclpy.time import Time
+
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.errors import ScanError
+from steam_dicp_ros.estimate import Estimate
+from steam_dicp_ros.numerics.rotations import mount_from_pose, pose_from_mount
+from steam_dicp_ros.numerics.se3 import between
+from steam_dicp_ros.ros.full_ros import tf2_ros
+from steam_dicp_ros.ros.messages import pose_matrix, transform_message
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.notices import log
+
+_UNNAMED_FRAME = "lidar"
+_MOVED, _TURNED = 0.02, 0.005  # m and rad, by which a mount in TF may differ from the one in use
+_LISTENING_TIME = 2.0  # s, in which TF's own mount would have arrived
+
+
+class Frames:
+    def __init__(self, node: Node, config: Config) -> None:
+        self._config = config
+        self._broadcaster = tf2_ros.TransformBroadcaster(node) if tf2_ros and config.publish_tf else None
+        self._buffer: Any = None
+        self._static: Any = None
+        self._static_links: dict[str, Any] = {}
+        self._listening_since = time.monotonic()
+        if tf2_ros is None:
+            log.warning(
+                "tf2_ros is not installed, so TF is off: none is broadcast, and a mount comes from sensor_mount"
+            )
+            return
+        if config.base_frame:
+            self._buffer = tf2_ros.Buffer()
+            self._listener = tf2_ros.TransformListener(self._buffer, node)
+        if config.view_frame or config.sensor_mount:
+            self._static = tf2_ros.StaticTransformBroadcaster(node)
+
+    def config_for(self, cloud_frame: str) -> Config:
+        """The configuration with `base_frame` and `sensor_mount` filled in. Raises `ScanError` until it can be."""
+        base = self._config.base_frame.lstrip("/") or cloud_frame or _UNNAMED_FRAME
+        if base == self._config.odom_frame:
+            raise ScanError(f"the cloud is in odom_frame {base!r}; it must be in the lidar's own frame")
+        if self._config.sensor_mount or not self._config.base_frame or base == cloud_frame:
+            return self._config.updated({"base_frame": base})
+        waiting = f"waiting for the mount, the transform from base_frame {base!r} to the cloud's frame {cloud_frame!r}"
+        if self._buffer is None:
+            raise ScanError(f"{waiting}: without tf2_ros it must be given as the parameter sensor_mount")
+        if (pose := self._mount_in_tf(base, cloud_frame)) is None:
+            raise ScanError(f"{waiting}: publish it on /tf_static, or set sensor_mount")
+        mount = mount_from_pose(pose)
+        log.info(f"the mount from TF is x, y, z, roll, pitch, yaw = {np.round(mount, 4).tolist()}")
+        return self._config.updated({"base_frame": base, "sensor_mount": mount})
+
+    def watch(self, config: Config, cloud_frame: str) -> str:
+        """Call now and then with the configuration in use. Fills gaps in TF, and says if its mount has moved."""
+        if self._static is not None and config.view_frame:
+            self._link(config.base_frame, config.view_frame, np.eye(4))
+        if self._buffer is None or cloud_frame in ("", config.base_frame):
+            return ""
+        in_use = pose_from_mount(config.sensor_mount)
+        if self._config.sensor_mount:
+            if time.monotonic() - self._listening_since > _LISTENING_TIME:
+                # Without it RViz cannot place the scan. A frame that has a parent must keep it.
+                if not re.search(rf"^{re.escape(cloud_frame)}:", self._buffer.all_frames_as_yaml(), re.MULTILINE):
+                    self._link(config.base_frame, cloud_frame, in_use)
+                self._listener.unregister()
+                self._buffer = None
+            return ""
+        pose = self._mount_in_tf(config.base_frame, cloud_frame)
+        change = np.zeros(6) if pose is None else between(in_use, pose)
+        metres, radians = np.linalg.norm(change[:3]), np.linalg.norm(change[3:])
+        if metres <= _MOVED and radians <= _TURNED:
+            return ""
+        return (
+            f"the mount of {cloud_frame!r} has moved in TF by {metres:.2f} m and {np.degrees(radians):.1f} degrees. "
+            "The first one is still used, so poses of the base are off by that. Choose a base_frame that is fixed to "
+            "the lidar, or call ~/reset."
+        )
+
+    def broadcast(self, estimate: Estimate, config: Config) -> None:
+        if self._broadcaster is not None:
+            link = config.odom_frame, config.base_frame, estimate.pose
+            if config.invert_tf:
+                link = config.base_frame, config.odom_frame, np.linalg.inv(estimate.pose)
+            self._broadcaster.sendTransform(transform_message(estimate.stamp_ns, *link))
+
+    def _mount_in_tf(self, base: str, cloud_frame: str) -> Array | None:
+        try:
+            transform = self._buffer.lookup_transform(base, cloud_frame, Time()).transform
+        except tf2_ros.TransformException:
+            return None
+        return pose_matrix(transform.translation, transform.rotation)
+
+    def _link(self, parent: str, child: str, pose: Array) -> None:
+        """All links go out together, since a late subscriber gets the last message alone."""
+        if child not in self._static_links:
+            self._static_links[child] = transform_message(0, parent, child, pose)
+            self._static.sendTransform(list(self._static_links.values()))

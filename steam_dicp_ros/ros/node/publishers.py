@@ -1,0 +1,85 @@
+"""Everything that the node publishes about its estimates. Clouds and the path are built only for a subscriber."""
+
+import time
+from collections import deque
+
+from geometry_msgs.msg import PoseStamped, TwistWithCovarianceStamped
+from nav_msgs.msg import Odometry as OdometryMessage
+from nav_msgs.msg import Path
+from rclpy.node import Node
+from rclpy.publisher import Publisher
+from sensor_msgs.msg import PointCloud2
+
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.estimate import Estimate
+from steam_dicp_ros.frontend.frame import Frame
+from steam_dicp_ros.io.cloud import Cloud, point_records
+from steam_dicp_ros.odometry import Odometry
+from steam_dicp_ros.ros.messages import cloud_message, header, odometry_message
+from steam_dicp_ros.ros.node.frames import Frames
+from steam_dicp_ros.runtime.arrays import Array
+
+_PATH_PERIOD = 0.5  # s; serialising a long path holds the GIL for milliseconds
+
+
+class _Throttle:
+    """Lets the newest state out at most once a period, also after the last scan and to a late subscriber."""
+
+    def __init__(self, publisher: Publisher, period: float) -> None:
+        self.publisher, self.changed = publisher, False
+        self._period, self._next, self._subscribers = period, 0.0, 0
+
+    def due(self) -> bool:
+        subscribers, now = self.publisher.get_subscription_count(), time.monotonic()
+        self.changed |= subscribers > self._subscribers
+        self._subscribers = subscribers
+        if not (subscribers and self.changed and now >= self._next):
+            return False
+        self.changed, self._next = False, now + self._period
+        return True
+
+
+class Publishers:
+    def __init__(self, node: Node, config: Config, frames: Frames) -> None:
+        self._frames, self._odom_frame = frames, config.odom_frame
+        self._odometry = node.create_publisher(OdometryMessage, "~/odometry", 100)
+        self._twist = node.create_publisher(TwistWithCovarianceStamped, "~/twist", 100)
+        self._keypoints = node.create_publisher(PointCloud2, "~/keypoints", 2)
+        self._moving = node.create_publisher(PointCloud2, "~/moving_points", 2)
+        self._map = _Throttle(node.create_publisher(PointCloud2, "~/local_map", 1), config.map_publish_period)
+        self._path = _Throttle(node.create_publisher(Path, "~/path", 1), _PATH_PERIOD)
+        self._poses: deque[PoseStamped] = deque(maxlen=config.path_length)
+        self._stamp_ns = 0
+
+    def clear(self) -> None:
+        self._poses.clear()
+
+    def publish_state(self, estimate: Estimate, config: Config) -> None:
+        message = odometry_message(estimate, config.odom_frame, config.base_frame)
+        self._odometry.publish(message)
+        self._frames.broadcast(estimate, config)
+        self._twist.publish(
+            TwistWithCovarianceStamped(header=header(estimate.stamp_ns, config.base_frame), twist=message.twist)
+        )
+        if estimate.health.restarted:
+            self.clear()
+        self._poses.append(PoseStamped(header=message.header, pose=message.pose.pose))
+        self._stamp_ns, self._map.changed, self._path.changed = estimate.stamp_ns, True, True
+
+    def publish_points(self, odometry: Odometry, frame: Frame, cloud_frame: str) -> None:
+        if self._keypoints.get_subscription_count():
+            self._keypoints.publish(self._in_odom_frame(odometry.keypoints()))
+        if self._moving.get_subscription_count():
+            scan, moving = frame.scan, odometry.moving_mask()
+            more = {} if scan.doppler is None else {"velocity": scan.doppler[moving]}
+            records = point_records(scan.points[moving] + odometry.config.ray_origin, **more)
+            self._moving.publish(cloud_message(Cloud.from_records(scan.stamp_ns, cloud_frame, records)))
+
+    def publish_throttled(self, odometry: Odometry) -> None:
+        if self._poses and self._map.due():
+            self._map.publisher.publish(self._in_odom_frame(odometry.local_map()))
+        if self._poses and self._path.due():
+            self._path.publisher.publish(Path(header=header(self._stamp_ns, self._odom_frame), poses=list(self._poses)))
+
+    def _in_odom_frame(self, points: Array) -> PointCloud2:
+        return cloud_message(Cloud.from_records(self._stamp_ns, self._odom_frame, point_records(points)))

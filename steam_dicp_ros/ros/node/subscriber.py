@@ -1,0 +1,75 @@
+"""The subscription to the lidar, whose reliability follows the publisher's."""
+
+from collections.abc import Callable
+
+from rclpy.node import Node
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from sensor_msgs.msg import PointCloud2
+
+from steam_dicp_ros.runtime.notices import log
+
+try:
+    from rclpy.event_handler import SubscriptionEventCallbacks
+except ImportError:  # Humble
+    from rclpy.qos_event import SubscriptionEventCallbacks  # type: ignore[no-redef]
+
+_DEPTH = 10  # clouds: a second of them
+_CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
+
+
+class CloudSubscriber:
+    """Best effort loses most large clouds, and reliable hears nothing from a best-effort driver."""
+
+    def __init__(self, node: Node, reliability: str, callback: Callable[[PointCloud2], None]) -> None:
+        self._node, self._callback, self._following = node, callback, reliability == "auto"
+        self._subscribe(reliable=reliability != "best_effort")
+        self.topic: str = self._subscription.topic_name
+        self._mismatch = False
+
+    @property
+    def reliability(self) -> str:
+        return "reliable" if self._reliable else "best_effort"
+
+    def follow(self, look: bool) -> None:
+        """Call between spins. It looks at the publishers if told to, or if DDS has reported a mismatch."""
+        if self._following and (look or self._mismatch) and (offers := self._offers()):
+            self._mismatch = False
+            if all(offers) != self._reliable:
+                self._node.destroy_subscription(self._subscription)
+                self._subscribe(all(offers))
+                log.info(f"following the publisher on {self.topic}: now subscribed as {self.reliability}")
+
+    def why_silent(self) -> str:
+        offers = self._offers()
+        if not offers:
+            cause = "nobody publishes it: check the topic, the namespace and ROS_DOMAIN_ID"
+        elif self._reliable and not any(offers):
+            cause = "its publisher is best effort, and input_reliability is reliable"
+        elif not self._reliable:
+            cause = "its publisher is idle, or large best-effort clouds are lost: give both sides the Fast DDS profile"
+        else:
+            cause = "its publisher is idle or paused"
+        own = self._node.get_fully_qualified_name() + "/"
+        others = [
+            name
+            for name, types in self._node.get_topic_names_and_types()
+            if _CLOUD_TYPE in types and not name.startswith(own) and self._node.count_publishers(name)
+        ]
+        return f"no clouds on {self.topic}: {cause}. PointCloud2 topics with a publisher: {', '.join(others) or 'none'}"
+
+    def _offers(self) -> list[bool]:
+        """For each publisher, whether it is reliable."""
+        publishers = self._node.get_publishers_info_by_topic(self.topic)
+        return [
+            one.qos_profile.reliability != ReliabilityPolicy.BEST_EFFORT
+            for one in publishers
+            if one.topic_type == _CLOUD_TYPE
+        ]
+
+    def _subscribe(self, reliable: bool) -> None:
+        self._reliable = reliable
+        policy = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
+        events = SubscriptionEventCallbacks(incompatible_qos=lambda _: setattr(self, "_mismatch", True))
+        self._subscription = self._node.create_subscription(
+            PointCloud2, "points", self._callback, QoSProfile(depth=_DEPTH, reliability=policy), event_callbacks=events
+        )

@@ -1,0 +1,1 @@
+"""Compiling, caching, threads, timing and logging."""

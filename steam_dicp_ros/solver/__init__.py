@@ -1,0 +1,1 @@
+"""The sliding window, Gauss-Newton and marginalisation. It knows no particular factor."""

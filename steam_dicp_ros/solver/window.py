@@ -1,0 +1,108 @@
+"""The sliding window, solved by Gauss-Newton.
+
+Its Hessian is block-tridiagonal, so it is eliminated from the oldest scan to the newest. Each scan keeps its
+eliminated equations and hands a marginal to the next. A step on the newest scan therefore solves the whole
+window, and the marginal of a scan that leaves is exactly its marginalisation.
+"""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from steam_dicp_ros.numerics.elimination import back_substitute, eliminate, leading_covariance
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.solver.marginal import Handover, Marginal
+from steam_dicp_ros.solver.segment import Segment
+from steam_dicp_ros.trajectory.knots import Knots
+
+SegmentType = TypeVar("SegmentType", bound=Segment)
+
+
+class SolveError(ArithmeticError):
+    """The normal equations have no finite solution."""
+
+
+@dataclass(eq=False)
+class _Eliminated:
+    knots: Knots  # where the scan was linearised
+    system: Array
+    marginal: Marginal
+
+
+class Window(Generic[SegmentType]):
+    def __init__(self, prior: Marginal, relinearize_threshold: float) -> None:
+        self.segments: list[SegmentType] = []
+        self.bias = prior.bias
+        self._prior, self._threshold = prior, relinearize_threshold
+        self._eliminated: list[_Eliminated] = []
+        self._handovers: dict[Segment, Handover] = {}
+        self._solved = np.empty((0, 1))
+
+    def push(self, segment: SegmentType, handover: Handover | None = None) -> None:
+        """Add the newest scan. Older ones that have moved since they were linearised are eliminated again."""
+        moved = False
+        for index, older in enumerate(self.segments):
+            offset = older.knots.minus(self._eliminated[index].knots)
+            moved = moved or older.knots.reach(offset) >= self._threshold
+            if moved:
+                self._eliminated[index] = self._eliminate(older, self._prior_of(index), 0.0)
+        self.segments.append(segment)
+        self._bias_before = self.bias
+        if handover is not None:
+            self._handovers[segment] = handover
+        self._newest_prior = self._prior_of(len(self.segments) - 1)
+
+    def pop(self) -> None:
+        """Take the newest scan back, with all that it did. Only before `smooth`."""
+        self._handovers.pop(self.segments.pop(), None)
+        del self._eliminated[len(self.segments) :]
+        self.bias = self._bias_before
+
+    def step(self, prediction_sigma: float = 0.0) -> float:
+        """One Gauss-Newton step. Moves the newest scan and the bias, and says how far the scan moved (m)."""
+        newest = self.segments[-1]
+        eliminated = self._eliminate(newest, self._newest_prior, prediction_sigma)
+        solved = eliminated.marginal.system.copy()
+        if not eliminate(solved, len(solved)):
+            raise SolveError("the normal equations are not positive definite")
+        step = back_substitute(eliminated.system, back_substitute(solved, np.empty(0)))
+        if not np.isfinite(step).all():
+            raise SolveError("the step is not finite")
+        self._eliminated[len(self.segments) - 1 :] = [eliminated]
+        self._solved = solved
+        newest.knots, self.bias = newest.knots.plus(step), self.bias + step[len(step) - len(self.bias) :]
+        return newest.knots.reach(step)
+
+    def smooth(self) -> None:
+        """Carry the newest scan's solution back to the older ones."""
+        for index in range(len(self.segments) - 2, -1, -1):
+            eliminated, boundary = self._eliminated[index], self.segments[index + 1].knots.first()
+            rest = np.concatenate([boundary.minus(eliminated.marginal.knot), self.bias - eliminated.marginal.bias])
+            self.segments[index].knots = eliminated.knots.plus(back_substitute(eliminated.system, rest))
+
+    def marginalize_oldest(self) -> SegmentType:
+        self._prior = self._eliminated.pop(0).marginal
+        self._handovers.pop(self.segments[0], None)
+        return self.segments.pop(0)
+
+    def covariance(self) -> Array:
+        """Of the newest pose and twist, 12 x 12, in the sensor's frame."""
+        return leading_covariance(self._solved, 12)
+
+    def newest_marginal(self) -> Marginal:
+        return self._eliminated[-1].marginal if self._eliminated else self._prior
+
+    def _prior_of(self, index: int) -> Marginal:
+        prior = self._eliminated[index - 1].marginal if index else self._prior
+        handover = self._handovers.get(self.segments[index])
+        return prior if handover is None else prior.after(handover)
+
+    def _eliminate(self, segment: Segment, prior: Marginal, prediction_sigma: float) -> _Eliminated:
+        knots = segment.knots
+        system = segment.linearize(self.bias, prediction_sigma)
+        prior.add_to(system, knots, self.bias)
+        count = (len(knots.poses) - 1) * knots.knot_size
+        if not eliminate(system, count):
+            raise SolveError("the normal equations are not positive definite")
+        return _Eliminated(knots, system, Marginal(system[count:, count:].copy(), knots.last(), self.bias))

@@ -1,0 +1,130 @@
+"""Compiling, or loading, every kernel before the first real scan."""
+
+import gc
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
+from numba.core import event
+
+from steam_dicp_ros.checks.scan_pair import ScanPair
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.factors.degeneracy import NO_PROJECTION
+from steam_dicp_ros.factors.doppler import add_doppler, doppler_errors
+from steam_dicp_ros.factors.motion_prior import add_motion_prior
+from steam_dicp_ros.factors.point_to_plane import add_point_to_plane
+from steam_dicp_ros.mapping.local_map import LocalMap
+from steam_dicp_ros.numerics.se3 import quaternion
+from steam_dicp_ros.odometry import Odometry
+from steam_dicp_ros.runtime.jit import cache_root
+from steam_dicp_ros.runtime.notices import log
+from steam_dicp_ros.runtime.workers import Workers
+from steam_dicp_ros.scan import Scan
+from steam_dicp_ros.trajectory.curve import place_points
+from steam_dicp_ros.trajectory.interpolation import interpolate
+from steam_dicp_ros.trajectory.knots import Knots, integrate
+from steam_dicp_ros.trajectory.motion_model import MotionModel, uniform_interval
+
+
+class _ColdStart(event.Listener):
+    """Once anything has to be compiled: say so, and have a second process compile the solver into the cache."""
+
+    def __init__(self) -> None:
+        self._started = False
+        self._helper: subprocess.Popen[bytes] | None = None
+
+    def on_start(self, _: event.Event) -> None:
+        if self._started:
+            return
+        self._started = True
+        kept = f"they are then cached in {cache_root()}" if cache_root() else "no folder is writable to cache them"
+        log.info(f"compiling the numerical kernels, which takes under a minute; {kept}")
+        if cache_root() and (os.cpu_count() or 1) > 1:
+            same_package = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+            with suppress(OSError):  # then this process compiles everything
+                self._helper = subprocess.Popen(
+                    [sys.executable, "-m", __name__], env=same_package, stderr=subprocess.DEVNULL
+                )
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+    def wait(self) -> None:
+        self._started = True
+        if self._helper is not None:
+            self._helper.wait()
+
+
+def warm_up(config: Config) -> None:
+    try:
+        _drive(config)
+    except (EOFError, pickle.UnpicklingError):  # a power loss can leave files of the cache empty
+        if (root := cache_root()) is None:
+            raise
+        log.warning(f"the kernel cache in {root} is damaged, so it is made anew")
+        for file in root.rglob("*.nb[ci]"):
+            file.unlink(missing_ok=True)
+        _drive(config)
+
+
+def _drive(config: Config) -> None:
+    """Drive through a small room, with the settings that select kernels taken from `config`."""
+    selecting = ("plane_source", "weighting", "dense_doppler", "average_points")
+    small = Config(min_matches=10, plane_neighbors=5).updated({name: getattr(config, name) for name in selecting})
+    cold_start = _ColdStart()
+    with event.install_listener("numba:compile", cold_start), _rare_collection():
+        odometry, local_map = Odometry(small), LocalMap(small, Workers(1))
+        frames = [odometry.prepare(_room_scan(index)) for index in range(5)]
+        local_map.insert(frames[0].map_points.vectors, frames[0].voxel_size, True)
+        local_map.match(frames[0].keypoints.vectors)
+        local_map.crop(np.zeros(3))
+        local_map.points()
+        cold_start.wait()
+        estimates = [odometry.update(frame) for frame in frames]
+        ScanPair(small, *frames[:2]).find_twist(None, np.eye(3)[2])
+        quaternion(estimates[-1].pose)
+        odometry.state_at(estimates[-1].stamp_ns)
+        odometry.moving_mask()
+
+
+def _warm_up_solver() -> None:
+    """The largest kernels, on one made-up measurement of each kind."""
+    poses, rates, system = np.array([np.eye(4), np.eye(4)]), np.zeros((2, 6)), np.zeros((24, 25))
+    vectors, values, interval = np.ones((3, 2)), np.ones(2), uniform_interval(MotionModel(2), 0.1, 1)
+    node_poses, node_twists, pose_jacobians, twist_jacobians = interpolate(poses, rates, interval.blend)
+    add_motion_prior(system, poses, rates, interval.transition, np.eye(12))
+    place_points(node_poses, vectors, values)
+    add_point_to_plane(system, node_poses, pose_jacobians, vectors, values, vectors, values, values, *NO_PROJECTION)
+    doppler_errors(node_twists, vectors, values, values)
+    add_doppler(system, twist_jacobians, vectors, values, np.zeros((3, 0)), values, values)
+    Knots(poses, rates).plus(np.zeros(24)).minus(Knots(integrate(poses[0], rates, 0.1), rates))
+
+
+@contextmanager
+def _rare_collection() -> Iterator[None]:
+    """Numba makes a great many lasting objects. Walking them slows its work, and later takes longer than a scan."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000, *thresholds[1:])
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.set_threshold(*thresholds)
+
+
+def _room_scan(index: int) -> Scan:
+    rays = np.random.default_rng(index).normal(size=(6000, 3))
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    times, velocity = np.linspace(0.0, 0.09, len(rays)), np.array([1.0, 0.0, 0.0])
+    origins = np.outer(0.1 * index + times, velocity)
+    ranges = ((np.sign(rays) * [5.0, 4.5, 4.0] - origins) / rays).min(axis=1)
+    return Scan(index * 100_000_000, rays * ranges[:, None], times, -rays[:, 0] * velocity[0])
+
+
+if __name__ == "__main__":
+    with _rare_collection():
+        _warm_up_solver()

@@ -1,0 +1,130 @@
+"""What happens to each frame. `Estimator._advance` is the state machine."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from steam_dicp_ros.checks.doppler_check import DopplerCheck
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.estimate import Estimate, Health, TrackingState
+from steam_dicp_ros.frontend.frame import Frame
+from steam_dicp_ros.mapping.local_map import LocalMap
+from steam_dicp_ros.numerics.rotations import pose_from_mount
+from steam_dicp_ros.output.base_frame import BaseFrame
+from steam_dicp_ros.output.dead_reckoning import SensorState
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.stopwatch import Stopwatch
+from steam_dicp_ros.runtime.workers import Workers
+from steam_dicp_ros.solver.window import SolveError
+from steam_dicp_ros.tracking.judgement import find_doubt
+from steam_dicp_ros.tracking.recovery import is_gap, recover
+from steam_dicp_ros.tracking.starting import review_previous, start
+from steam_dicp_ros.tracking.stretch import Stretch
+from steam_dicp_ros.tracking.tracker import Tracker
+from steam_dicp_ros.trajectory.motions import ALL_MOTIONS, NO_MOTIONS
+
+_FEWEST_KEYPOINTS = 20  # a scan with fewer, and no Doppler, is not worth a solve
+_CONTRADICTION = "the scan contradicts the map"
+# Before any usable scan: the pose is the origin, and the twist may be any vehicle's (m, rad, m/s, rad/s).
+_UNKNOWN_MOTION = np.diag(np.repeat([1e-4, 1e-4, 20.0, 1.0], 3) ** 2)
+
+
+class Estimator:
+    def __init__(self, config: Config, workers: Workers, stopwatch: Stopwatch) -> None:
+        self._config, self._stopwatch = config, stopwatch
+        self._mount = pose_from_mount(config.sensor_mount)
+        self.map = LocalMap(config, workers)
+        self._tracker, self._check = Tracker(config, self._mount, self.map, stopwatch), DopplerCheck(config)
+        self._base = BaseFrame(self._mount)
+        self._state: SensorState | None = None  # the last one solved
+        self._coasted: SensorState | None = None  # the last one reported, if it was not solved
+        self._lost = False
+        self.settled: tuple[Stretch, ...] = ()  # the scans that the last update took out of the window
+
+    def update(self, frame: Frame, deadline: float) -> Estimate:
+        before = tuple(self._tracker.segments)
+        try:
+            state, message = self._advance(frame, deadline)
+            unsolved = state in (TrackingState.COASTING, TrackingState.LOST)
+            estimate = self._coast(frame, state, message) if unsolved else self._solved(frame, state, message)
+        except (SolveError, np.linalg.LinAlgError) as error:
+            self._tracker.close()
+            estimate = self._coast(frame, TrackingState.COASTING, f"the solve failed: {error}")
+        remaining = [segment.frame for segment in self._tracker.segments]
+        self.settled = tuple(Stretch(segment, self._mount) for segment in before if segment.frame not in remaining)
+        return estimate
+
+    def _advance(self, frame: Frame, deadline: float) -> tuple[TrackingState, str]:
+        """The state that a frame leads to, and what is wrong with it."""
+        config, tracker, last = self._config, self._tracker, self._state
+        if not self._is_usable(frame):
+            return TrackingState.COASTING, f"the scan has only {len(frame.keypoints)} usable keypoints"
+        if last is None:
+            start(tracker, frame, self._mount)
+            return TrackingState.STARTING, ""
+        if not tracker.segments or is_gap(config, last, frame):  # a lost track or a failed solve closed the window
+            resumed = recover(config, tracker, frame, last, self._lost)
+            return (TrackingState.RECOVERING, resumed) if resumed else (TrackingState.LOST, _CONTRADICTION)
+        with self._stopwatch.stage("start"):
+            review_previous(config, tracker, self._check, frame, last)
+        if not tracker.extend(frame, deadline):
+            tracker.close()
+            return TrackingState.LOST, _CONTRADICTION
+        doubt = find_doubt(config, tracker.segments, tracker.registration, self._base.axis_names)
+        return TrackingState.DEGRADED if doubt else TrackingState.TRACKING, doubt
+
+    def foresee(self, frame: Frame) -> Estimate:
+        """Where the motion leads for a frame whose stamp is in doubt. Nothing changes."""
+        after_gap = self._state is not None and is_gap(self._config, self._state, frame)
+        tracking = TrackingState.RECOVERING if after_gap else TrackingState.COASTING
+        health = replace(self._health(frame, tracking, frame.doubt), stamp_in_doubt=True)
+        return self._base.estimate(self._extrapolated(frame), health, ALL_MOTIONS)
+
+    def window(self) -> tuple[Stretch, ...]:
+        return tuple(Stretch(segment, self._mount) for segment in self._tracker.segments)
+
+    def keypoints(self) -> Array:
+        if self._coasted is not None or not self._tracker.segments:
+            return np.empty((0, 3))
+        newest = self._tracker.segments[-1]
+        return newest.place(newest.frame.keypoints).T
+
+    def _is_usable(self, frame: Frame) -> bool:
+        enough = len(frame.keypoints) >= max(self._config.min_matches, _FEWEST_KEYPOINTS)
+        return enough or self._tracker.doppler.ego_of(frame) is not None
+
+    def _solved(self, frame: Frame, tracking: TrackingState, message: str) -> Estimate:
+        tracker = self._tracker
+        with self._stopwatch.stage("map"):
+            tracker.update_map()
+        state, newest = tracker.newest_state(), tracker.segments[-1]
+        if self._coasted is not None and self._state is not None:
+            self._base.carry_on_from(self._coasted.extrapolated(frame.end_ns).pose, state)
+        self._state, self._coasted, self._lost = state, None, False
+
+        health = replace(
+            self._health(frame, tracking, message),
+            inliers=int(tracker.registration.fit.inliers),
+            iterations=tracker.registration.iterations,
+            standstill=tracker.doppler.standstill,
+        )
+        if tracking is TrackingState.STARTING:
+            return self._base.estimate(state, health, NO_MOTIONS)
+        return self._base.estimate(state, health, newest.constraints.unconstrained, newest.unobserved())
+
+    def _coast(self, frame: Frame, tracking: TrackingState, cause: str) -> Estimate:
+        self._lost = self._lost or tracking is TrackingState.LOST
+        self._coasted = self._extrapolated(frame)
+        return self._base.estimate(self._coasted, self._health(frame, tracking, cause), ALL_MOTIONS)
+
+    def _extrapolated(self, frame: Frame) -> SensorState:
+        if self._state is None:
+            return SensorState(frame.end_ns, self._mount, np.zeros(6), np.zeros(6), _UNKNOWN_MOTION)
+        return self._state.extrapolated(frame.end_ns, self._tracker.doppler.velocity_of(frame))
+
+    def _health(self, frame: Frame, tracking: TrackingState, message: str) -> Health:
+        doppler = self._tracker.doppler.state_of(frame)
+        advice = self._check.advice() if doppler.is_rejection else ""
+        message = "; ".join(filter(None, (message, frame.advice, advice)))
+        noise = 0.0 if frame.ego is None else frame.ego.noise
+        return Health(tracking, doppler, message, len(frame.keypoints), doppler_noise=noise)

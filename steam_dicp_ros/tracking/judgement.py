@@ -1,0 +1,74 @@
+"""Whether a registered scan can be trusted."""
+
+from collections.abc import Callable, Sequence
+
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.factors.degeneracy import ENOUGH_SUPPORT
+from steam_dicp_ros.factors.fit import FEWEST_CONFLICTS, Fit
+from steam_dicp_ros.tracking.registration import Registration
+from steam_dicp_ros.tracking.scan_segment import ScanSegment
+from steam_dicp_ros.trajectory.motions import Motions
+
+_CONFLICT_RISE = 1.3  # a poor scan has this many times more conflicts than usual
+_POOR_MARGIN, _CONTRADICTING_MARGIN = 0.1, 0.25  # above the usual share of conflicts
+_VANISHED = 0.2  # of the usual inliers; a passing truck leaves more
+_USUAL_GAIN = 0.2  # the weight of each scan in the usual fit, which so follows a new scene within a second
+# Without Doppler nothing tells traffic from the static world, and following it looks like a fit. So this share of the
+# inliers must then face every motion, and the share of conflicts must stay below the second.
+_SOLE_SUPPORT, _SOLE_CONFLICT_SHARE = 0.03, 0.42
+
+
+def find_doubt(
+    config: Config, segments: Sequence[ScanSegment], registration: Registration, name: Callable[[Motions], str]
+) -> str:
+    """Why the step to the newest scan cannot be trusted, or nothing."""
+    (previous, newest), fit = segments[-2:], registration.fit
+    if not newest.is_matched:
+        return f"fewer than {config.min_matches} keypoints match the map"
+    # The first scan that sees a motion again corrects what went wrong meanwhile, so its step is in doubt too.
+    for segment in (newest,) if previous.opens_window else (newest, previous):
+        if (unobserved := segment.unobserved()).size:
+            return f"nothing observes the motion in {name(unobserved)}"
+    if not newest.measures_velocity and newest.constraints.support < _SOLE_SUPPORT * fit.inliers:
+        return "too few planes fix the motion to do without Doppler"
+    if registration.fits_poorly or (not newest.measures_velocity and fit.conflict_share > _SOLE_CONFLICT_SHARE):
+        return "the scan fits the map poorly"
+    return "" if registration.converged else "the solve did not converge"
+
+
+class UsualFit:
+    """Walls leave few conflicts, and foliage, rain or traffic many, so a scan is judged against those before it."""
+
+    def __init__(self) -> None:
+        self._usual: Fit | None = None
+
+    def observe(self, fit: Fit) -> None:
+        usual = self._usual or fit
+        self._usual = Fit(*(old + _USUAL_GAIN * (new - old) for old, new in zip(usual, fit, strict=True)))
+
+    def is_poor(self, fit: Fit) -> bool:
+        """Whether a better alignment is worth a search."""
+        return self._more_conflicts(fit, _POOR_MARGIN) or self._misses_the_map(fit)
+
+    def contradicts_the_map(self, fit: Fit) -> bool:
+        """For a scan that closely follows the last one in the map."""
+        return self.conflicts_with_the_map(fit) or self._misses_the_map(fit)
+
+    def conflicts_with_the_map(self, fit: Fit) -> bool:
+        return fit.mostly_conflicts and self._more_conflicts(fit, _CONTRADICTING_MARGIN)
+
+    def _misses_the_map(self, fit: Fit) -> bool:
+        """Whether its inliers have vanished, by count and by share: a view that opens or closes changes only one."""
+        usual = self._usual
+        if usual is None:
+            return False
+        expected = usual.inliers * min(fit.keypoints / max(usual.keypoints, 1.0), 1.0)
+        return fit.inliers + ENOUGH_SUPPORT < _VANISHED * expected
+
+    def _more_conflicts(self, fit: Fit, margin: float) -> bool:
+        usual = self._usual
+        return (
+            usual is not None
+            and fit.conflicts > _CONFLICT_RISE * usual.conflicts + FEWEST_CONFLICTS
+            and fit.conflict_share > usual.conflict_share + margin
+        )

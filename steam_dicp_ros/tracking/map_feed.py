@@ -1,0 +1,52 @@
+"""When the window's scans enter the map."""
+
+from collections.abc import Sequence
+
+from steam_dicp_ros.mapping.local_map import LocalMap
+from steam_dicp_ros.numerics.se3 import between
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.tracking.scan_segment import ScanSegment
+
+_REMAPPED_SCANS = 3  # a map of fewer is young, and is laid anew with each scan
+# Once it has this many scans, a vehicle that moves less (m) stops mapping, so that its map cannot creep.
+_FEWEST_SCANS, _LEAST_STEP = 10, 0.05
+
+
+class MapFeed:
+    def __init__(self, local_map: LocalMap, delay: int, origin: Array) -> None:
+        self._map, self._delay = local_map, delay
+        self._waiting: list[ScanSegment] = []
+        self._mapped_scans, self._mapped_pose = 0, origin
+
+    @property
+    def is_mature(self) -> bool:
+        """Whether the map has enough scans to judge another by."""
+        return self._mapped_scans >= _REMAPPED_SCANS
+
+    def update(self, segments: Sequence[ScanSegment]) -> None:
+        """Queue the window's newest scan, and add those that have waited long enough."""
+        newest = segments[-1]
+        if self._mapped_scans and len(segments) == 1 and not newest.is_matched:
+            self.forget()  # not found again after a gap: it would only disagree with the scans to come
+        if 0 < self._mapped_scans < min(_REMAPPED_SCANS, len(segments)) and not segments[0].is_matched:
+            self.forget()  # the first scans are placed better now than when they came
+            self._waiting = list(segments[:-1])
+        self._waiting.append(newest)
+        # The next scan fixes where this one ended, which matters only if it has point times.
+        delay = self._delay if newest.frame.is_timed else max(self._delay - 1, 0)
+        # A bare patch of road may be passed before the delay ends.
+        self.flush(delay if self.is_mature and not newest.constraints.is_bare else 0)
+        self._map.crop(newest.knots.poses[-1, :3, 3])
+
+    def flush(self, keep_waiting: int = 0) -> None:
+        while len(self._waiting) > keep_waiting:
+            segment = self._waiting.pop(0)
+            pose = segment.knots.poses[-1]
+            moved = segment.knots.last().reach(between(self._mapped_pose, pose)) > _LEAST_STEP
+            if moved or self._mapped_scans < _FEWEST_SCANS or not segment.is_matched:
+                self._map.insert(segment.place(segment.frame.map_points), segment.frame.voxel_size, self.is_mature)
+                self._mapped_scans, self._mapped_pose = self._mapped_scans + 1, pose
+
+    def forget(self) -> None:
+        self._map.clear()
+        self._waiting, self._mapped_scans = [], 0

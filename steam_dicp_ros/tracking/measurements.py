@@ -1,0 +1,59 @@
+"""The registered measurements together, and where each one's bias lies among the window's."""
+
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.factors.measurement import BiasPrior, Measurement, Situation
+from steam_dicp_ros.factors.registry import MEASUREMENTS
+from steam_dicp_ros.frontend.frame import Frame
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.solver.factor import Factor
+from steam_dicp_ros.solver.marginal import Marginal
+from steam_dicp_ros.trajectory.curve import Timeline
+from steam_dicp_ros.trajectory.motions import Motions
+
+Kind = TypeVar("Kind", bound=Measurement)
+
+
+class Measurements:
+    def __init__(self, config: Config) -> None:
+        self._all = [one for kind in MEASUREMENTS for one in kind.create(config)]
+
+    def of_kind(self, kind: type[Kind]) -> list[Kind]:
+        return [one for one in self._all if isinstance(one, kind)]
+
+    def lay_out_biases(self, frame: Frame) -> BiasPrior:
+        """For a window that opens with `frame`: give each bias its place, and return the prior over all."""
+        priors = [one.bias_prior(frame) for one in self._all]
+        mean = np.concatenate([prior.mean for prior in priors])
+        system, start = np.zeros((len(mean), len(mean) + 1)), 0
+        for one, prior in zip(self._all, priors, strict=True):
+            one.bias_slice = part = slice(start, start + len(prior.mean))
+            system[part, part], system[part, -1], start = prior.system[:, :-1], prior.system[:, -1], part.stop
+        return BiasPrior(mean, system)
+
+    def factors(
+        self, frame: Frame, timeline: Timeline, bias: Array, marginal: Marginal, unchecked: Motions
+    ) -> list[Factor]:
+        factors = []
+        for one in self._all:
+            covariance = partial(marginal.bias_covariance, one.bias_slice)
+            if factor := one.factor(Situation(frame, timeline, bias[one.bias_slice], covariance, unchecked)):
+                factors.append(factor)
+        return factors
+
+    def bias_wander(self, bias: Array, seconds: float, unchecked: Motions) -> Array:
+        wander = np.zeros((len(bias), len(bias)))
+        for one in self._all:
+            if len(own := bias[one.bias_slice]):
+                wander[one.bias_slice, one.bias_slice] = one.bias_wander(own, seconds, unchecked)
+        return wander
+
+    def remember_biases(self, marginal: Marginal) -> None:
+        """Keep what a window that closes has learned, for the next."""
+        for one in self._all:
+            mean = marginal.bias[one.bias_slice]
+            one.last_bias = BiasPrior(mean, marginal.bias_system(one.bias_slice)) if len(mean) else None

@@ -1,0 +1,59 @@
+"""Where a scan's knots are expected before it is registered, and how far off that may be."""
+
+import math
+
+import numpy as np
+
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
+from steam_dicp_ros.frontend.frame import Frame
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.scan import seconds_between
+from steam_dicp_ros.trajectory.curve import Timeline
+from steam_dicp_ros.trajectory.knots import Knots, integrate
+from steam_dicp_ros.trajectory.motion_model import MotionModel
+
+WIDEST_PREDICTION_SIGMA = 1.0  # m: about a map voxel, beyond which a keypoint meets another plane
+_SPANS_PER_SCAN = 8  # keeps the points between two nodes within a millimetre in a fast turn
+_MOST_SCANS_BRIDGED = 3  # a segment that also covers dropped scans has knots for up to this many
+_LEAST_DRIFT = 0.5  # m/s: how fast a prediction goes wrong at the least
+_BLIND_DRIFT_FACTOR = 3.0  # without Doppler now, or without planes in the scan before
+_MISS_GAIN, _SIGMA_PER_MISS = 0.2, 0.5  # the sigma follows how far the last five or so predictions missed
+
+
+class Predictor:
+    def __init__(self, config: Config) -> None:
+        decay = config.singer_decay if config.motion_prior == "singer" else 0.0
+        self._model = MotionModel(2) if config.motion_prior == "wnoa" else MotionModel(3, decay)
+        self._states_per_scan, self._square_miss = config.states_per_scan, 0.0
+
+    def timeline(self, frame: Frame, start_ns: int) -> Timeline:
+        """From `start_ns` to the scan's end."""
+        if not frame.is_timed:
+            return Timeline(self._model, start_ns, frame.end_ns, 1, 1)
+        scans = min(max(round(seconds_between(start_ns, frame.end_ns) / frame.duration), 1), _MOST_SCANS_BRIDGED)
+        spans = math.ceil(_SPANS_PER_SCAN / self._states_per_scan)
+        return Timeline(self._model, start_ns, frame.end_ns, self._states_per_scan * scans, spans)
+
+    def knots(
+        self, frame: Frame, timeline: Timeline, pose: Array, twist: Array, ego: EgoVelocity | None, turn: float = 0.0
+    ) -> Knots:
+        """From `pose` at the velocity that Doppler shows. The turn rate is constant, or rises to add `turn` (rad)."""
+        start, count = seconds_between(frame.stamp_ns, timeline.start_ns), timeline.intervals + 1
+        step, rates = timeline.seconds / timeline.intervals, np.zeros((count, 6 * self._model.order - 6))
+        rates[:, :6] = twist
+        if turn:
+            up = pose[2, :3]
+            rates[:, 3:6] += np.outer(np.linspace(0.0, 2.0 * turn / timeline.seconds, count), up)
+        if ego is not None:
+            for knot in range(count):
+                rates[knot, :3] = ego.velocity + (max(start + knot * step, frame.first) - ego.time) * ego.acceleration
+        return Knots(integrate(pose, rates, step), rates)
+
+    def sigma(self, seconds: float, well_informed: bool) -> float:
+        """How far the points of a scan may be from where they are predicted (m)."""
+        least = _LEAST_DRIFT * seconds * (1.0 if well_informed else _BLIND_DRIFT_FACTOR)
+        return min(max(least, _SIGMA_PER_MISS * math.sqrt(self._square_miss)), WIDEST_PREDICTION_SIGMA)
+
+    def learn(self, predicted: Knots, solved: Knots) -> None:
+        self._square_miss += _MISS_GAIN * (predicted.reach(solved.minus(predicted)) ** 2 - self._square_miss)

@@ -1,0 +1,33 @@
+"""A piece of the smoothed trajectory, as users see it."""
+
+import numpy as np
+
+from steam_dicp_ros.numerics.se3 import adjoint, inverse
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.tracking.scan_segment import ScanSegment
+from steam_dicp_ros.trajectory.interpolation import interpolate
+
+
+class Stretch:
+    """The trajectory of the base frame from the end of one scan to the end of the next, on the header's clock."""
+
+    def __init__(self, segment: ScanSegment, mount: Array) -> None:
+        frame, start_ns = segment.frame, segment.curve.timeline.start_ns
+        self.start_ns, self.end_ns = start_ns - frame.start_lead_ns, frame.end_ns - frame.clock_lead_ns
+        self._segment, self._mount = segment, mount
+
+    def state_at(self, stamp_ns: int) -> tuple[Array, Array]:
+        """T_odom_base and the base's twist, by exact Gaussian-process interpolation."""
+        if not self.start_ns <= stamp_ns <= self.end_ns:
+            raise ValueError(f"{stamp_ns} ns is outside this stretch, {self.start_ns} to {self.end_ns} ns")
+        (poses, rates), timeline = self._segment.knots, self._segment.curve.timeline
+        intervals, nanoseconds = len(poses) - 1, self.end_ns - self.start_ns
+        position = (stamp_ns - self.start_ns) / nanoseconds * intervals
+        knot = min(int(position), intervals - 1)
+        blend = timeline.model.interval(timeline.seconds / intervals, np.array([position - knot])).blend
+        pose, twist, _, _ = interpolate(poses[knot : knot + 2], rates[knot : knot + 2], blend)
+        return pose[0, 0] @ inverse(self._mount), adjoint(self._mount) @ twist[0, 0]
+
+    def points(self) -> Array:
+        """The scan's thinned, undistorted points in the odometry frame, (N, 3)."""
+        return self._segment.place(self._segment.frame.map_points).T

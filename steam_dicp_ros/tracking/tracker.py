@@ -1,0 +1,205 @@
+"""The owner of the window and of the map's contents: it opens a window, adds scans to it, and closes it."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.factors.anchor import Anchor
+from steam_dicp_ros.factors.doppler_input import DopplerInput
+from steam_dicp_ros.factors.fit import Fit
+from steam_dicp_ros.frontend.frame import Frame
+from steam_dicp_ros.mapping.local_map import LocalMap
+from steam_dicp_ros.numerics.se3 import between, retract
+from steam_dicp_ros.output.dead_reckoning import SensorState
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.stopwatch import Stopwatch
+from steam_dicp_ros.scan import seconds_between
+from steam_dicp_ros.solver.marginal import Handover, Marginal
+from steam_dicp_ros.solver.window import Window
+from steam_dicp_ros.tracking.judgement import UsualFit
+from steam_dicp_ros.tracking.map_feed import MapFeed
+from steam_dicp_ros.tracking.measurements import Measurements
+from steam_dicp_ros.tracking.prediction import WIDEST_PREDICTION_SIGMA, Predictor
+from steam_dicp_ros.tracking.registration import Registration, register
+from steam_dicp_ros.tracking.scan_segment import ScanSegment
+from steam_dicp_ros.trajectory.curve import Curve
+from steam_dicp_ros.trajectory.knots import LEVER, TURN_RATE, VELOCITY, Knots
+from steam_dicp_ros.trajectory.motions import ALL_MOTIONS, NO_MOTIONS
+from steam_dicp_ros.trajectory.process_noise import ProcessNoise
+
+SETTLED_DEVIATION = 1e-3  # m and rad, of an anchor that is to hold its pose
+_ORIGIN_DEVIATIONS = np.full(6, 1e-4)  # m and rad: the first pose of a map defines it
+_NOMINAL_SCAN_NS = 100_000_000  # the length of a first scan that has no point times
+# Of a window's first knot about its guess: pose, velocity (m/s), turn rate (rad/s), and the rates of those two.
+_OPENING_DEVIATIONS = np.repeat([1e3, 1e3, 3.0, 0.05, 3.0, 0.5], 3)
+_LEAST_OPENING_SIGMA = 0.05  # m: even from a certain pose, the scan is undistorted with a guess
+_SUDDEN_SHIFT = 0.1  # m in a scan: what the hardest braking or bump adds
+_YOUNG_MAP_DEVIATION = 0.1  # voxels: its first scan was undistorted with a guess, and must not overrule Doppler
+
+
+class _Guess(NamedTuple):
+    """How a scan's registration starts."""
+
+    prediction_sigma: float  # m
+    turn: float = 0.0  # rad about the vertical, beyond the prediction
+    sudden: bool = False  # the motion prior is loosened to allow for both
+
+
+# The largest is a turn rate that jumps by 5 rad/s within a scan.
+_SUDDEN_MOTIONS = [_Guess(WIDEST_PREDICTION_SIGMA, turn, True) for turn in (0.0, 0.08, -0.08, 0.16, -0.16, 0.28, -0.28)]
+
+
+class Opening(NamedTuple):
+    """A window of one scan, which has no effect until the tracker adopts it."""
+
+    window: Window[ScanSegment]
+    registration: Registration
+    anchor: Anchor
+
+
+class Tracker:
+    def __init__(self, config: Config, mount: Array, local_map: LocalMap, stopwatch: Stopwatch) -> None:
+        self._config, self._map, self._stopwatch = config, local_map, stopwatch
+        self._predictor, self._noise = Predictor(config), ProcessNoise(config, mount)
+        self._feed = MapFeed(local_map, config.map_delay, mount)
+        self._window: Window[ScanSegment] | None = None
+        self._anchor: Anchor | None = None  # until it is settled
+        self.measurements, self.usual_fit = Measurements(config), UsualFit()
+        self.doppler = self.measurements.of_kind(DopplerInput)[0]
+        self.registration = Registration(Fit(0, 0, 0, 0), 0, True)  # of the newest scan
+
+    @property
+    def segments(self) -> Sequence[ScanSegment]:
+        """Oldest first. Empty while no window is open."""
+        return () if self._window is None else self._window.segments
+
+    def newest_state(self) -> SensorState:
+        assert self._window is not None
+        oldest, newest = self.segments[0], self.segments[-1]
+        pose, seconds = newest.knots.poses[-1], seconds_between(oldest.curve.timeline.start_ns, newest.frame.end_ns)
+        covariance = self._window.covariance()
+        covariance[VELOCITY:TURN_RATE, VELOCITY:TURN_RATE] += self.doppler.withheld_covariance(newest.doppler)
+        mean_twist = between(oldest.knots.poses[0], pose) / seconds
+        return SensorState(newest.frame.end_ns, pose, newest.knots.rates[-1, :6], mean_twist, covariance)
+
+    def begin_map(self, frame: Frame, pose: Array, twist: Array) -> None:
+        """Throw away the window and the map, and open a window whose first scan ends at `pose`."""
+        self._window = None
+        self._feed.forget()
+        self.adopt(self.try_opening(frame, Anchor(pose, _ORIGIN_DEVIATIONS), twist))
+
+    def try_opening(self, frame: Frame, anchor: Anchor, twist: Array) -> Opening:
+        """A window whose first scan ends near the anchor, and is registered if there is a map."""
+        nanoseconds = 1000 * round(frame.duration * 1e6) if frame.is_timed else _NOMINAL_SCAN_NS
+        timeline = self._predictor.timeline(frame, frame.end_ns - nanoseconds)
+        start = retract(anchor.pose, -twist * nanoseconds * 1e-9)
+        knots = self._predictor.knots(frame, timeline, start, twist, self.doppler.ego_of(frame))
+        bias, bias_system = self.measurements.lay_out_biases(frame)
+        size = knots.knot_size
+        system = np.zeros((size + len(bias), size + len(bias) + 1))
+        system[:size, :size], system[size:, size:] = np.diag(_OPENING_DEVIATIONS[:size] ** -2.0), bias_system
+        prior = Marginal(system, knots.first(), bias)
+        measured = self.measurements.factors(frame, timeline, bias, prior, NO_MOTIONS)
+        window: Window[ScanSegment] = Window(prior, self._config.relinearize_threshold)
+        window.push(ScanSegment(self._config, frame, Curve(timeline, knots), self._noise, measured, anchor))
+        sigma = min(float(LEVER * anchor.deviations[3:].max()), WIDEST_PREDICTION_SIGMA) + _LEAST_OPENING_SIGMA
+        return Opening(window, register(window, self._map, self._config, self._stopwatch, sigma, math.inf), anchor)
+
+    def adopt(self, opening: Opening) -> None:
+        self._window, self.registration, self._anchor = opening
+
+    def extend(self, frame: Frame, deadline: float) -> bool:
+        """Add a scan to the open window. False, and the scan is left out, if it contradicts the map."""
+        window = self._window
+        assert window is not None
+        self._settle_anchor(window)
+        if len(window.segments) == self._config.window_size:
+            window.marginalize_oldest()
+        previous, mature = window.segments[-1], self._feed.is_mature
+        timeline, last = self._predictor.timeline(frame, previous.frame.end_ns), previous.knots.last()
+        twist = last.rates[0, :6].copy()
+        twist[3:] = 0.5 * (twist[3:] + previous.curve.mean_twist()[3:])  # vibration does not last for a whole scan
+        unchecked = previous.constraints.unconstrained if mature else NO_MOTIONS
+        measured = self.measurements.factors(frame, timeline, window.bias, window.newest_marginal(), unchecked)
+        has_velocity = any(factor.measures_velocity for factor in measured)
+        handover = self._handover(previous, window.bias, timeline.seconds)
+        map_deviation = _YOUNG_MAP_DEVIATION * frame.voxel_size if has_velocity and not mature else 0.0
+
+        def attempt(guess: _Guess) -> Knots:
+            knots = self._predictor.knots(frame, timeline, last.poses[0], twist, self.doppler.ego_of(frame), guess.turn)
+            knots.rates[0] = last.rates[0]
+            curve = Curve(timeline, knots)
+            segment = ScanSegment(self._config, frame, curve, self._noise, measured, map_deviation=map_deviation)
+            if guess.sudden:
+                segment.prior.loosen(_SUDDEN_SHIFT, abs(guess.turn) + guess.prediction_sigma / LEVER)
+            if window.segments[-1] is not previous:
+                window.pop()
+            window.push(segment, handover)
+            self._register(window, guess.prediction_sigma, deadline)
+            return knots
+
+        guess = _Guess(self._predictor.sigma(timeline.seconds, previous.is_matched and has_velocity))
+        predicted = attempt(guess)
+        if self.registration.fits_poorly and mature:
+            self._search(attempt, guess)
+            if self.usual_fit.contradicts_the_map(self.registration.fit):
+                window.pop()
+                return False
+        with self._stopwatch.stage("solve"):
+            window.smooth()
+        self._learn(previous, predicted)
+        return True
+
+    def close(self) -> None:
+        """End the window. Its scans go into the map, and its biases are kept."""
+        if self._window is not None:
+            self.measurements.remember_biases(self._window.newest_marginal())
+        self._feed.flush()
+        self._window = None
+
+    def update_map(self) -> None:
+        self._feed.update(self.segments)
+
+    def _settle_anchor(self, window: Window[ScanSegment]) -> None:
+        """The map now holds the scan that ended a gap. With its anchor left loose, the pose could slide from it."""
+        anchor, self._anchor = self._anchor, None
+        if anchor is not None and (anchor.deviations > SETTLED_DEVIATION).any():
+            anchor.pose, anchor.deviations = window.segments[0].knots.poses[-1], np.full(6, SETTLED_DEVIATION)
+            window.step()
+
+    def _handover(self, previous: ScanSegment, bias: Array, seconds: float) -> Handover:
+        unconstrained = previous.constraints.unconstrained
+        teaches_bias = self._feed.is_mature and not previous.constraints.is_bare  # else the map bends too easily
+        return Handover(
+            self.measurements.bias_wander(bias, seconds, unconstrained if teaches_bias else ALL_MOTIONS),
+            unconstrained if self._config.handle_degeneracy else NO_MOTIONS,
+        )
+
+    def _register(self, window: Window[ScanSegment], prediction_sigma: float, deadline: float) -> None:
+        result = register(window, self._map, self._config, self._stopwatch, prediction_sigma, deadline)
+        # A young map is too thin to be held to the usual fit.
+        poor = self.usual_fit.is_poor(result.fit) if self._feed.is_mature else result.fit.mostly_conflicts
+        self.registration = result._replace(fits_poorly=poor)
+
+    def _search(self, attempt: Callable[[_Guess], Knots], first: _Guess) -> None:
+        """Try sudden motions until the scan fits, and leave it registered from the best guess."""
+        best, best_fit = first, self.registration.fit
+        for guess in _SUDDEN_MOTIONS:
+            attempt(guess)
+            if self.registration.fit.clearly_beats(best_fit):
+                best, best_fit = guess, self.registration.fit
+                if not self.registration.fits_poorly:
+                    break
+        if best is not guess:
+            attempt(best)
+
+    def _learn(self, previous: ScanSegment, predicted: Knots) -> None:
+        """From the newest scan, and from the one before, which is now smoothed."""
+        if self._feed.is_mature:
+            self.usual_fit.observe(self.registration.fit)
+        self._predictor.learn(predicted, self.segments[-1].knots)
+        if not previous.opens_window:
+            self._noise.observe(previous.knots, previous.curve.timeline.seconds)

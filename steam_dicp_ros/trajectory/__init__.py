@@ -1,0 +1,1 @@
+"""The Gaussian process: knots, the motion model and interpolation."""

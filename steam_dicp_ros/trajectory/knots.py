@@ -1,0 +1,91 @@
+"""States of the trajectory."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from steam_dicp_ros.numerics.se3 import between, retract
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
+
+LEVER = 20.0  # m: a rotation is measured by how far it moves a point at this range
+VELOCITY, TURN_RATE = 6, 9  # where they start among the unknowns of a knot, after the six of its pose
+
+
+class Knots(NamedTuple):
+    """States at equal steps in time."""
+
+    poses: Array  # (N, 4, 4), T_odom_sensor
+    rates: Array  # (N, 6) body twists, or (N, 12) with their derivatives
+
+    @property
+    def knot_size(self) -> int:
+        return 6 + self.rates.shape[1]
+
+    def first(self) -> "Knots":
+        return Knots(self.poses[:1], self.rates[:1])
+
+    def last(self) -> "Knots":
+        return Knots(self.poses[-1:], self.rates[-1:])
+
+    def plus(self, step: Array) -> "Knots":
+        return Knots(*_plus(self.poses, self.rates, step))
+
+    def minus(self, origin: "Knots") -> Array:
+        """The step from `origin` to these knots."""
+        return _minus(self.poses, self.rates, origin.poses, origin.rates)
+
+    def reach(self, step: Array) -> float:
+        """How far a step moves the points that these knots place, in metres."""
+        return _reach(step, len(self.poses), self.knot_size)
+
+
+@kernel
+def integrate(pose: Array, rates: Array, seconds: float) -> Array:
+    """The poses of knots with these rates, `seconds` apart, from the first."""
+    poses, step = np.empty((len(rates), 4, 4)), np.empty(6)
+    for knot in range(len(rates)):
+        if knot > 0:
+            for i in range(6):
+                step[i] = 0.5 * seconds * (rates[knot - 1, i] + rates[knot, i])
+            pose = retract(pose, step)
+        for i in range(4):
+            for j in range(4):
+                poses[knot, i, j] = pose[i, j]
+    return poses
+
+
+@kernel
+def _plus(poses: Array, rates: Array, step: Array) -> tuple[Array, Array]:
+    size = 6 + rates.shape[1]
+    new_poses, new_rates = poses.copy(), rates.copy()
+    for knot in range(len(poses)):
+        pose = retract(poses[knot], step[knot * size : knot * size + 6])
+        for i in range(4):
+            for j in range(4):
+                new_poses[knot, i, j] = pose[i, j]
+        for i in range(6, size):
+            new_rates[knot, i - 6] += step[knot * size + i]
+    return new_poses, new_rates
+
+
+@kernel
+def _minus(poses: Array, rates: Array, origin_poses: Array, origin_rates: Array) -> Array:
+    size = 6 + rates.shape[1]
+    step = np.empty(len(poses) * size)
+    for knot in range(len(poses)):
+        xi = between(origin_poses[knot], poses[knot])
+        for i in range(size):
+            step[knot * size + i] = xi[i] if i < 6 else rates[knot, i - 6] - origin_rates[knot, i - 6]
+    return step
+
+
+@kernel
+def _reach(step: Array, count: int, size: int) -> float:
+    farthest = 0.0
+    for knot in range(count):
+        square = 0.0
+        for i in range(3):
+            square += step[knot * size + i] ** 2 + (LEVER * step[knot * size + 3 + i]) ** 2
+        farthest = max(farthest, square)
+    return np.sqrt(farthest)

@@ -1,0 +1,55 @@
+"""The power of the motion prior's noise, Qc, which can follow how roughly the vehicle really moves."""
+
+import numpy as np
+
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.numerics.se3 import adjoint
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.trajectory.knots import Knots
+
+FADE_TIME = 4.0  # s, in which a turn rate that nothing observes falls to 1/e: about the time of a bend
+_MEMORY = 2.0  # s: long enough to average, short enough to follow a change of road
+_UNSEEN_FACTOR = 2.5  # the smoothed trajectory shows only part of the noise that drove it
+_WOBBLE_GAIN = 0.2  # the weight of each scan in the running mean of the wobble
+_LEAST, _MOST = 0.2, 300.0  # times the configured power: from a car that glides to a robot that shakes
+# In the same terms, the power until some motion has been seen: the vehicle may shake. It counts as one scan.
+_AT_START, _START_SECONDS = np.repeat([1.0, 30.0], 3), 0.1
+# The least power for scans that lack something. Without Doppler a change of speed is seen late, and a stiff prior
+# would lose it. Without point times, distortion and stamp jitter set geometry against Doppler by centimetres.
+_WITHOUT_DOPPLER = np.repeat([20.0, _LEAST], 3)
+_WITHOUT_TIMES = np.repeat([3000.0, 1.0], 3)
+
+
+class ProcessNoise:
+    """Qc is diagonal in the base frame."""
+
+    def __init__(self, config: Config, mount: Array) -> None:
+        self._configured = np.array(config.qc if config.motion_prior == "wnoa" else config.qc_jerk)
+        self._power, self._seconds = _AT_START * self._configured, _START_SECONDS
+        self._wobble = np.zeros((0, 6))
+        self.to_base, self._adaptive = adjoint(mount), config.adaptive_qc
+        self.safeguarded = (
+            config.adaptive_qc if config.prior_safeguards == "auto" else config.prior_safeguards == "always"
+        )
+
+    def power(self, doppler: bool, times: bool) -> Array:
+        """The diagonal of Qc for a scan with or without Doppler and point times."""
+        power = self._configured
+        if self._adaptive:
+            power = np.maximum(np.minimum(self._power, _MOST * self._configured), _LEAST * self._configured)
+        if self.safeguarded and not (doppler and times):
+            power = np.maximum(power, (_WITHOUT_TIMES if doppler else _WITHOUT_DOPPLER) * self._configured)
+        return power
+
+    def observe(self, knots: Knots, seconds: float) -> None:
+        """Learn from the smoothed knots of one scan: Qc is the mean square change of the highest rate, per second."""
+        changes = (knots.rates[1:, -6:] - knots.rates[:-1, -6:]) @ self.to_base.T
+        # A wobble that repeats with every scan is no motion: the map has taken on an error of the scan pattern.
+        # Learning it as noise would loosen the prior, and let it grow.
+        wobble = changes - changes.mean(axis=0)
+        if wobble.shape != self._wobble.shape:
+            self._wobble = np.zeros(wobble.shape)
+        seen = _UNSEEN_FACTOR * ((changes - self._wobble) ** 2).sum(axis=0) / seconds
+        self._wobble += _WOBBLE_GAIN * (wobble - self._wobble)
+        self._seconds = min(self._seconds + seconds, max(_MEMORY, seconds))
+        self._power = self._power + seconds / self._seconds * (seen - self._power)

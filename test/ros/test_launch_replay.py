@@ -1,0 +1,81 @@
+"""replay.launch.py through the ros2 command, and the TF options."""
+
+import subprocess
+
+import numpy as np
+import pytest
+
+from support.full_ros import require_full_ros
+
+require_full_ros()
+
+from tf2_msgs.msg import TFMessage
+
+from steam_dicp_ros.io.bags.writer import write_bag
+from steam_dicp_ros.numerics.rotations import pose_from_mount
+from steam_dicp_ros.ros.messages import pose_matrix
+from support.clouds import aeva
+from support.drives import STREETS, scans_of
+from support.live import PATIENCE, Client, pose_of
+
+CLOUDS = [aeva(scan) for scan in scans_of(STREETS, 20)]
+
+
+def launch(*words):
+    return subprocess.Popen(
+        ["ros2", "launch", "steam_dicp_ros", *words], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+
+
+def test_a_bag_is_played_with_its_mount_and_the_launch_ends(ros, cli, tmp_path):
+    write_bag(
+        tmp_path / "bag", CLOUDS, "/front", "mcap", {"lidar": ("base_link", pose_from_mount((1, 0, 2, 0, 0, 0.5)))}
+    )
+    (tmp_path / "mine.yaml").write_text(
+        "/**:\n  ros__parameters:\n    base_frame: base_link\n    max_queue_delay: 100\n"
+    )
+    client = Client(ros, "/replay", topic=None)
+    with launch(
+        "replay.launch.py", f"input:={tmp_path}/bag", f"config:={tmp_path}/mine.yaml", "namespace:=replay"
+    ) as process:
+        try:
+            client.wait(lambda: process.poll() is not None)
+        finally:
+            process.terminate()
+            client.close()
+        output = process.stdout.read()
+    assert (process.returncode, output.count("process has finished cleanly")) == (0, 2), output
+    cli("run", tmp_path / "bag", "-o", tmp_path / "out", "--config", tmp_path / "mine.yaml")
+    np.testing.assert_allclose(
+        pose_of(client.heard["odometry"][-1])[:3, 3], np.loadtxt(tmp_path / "out/trajectory.tum")[-1, 1:4], atol=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (("replay.launch.py", "input:=nowhere"), "nowhere does not exist"),
+        (("odometry.launch.py", "config:=nope"), "neither a file nor a preset"),
+    ],
+)
+def test_a_wrong_argument_ends_the_launch_with_its_cause(ros, words, cause):
+    with launch(*words) as process:
+        try:
+            assert cause in process.communicate(timeout=PATIENCE)[0]
+        finally:
+            process.terminate()
+
+
+@pytest.mark.parametrize("parameters", [{"invert_tf": True}, {"publish_tf": False}])
+def test_tf_can_be_inverted_or_turned_off(start_node, parameters):
+    node, heard = start_node(parameters=parameters), []
+    node.node.create_subscription(TFMessage, "/tf", lambda message: heard.extend(message.transforms), 100)
+    poses = node.connect().feed(CLOUDS[:4])
+    node.spin(0.5)
+    assert [(one.header.frame_id, one.child_frame_id) for one in heard] == [("lidar", "odom")] * 4 * (
+        "invert_tf" in parameters
+    )
+    for one, pose in zip(heard, poses, strict=False):
+        np.testing.assert_allclose(
+            pose_matrix(one.transform.translation, one.transform.rotation) @ pose_of(pose), np.eye(4), atol=1e-9
+        )

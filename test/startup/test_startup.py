@@ -1,0 +1,80 @@
+import pickle
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import steam_dicp_ros
+from steam_dicp_ros.runtime import jit
+from steam_dicp_ros.startup import warmup
+
+ROOT = Path(__file__).parents[2]
+
+
+def python(code):
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT / "test")
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_help_loads_neither_numba_nor_numpy():
+    code = "import sys\nfrom steam_dicp_ros.cli.main import main\ntry: main(['--help'])\nfinally: print(*sys.modules)"
+    assert not {"numba", "numpy", "rclpy"} & set(python(code).split())
+
+
+def test_the_node_needs_none_of_the_offline_libraries(ros):
+    blocked = "import sys\nsys.modules.update(dict.fromkeys(['rosbags', 'mcap', 'tqdm', 'zstandard', 'lz4']))\n"
+    assert python(blocked + "from steam_dicp_ros.ros.node.node import SteamDicpNode\nprint('ok')") == "ok\n"
+
+
+def test_after_the_warm_up_no_kernel_is_loaded_or_compiled():
+    code = """
+import sys
+from dataclasses import replace
+from numba.core.dispatcher import Dispatcher
+from steam_dicp_ros import Config, Odometry, Scan
+from steam_dicp_ros.startup.warmup import warm_up
+from support.drives import STREETS, TUNNEL, scans_of
+
+def signatures():
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("steam_dicp_ros")]
+    kernels = {one for module in modules for one in vars(module).values() if isinstance(one, Dispatcher)}
+    return {(one.__name__, str(signature)) for one in kernels for signature in one.signatures}
+
+streets, stopped = scans_of(STREETS, 60), scans_of(replace(STREETS, stop=(-1.0, 5.0)), 12)
+drives = [
+    streets + streets[:3], streets[:5] + [Scan(streets[5].stamp_ns, streets[5].points[:0])] + streets[30:33], stopped,
+    [replace(scan, doppler=-scan.doppler) for scan in streets[:4]], scans_of(TUNNEL, 70, 60),
+    [Scan(scan.stamp_ns, scan.points) for scan in streets[:4]],
+]
+warm_up(Config())
+before = signatures()
+for scans in drives:
+    odometry = Odometry(Config(sensor_mount=(1, 0, 1, 0, 0, 1)))
+    for scan in scans:
+        odometry.process(scan), odometry.moving_mask(), odometry.keypoints()
+print(signatures() - before)
+"""
+    assert python(code) == "set()\n"
+
+
+def test_a_damaged_cache_is_made_anew(monkeypatch, tmp_path, logged):
+    (tmp_path / "hash").mkdir()
+    (tmp_path / "hash/kernel.nbi").touch()
+    monkeypatch.setattr(warmup, "cache_root", lambda: tmp_path)
+    monkeypatch.setattr(warmup, "_drive", lambda _: [pickle.loads(one.read_bytes()) for one in tmp_path.rglob("*.nbi")])
+    warmup.warm_up(steam_dicp_ros.Config())
+    assert not (tmp_path / "hash/kernel.nbi").exists()
+    assert "damaged" in logged[0]
+
+
+def test_warmup_says_where_the_kernels_are(cli):
+    assert str(jit.cache_root()) in cli("warmup")[1]
+
+
+def test_one_version_everywhere():
+    found = [
+        re.search(r'version(?:>|=")([\d.]+)', (ROOT / name).read_text().partition("name")[2])[1]
+        for name in ("package.xml", "setup.py")
+    ]
+    assert found == [steam_dicp_ros.__version__] * 2
