@@ -35,7 +35,7 @@ setup(
         "ros": [f"{wheel}; {HAS_WHEELS}" for wheel in ("ros-rclpy[fastrtps]==7.1.6", *JAZZY_MESSAGES)],
         "peers": ["small-gicp", "kiss-icp", "genz-icp"],
         "test": ["pytest"],
-        "dev": ["pytest", "evo", "ruff", "mypy", "import-linter", "types-PyYAML", "types-tqdm"],
+        "dev": ["pytest", "evo", "ruff", "mypy", "import-linter>=2.18", "types-PyYAML", "types-tqdm"],
     },
     entry_points={
         "console_scripts": [

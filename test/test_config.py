@@ -1,4 +1,5 @@
 import codecs
+import re
 from dataclasses import asdict
 from pathlib import Path
 
@@ -85,4 +86,6 @@ def test_presets_load_by_name():
 
 
 def test_the_parameter_reference_is_current(cli):
-    assert cli("parameters")[1] in (ROOT / "docs/parameters.md").read_text()
+    printed = cli("parameters")[1]
+    assert printed in (ROOT / "docs/parameters.md").read_text()
+    assert sorted(re.findall(r"^\| `(\w+)`", printed, re.MULTILINE)) == sorted(asdict(Config()))

@@ -26,3 +26,11 @@ def test_no_folder_has_grown_too_large_and_each_has_its_tests():
     assert [one for one in folders if len(list(one.glob("*.py"))) > (8 if one == package else 15)] == []
     tested = {path.relative_to(ROOT / "test").parent for path in (ROOT / "test").rglob("test_*.py")}
     assert tested == {one.relative_to(package) for one in folders}
+
+
+def test_the_code_that_the_method_names_exists():
+    named = re.findall(r"`(\w+/\w+\.py): ([\w., ]+)`", (ROOT / "docs/method.md").read_text())
+    assert len(named) > 20
+    for path, names in named:
+        source = (ROOT / "steam_dicp_ros" / path).read_text()
+        assert all(re.search(rf"(def|class) {name}\b", source) for name in re.findall(r"\w+", names)), path

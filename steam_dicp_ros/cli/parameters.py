@@ -2,17 +2,42 @@
 
 import json
 from argparse import Namespace
-from dataclasses import fields
+from dataclasses import Field, fields
+from typing import Any
 
 from steam_dicp_ros.config import Config
 
+_TOPICS = {
+    "The usual ones": """base_frame sensor_mount publish_tf min_range max_range use_doppler doppler_sign
+        time_budget_ms map_path""",
+    "Fields and units": "doppler_field doppler_scale point_scale ray_origin",
+    "Time": "time_field time_unit time_origin use_point_times repair_stamps max_gap restart_jump",
+    "The node": """odom_frame invert_tf view_frame input_reliability queue_size max_queue_delay map_publish_period
+        path_length""",
+    "Sampling": """max_returns sample_voxel_size average_points keypoint_voxel_size max_keypoints
+        remove_moving_points moving_sigmas""",
+    "The map": """map_radius map_voxel_size map_points_per_voxel map_point_spacing map_delay plane_source surfel_levels
+        plane_neighbors""",
+    "The motion prior": "motion_prior qc qc_jerk adaptive_qc prior_safeguards singer_decay states_per_scan",
+    "The point-to-plane factor": """weighting point_noise point_cauchy_scale max_point_error min_matches
+        handle_degeneracy joint_robust_cost""",
+    "The Doppler factor": """doppler_weight doppler_cauchy_scale max_doppler_error dense_doppler estimate_doppler_bias
+        check_doppler standstill_speed""",
+    "The solver": "window_size max_iterations iterations_per_association convergence relinearize_threshold threads",
+}
+
 
 def parameters(_: Namespace) -> None:
-    print("| Name | Default | Allowed | Meaning |\n|---|---|---|---|")
-    for spec in fields(Config):
-        allowed = ", ".join(spec.metadata.get("choices", ()))
-        if "range" in spec.metadata:
-            allowed = " to ".join(f"{bound:.7g}" for bound in spec.metadata["range"])
-        if spec.metadata.get("automatic"):
-            allowed = f"0, or {allowed}"
-        print(f"| `{spec.name}` | `{json.dumps(spec.default)}` | {allowed} | {spec.metadata['description']} |")
+    specs = {spec.name: spec for spec in fields(Config)}
+    for topic, names in _TOPICS.items():
+        print(f"## {topic}\n\n| Name | Default | Allowed | Meaning |\n|---|---|---|---|")
+        print(*(_row(specs[name]) for name in names.split()), "", sep="\n")
+
+
+def _row(spec: "Field[Any]") -> str:
+    allowed = ", ".join(spec.metadata.get("choices", ()))
+    if "range" in spec.metadata:
+        allowed = " to ".join(f"{bound:.7g}" for bound in spec.metadata["range"])
+    if spec.metadata.get("automatic"):
+        allowed = f"0, or {allowed}"
+    return f"| `{spec.name}` | `{json.dumps(spec.default)}` | {allowed} | {spec.metadata['description']} |"

@@ -99,14 +99,6 @@ def test_a_looped_bag_and_flipped_doppler_are_logged_once(cli, tmp_path):
     assert len(np.loadtxt(tmp_path / "out/trajectory_smoothed.tum")) == 30
 
 
-@pytest.mark.parametrize(
-    ("words", "cause"),
-    [
-        (["--start", 99], "past the end"),
-        (["--start", 5, "--stop", 5], "must be above"),
-        (["--topic", "a"], "is for bags"),
-    ],
-)
 @pytest.mark.parametrize("kind", ["raw", "flipped", "compensated"])
 def test_info_judges_the_doppler(cli, tmp_path, kind):
     change = {

@@ -141,7 +141,7 @@ def test_a_wrong_parameter_stops_start_up(start_node, parameters, cause):
 
 
 def test_ctrl_c_during_start_up_exits_with_zero(start_node):
-    prelude = "import os, steam_dicp_ros.warmup as w\nw.warm_up = lambda _: os.kill(os.getpid(), 2)"
+    prelude = "import os, steam_dicp_ros.startup.warmup as w\nw.warm_up = lambda _: os.kill(os.getpid(), 2)"
     assert start_node(prelude=prelude).process.wait(PATIENCE) == 0
 
 
