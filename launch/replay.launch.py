@@ -21,7 +21,9 @@ def nodes(context: LaunchContext) -> list[Node]:
     arguments = ["play", os.path.expanduser(given["input"]), "--rate", given["rate"], "--wait-for", launching.NODE_NAME]
     arguments += ["--loop"] if launching.flag(context, "loop") else []
     arguments += [f"--config={file}" for file in launching.config_files(context)]
-    arguments += [f"--{name}={given[name]}" for name in ("topic", "format") if given[name]]
+    arguments += [
+        f"--{name.replace('_', '-')}={given[name]}" for name in ("topic", "imu_topic", "format") if given[name]
+    ]
 
     def after_playing(event: ProcessExited, context: LaunchContext) -> list[Any]:
         if context.is_shutdown or (event.returncode == 0 and launching.flag(context, "rviz")):
@@ -32,7 +34,7 @@ def nodes(context: LaunchContext) -> list[Node]:
     player = Node(
         package=launching.PACKAGE, executable="steam-dicp", arguments=arguments, on_exit=after_playing, **options
     )
-    return [*launching.odometry_nodes(context, "points", ALREADY_DECODED | {"use_sim_time": True}), player]
+    return [*launching.odometry_nodes(context, "points", "imu", ALREADY_DECODED | {"use_sim_time": True}), player]
 
 
 def generate_launch_description() -> LaunchDescription:
@@ -42,6 +44,7 @@ def generate_launch_description() -> LaunchDescription:
             DeclareLaunchArgument("rate", default_value="1.0", description="Speed against real time"),
             DeclareLaunchArgument("loop", default_value="false", description="Start again at the end"),
             DeclareLaunchArgument("topic", default_value="", description="The bag's topic, if it has several"),
+            DeclareLaunchArgument("imu_topic", default_value="", description="The bag's Imu topic; implies use_imu"),
             DeclareLaunchArgument("format", default_value="", description="The folder's layout, if that is unclear"),
             *launching.common_arguments(),
             OpaqueFunction(function=nodes),

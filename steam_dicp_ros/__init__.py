@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from steam_dicp_ros.config import Config
     from steam_dicp_ros.errors import ConfigError, InputError, ScanError, SteamDicpError
-    from steam_dicp_ros.estimate import DopplerState, Estimate, Health, TrackingState
+    from steam_dicp_ros.estimate import DopplerState, Estimate, Health, ImuState, TrackingState
+    from steam_dicp_ros.imu import ImuSample
     from steam_dicp_ros.odometry import Odometry
     from steam_dicp_ros.scan import Scan
 
@@ -17,6 +18,8 @@ __all__ = [
     "DopplerState",
     "Estimate",
     "Health",
+    "ImuSample",
+    "ImuState",
     "InputError",
     "Odometry",
     "Scan",
@@ -29,7 +32,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line starts without Numba."""
     if name in __all__:
-        for home in ("errors", "config", "scan", "estimate", "odometry"):
+        for home in ("errors", "config", "scan", "imu", "estimate", "odometry"):
             module = import_module(f"{__name__}.{home}")
             if hasattr(module, name):
                 return getattr(module, name)

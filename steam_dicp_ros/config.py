@@ -190,6 +190,35 @@ class Config:
         "Loosen the prior for sudden motions and for scans without Doppler or times, and let roll and pitch swing "
         "back. `auto` is `always` with `adaptive_qc`, and `never` without.",
     )
+    use_imu: bool = _plain(False, "Use a gyroscope. It holds the heading where nothing upright is in view.")
+    imu_mount: Numbers = _number(
+        (),
+        -100.0,
+        100.0,
+        "The IMU's pose in the cloud's frame: x, y, z (m), roll, pitch, yaw (rad). Set it where TF has no mount.",
+        lengths=(0, 6),
+    )
+    level_with_gravity: bool = _plain(False, "Keep z of the odometry frame up, by the accelerometer. Needs `use_imu`.")
+    initial_pose: Numbers = _number(
+        (),
+        -1e8,
+        1e8,
+        "The first pose of the base in the odometry frame: x, y, z (m), roll, pitch, yaw (rad). Empty is the origin.",
+        lengths=(0, 6),
+    )
+    prediction_rate: float = _number(
+        0.0, 0.0, 1000.0, "The rate of `~/predicted_odometry` (Hz), such as 100. 0 is off."
+    )
+    predict_tf: bool = _plain(False, "Broadcast TF with each prediction, not with each scan. Needs `prediction_rate`.")
+    drive_map_megabytes: int = _number(
+        0, 0, 600, "Keep the whole drive's map in this much memory, for `~/save_drive_map`. 0 is off."
+    )
+    drive_map_voxel_size: float = _number(
+        0.2, 0.02, 10.0, "The drive's map has one point in each such voxel (m). They grow once its memory is full."
+    )
+    drive_map_path: str = _plain(
+        "steam_dicp_drive_map.ply", "Where `~/save_drive_map` writes, as .ply or .pcd. Can be set while running."
+    )
 
     def __post_init__(self) -> None:
         for spec in fields(self):
@@ -201,8 +230,12 @@ class Config:
             raise ConfigError("doppler_sign must be 1 or -1, not 0")
         if self.odom_frame in ("", self.base_frame):
             raise ConfigError(f"odom_frame must be a name other than base_frame, not {self.odom_frame!r}")
-        if not self.map_path.lower().endswith((".ply", ".pcd")):
-            raise ConfigError(f"map_path must end in .ply or .pcd, not {self.map_path!r}")
+        for name in ("map_path", "drive_map_path"):
+            if not getattr(self, name).lower().endswith((".ply", ".pcd")):
+                raise ConfigError(f"{name} must end in .ply or .pcd, not {getattr(self, name)!r}")
+        for name, needed in (("level_with_gravity", "use_imu"), ("predict_tf", "prediction_rate")):
+            if getattr(self, name) and not getattr(self, needed):
+                raise ConfigError(f"{name} needs {needed} to be set")
 
     def updated(self, values: Mapping[str, Any]) -> "Config":
         """A copy with `values` changed. An unknown name raises `ConfigError`."""

@@ -37,6 +37,27 @@ class DopplerState(str, Enum):
         return self.value in ("flipped", "compensated", "misscaled", "displaced")
 
 
+class ImuState(str, Enum):
+    VERIFIED = "verified"  # in use, and geometry agrees with it
+    UNVERIFIED = "unverified"  # in use; there has been too little rotation, or too little geometry, to test it
+    DISABLED = "disabled"
+    TESTING = "testing"  # it is compared with geometry before its first use
+    ABSENT = "absent"  # no samples, a gap in them, or readings that do not change
+    LATE = "late"  # its samples come too late, or their stamps lag or lead the lidar's
+    SATURATED = "saturated"
+    MISSCALED = "misscaled"  # as when it reads in degrees
+    MISALIGNED = "misaligned"  # its axes are not where its mount says
+    INCONSISTENT = "inconsistent"  # geometry contradicts it in some other way
+
+    @property
+    def is_used(self) -> bool:
+        return self in (ImuState.VERIFIED, ImuState.UNVERIFIED)
+
+    @property
+    def is_fault(self) -> bool:
+        return not self.is_used and self not in (ImuState.DISABLED, ImuState.TESTING)
+
+
 @dataclass(frozen=True, eq=False)
 class Health:
     state: TrackingState
@@ -50,6 +71,7 @@ class Health:
     standstill: bool = False
     restarted: bool = False  # time jumped back, so this pose is the origin again
     stamp_in_doubt: bool = False  # the stamp jumped and no scan has agreed with it yet; the pose is extrapolated
+    imu: ImuState = ImuState.DISABLED
 
     @property
     def doppler_used(self) -> bool:

@@ -1,6 +1,7 @@
 """Scans in, estimates out."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,9 @@ from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.frontend.frontend import Frontend
 from steam_dicp_ros.frontend.moving import moving_mask
 from steam_dicp_ros.frontend.view_check import ViewCheck
+from steam_dicp_ros.imu import ImuSample
+from steam_dicp_ros.inertial.buffer import ImuBuffer
+from steam_dicp_ros.inertial.feed import ImuFeed
 from steam_dicp_ros.numerics.rotations import mount_from_pose, pose_from_mount
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.heap import keep_freed_memory
@@ -32,16 +36,35 @@ class Odometry:
         self._lidar_config = _at_ray_origin(self.config)
         self._workers = Workers(self.config.threads)
         self._budget = TimeBudget(self.config.time_budget_ms)
+        self._imu_buffer = ImuBuffer(self._imu_in_lidar(self.config.imu_mount))
         keep_freed_memory()
         self.reset()
 
     def reset(self) -> None:
-        """Forget everything. The next pose is the origin."""
+        """Forget the map and the trajectory. The next pose is the initial one."""
         self._view, self._clock, self._restarts = ViewCheck(), self._new_clock(), 0
-        self._estimator = Estimator(self._lidar_config, self._workers, self.stopwatch)
+        self._restart()
         self._updated: Frame | None = None
         self._settled: tuple[Stretch, ...] = ()
         self._believed: list[tuple[Scan, Estimate]] = []
+
+    def add_imu(self, sample: ImuSample) -> None:
+        """Add the samples up to a scan's end before that scan. Any thread may call it. Ignored without `use_imu`."""
+        if self.config.use_imu:
+            self._imu_buffer.add(sample)
+
+    def mount_imu(self, mount: Sequence[float]) -> None:
+        """In place of `imu_mount`, once that is known."""
+        self._imu_buffer.mount = self._imu_in_lidar(mount)
+
+    def newest_imu_ns(self) -> int | None:
+        return self._imu_buffer.newest_ns()
+
+    def wait_for_imu(self, frame: Frame, seconds: float) -> None:
+        """Until the samples reach the frame's end. An IMU that has fallen far behind is not waited for."""
+        end_ns, newest_ns = frame.end_ns - frame.clock_lead_ns, self._imu_buffer.newest_ns()
+        if newest_ns is not None and end_ns - newest_ns < self.config.max_gap * 1e9:
+            self._imu_buffer.wait_for(end_ns, seconds)
 
     def process(self, scan: Scan) -> Estimate:
         """The state at the scan's end. A repeated or out-of-order stamp raises `ScanError` and changes no estimate."""
@@ -68,12 +91,14 @@ class Odometry:
         restart = self._updated is not None and frame.restarts != self._updated.restarts
         self._settled, self._believed, self._updated = self.window() if restart else (), [], frame
         if restart:
-            self._estimator = Estimator(self._lidar_config, self._workers, self.stopwatch)
+            self._restart()
         for one in (frame,) if frame.confirmed is None else (frame.confirmed, frame):
             restart = restart and not self._believed
             if one.doubt:
                 estimate = _on_header_clock(self._estimator.foresee(one), one, restart)
             else:
+                if self.config.use_imu:
+                    one = replace(one, imu=self._imu.for_scan(one.start_ns, one.end_ns, one.clock_lead_ns))
                 estimate = _on_header_clock(self._estimator.update(one, started + self._budget.seconds), one, restart)
                 self._settled += self._estimator.settled
                 self._believed.append((one.scan, estimate))
@@ -101,9 +126,27 @@ class Odometry:
         covered = f"covers {stretches[0].start_ns} to {stretches[-1].end_ns} ns" if stretches else "is empty"
         raise ValueError(f"{stamp_ns} ns is outside the window, which {covered}")
 
+    def predict(self, stamp_ns: int) -> Estimate | None:
+        """The newest estimate, carried to a later time. Any thread may call it.
+
+        None before the first scan, for a time before the newest estimate, or for one over `max_gap` after it.
+        """
+        estimator = self._estimator
+        forecast = estimator.forecast
+        if forecast is None or not 0 <= stamp_ns - forecast.stamp_ns <= self.config.max_gap * 1e9:
+            return None
+        return forecast.at(int(stamp_ns), estimator.gyroscope, self._imu)
+
+    def undistorted_points(self) -> Array:
+        """Every point of the last scan, in its order, as seen from where the lidar was at the scan's end: (N, 3)."""
+        if self._updated is None:
+            return np.empty((0, 3))
+        points = self._estimator.undistorted(self._updated)
+        return points + self.config.ray_origin if any(self.config.ray_origin) else points
+
     def local_map(self) -> Array:
         """The map's points in the odometry frame, (N, 3)."""
-        return self._estimator.map.points()
+        return self._estimator.local_map()
 
     def keypoints(self) -> Array:
         """The last scan's undistorted keypoints in the odometry frame, (N, 3)."""
@@ -115,6 +158,15 @@ class Odometry:
         if frame is None or frame.ego is None:
             return np.zeros(0 if frame is None else len(frame.scan.points), bool)
         return moving_mask(frame.scan, frame.ego, self.config.moving_sigmas)
+
+    def _restart(self) -> None:
+        self._imu = ImuFeed(self._imu_buffer)
+        self._estimator = Estimator(self._lidar_config, self._workers, self.stopwatch)
+
+    def _imu_in_lidar(self, mount: Sequence[float]) -> Array:
+        pose = pose_from_mount(mount)
+        pose[:3, 3] -= self.config.ray_origin
+        return pose
 
     def _new_clock(self) -> SteadyClock:
         return SteadyClock(self.config, Frontend(self._lidar_config).prepare)

@@ -2,25 +2,30 @@
 
 import multiprocessing
 import time
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from steam_dicp_ros.benchmarks.peers import PEERS
+from steam_dicp_ros.benchmarks.peers import PEERS, PeerInput
 from steam_dicp_ros.benchmarks.resources import memory_megabytes
 from steam_dicp_ros.benchmarks.tables import accuracy_cell, markdown_table
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.errors import ScanError
+from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.evaluation.metrics import evaluate
+from steam_dicp_ros.imu import ImuSample
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.inputs import open_recording
-from steam_dicp_ros.io.reading import read_scans
+from steam_dicp_ros.io.mounts import with_recorded_mount
+from steam_dicp_ros.io.reading import ScanReader
+from steam_dicp_ros.io.recording import Recording
+from steam_dicp_ros.numerics.rotations import pose_from_mount
 from steam_dicp_ros.runtime.notices import log
 
 OURS = "steam_dicp_ros"
@@ -34,6 +39,10 @@ class Job:
     topic: str | None
     config: Config
     frames: int | None
+    imu_topic: str | None = None
+
+    def open(self) -> Recording:
+        return open_recording(self.path, self.layout, self.topic, self.imu_topic)
 
 
 @dataclass
@@ -50,15 +59,22 @@ def benchmark(job: Job) -> str:
         [["Method", "Drift, frame-to-frame", "Largest, fitted m", "Mean ms", "p99 ms", "Processor ms", "Peak MB"]],
         "",
     )
-    for method in (OURS, *PEERS):
-        if method != OURS and find_spec(PEERS[method].module) is None:
+    has_imu = _has_imu(job)
+    ours = {OURS: job} | ({f"{OURS} with the IMU": _with_imu(job)} if has_imu and not job.config.use_imu else {})
+    for method in (*ours, *PEERS):
+        if method in PEERS and PEERS[method].needs_imu and not has_imu:
+            rows.append([method, "needs an IMU", *[""] * 5])
+            continue
+        if method in PEERS and find_spec(PEERS[method].module) is None:
             rows.append([method, "not installed", *[""] * 5])
             continue
         log.info(f"running {method} on {job.path.name}")
         try:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                result = (pool.submit(_ours, job) if method == OURS else pool.submit(_peer, job, method)).result()
-        except BrokenProcessPool:
+                result = (
+                    pool.submit(_ours, ours[method]) if method in ours else pool.submit(_peer, job, method)
+                ).result()
+        except (BrokenProcessPool, RuntimeError):
             rows.append([method, "crashed", *[""] * 5])
             continue
         times = result.milliseconds
@@ -76,6 +92,18 @@ def benchmark(job: Job) -> str:
     return f"{markdown_table(rows)}\n\n{OURS} by stage, ms: {stages}\n"
 
 
+def _has_imu(job: Job) -> bool:
+    try:
+        return next(job.open().imu_messages(), None) is not None
+    except InputError as error:
+        log.warning(f"going on without the IMU: {error}")
+        return False
+
+
+def _with_imu(job: Job) -> Job:
+    return replace(job, config=job.config.updated({"use_imu": True}))
+
+
 def _absolute_errors(metrics: dict[str, Any] | None) -> str:
     return "" if metrics is None else f"{metrics['largest_error_m']:.2f}, {metrics['ate_m']:.2f}"
 
@@ -84,8 +112,8 @@ def _ours(job: Job) -> Measurement:
     # Imported here, so that Numba does not count towards the peers' memory.
     from steam_dicp_ros.offline.run import Run
 
-    recording, result = open_recording(job.path, job.layout, job.topic), Measurement()
-    run, began = Run(recording, job.config), 0.0
+    recording, result = job.open(), Measurement()
+    run, began = Run(recording, with_recorded_mount(job.config, recording)), 0.0
 
     def clouds() -> Iterator[Cloud | ScanError]:
         nonlocal began
@@ -102,18 +130,28 @@ def _ours(job: Job) -> Measurement:
 
 
 def _peer(job: Job, method: str) -> Measurement:
-    recording, result = open_recording(job.path, job.layout, job.topic), Measurement()
+    recording, result = job.open(), Measurement()
     register, truth = PEERS[method].make(min(job.config.max_range, _PEER_RANGE)), recording.ground_truth()
-    stamps, poses = [], []
-    for scan, _ in read_scans(recording, job.config.updated({"use_doppler": False}), 0, job.frames):
+    stamps, poses, needs_imu = [], [], PEERS[method].needs_imu
+    config = with_recorded_mount(_with_imu(job).config, recording) if needs_imu else job.config
+    reader = ScanReader(recording, config.updated({"use_doppler": False}), with_imu=needs_imu)
+    turn, waiting = pose_from_mount(config.imu_mount)[:3, :3], deque[ImuSample]()
+    for _, _, scan, _, messages in reader.read(recording.clouds(0, job.frames)):
+        for one, _, _ in messages:
+            waiting.append(ImuSample(one.stamp_ns, turn @ one.angular_velocity, turn @ one.linear_acceleration))
         if len(scan.points) == 0:
             continue
         points, (first, last) = np.ascontiguousarray(scan.points, float), scan.time_span()
         phases = (
             np.empty(0) if scan.time_offsets is None else (scan.time_offsets.astype(float) - first) / (last - first)
         )
+        offsets = np.zeros(len(points)) if scan.time_offsets is None else scan.time_offsets.astype(float)
+        imu: list[ImuSample] = []
+        while waiting and not (imu and imu[-1].stamp_ns > scan.stamp_ns + 1e9 * last):
+            imu.append(waiting.popleft())
+        given = PeerInput(points, phases, scan.stamp_ns + (1e9 * offsets).astype(np.int64), imu)
         wall, processor = time.perf_counter(), time.process_time()
-        poses.append(register(points, phases))
+        poses.append(register(given))
         result.milliseconds.append(1e3 * (time.perf_counter() - wall))
         result.processor_seconds += time.process_time() - processor
         offset = first + PEERS[method].pose_phase * (last - first)

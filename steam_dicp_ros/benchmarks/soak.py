@@ -20,10 +20,17 @@ def soak_table(drive: Drive, config: Config, frames: int, indices: Iterable[int]
     odometry, tenth = Odometry(config), frames // 10
     stamps, poses, seconds = np.zeros(tenth, np.int64), np.zeros((tenth, 4, 4)), np.zeros((tenth, 2))
     rows = [["Scans", "km from origin", "Mean ms", "p99 ms", "Simulator ms", "Memory MB", "Frame-to-frame mm"]]
+    imu, imu_ns = drive.imu_samples(), 0
     for index in indices:
         began = time.perf_counter()
         scan = drive.labelled_scan(index)[0]
+        samples = []
+        while config.use_imu and imu_ns < scan.stamp_ns + 1e9 / drive.rate:
+            samples.append(next(imu))
+            imu_ns = samples[-1].stamp_ns
         simulated = time.perf_counter()
+        for sample in samples:
+            odometry.add_imu(sample)
         estimate, row = odometry.process(scan), index % tenth
         stamps[row], poses[row], seconds[row] = (
             estimate.stamp_ns,

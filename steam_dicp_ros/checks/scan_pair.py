@@ -15,7 +15,7 @@ from steam_dicp_ros.numerics.products import gram
 from steam_dicp_ros.numerics.se3 import between, exp, log
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import seconds_between
-from steam_dicp_ros.trajectory.curve import place_points
+from steam_dicp_ros.trajectory.curve import place_at_twist
 
 _MAP_POINTS, _KEYPOINTS = 8000, 800  # bound the time of an alignment
 _VOXEL = 1.3  # map voxels: one scan is sparser than a map
@@ -98,7 +98,4 @@ def _thinned(samples: Samples, end: float, most: int) -> Samples:
 
 
 def _undistorted(samples: Samples, twist: Array) -> Array:
-    """The points in the sensor's frame at time 0, the scan's end."""
-    spans, duration = 4, max(-float(samples.times.min(initial=0.0)), 1e-6)
-    nodes = np.array([[exp(twist * time) for time in np.linspace(-duration, 0.0, spans + 1)]])
-    return place_points(nodes, samples.vectors, (samples.times / duration + 1.0) * spans)
+    return place_at_twist(twist, samples.vectors, samples.times)

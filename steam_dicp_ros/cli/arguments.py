@@ -86,7 +86,11 @@ def build_parser() -> ArgumentParser:
     command("warmup", "measure:warmup", "compile the kernels ahead of time")
 
     add = command(
-        "benchmark", "measure:benchmark", "time and score against small_gicp, KISS-ICP and GenZ-ICP", _source, _config
+        "benchmark",
+        "measure:benchmark",
+        "time and score against small_gicp, KISS-ICP, GenZ-ICP and RKO-LIO",
+        _source,
+        _config,
     )
     add("input", nargs="?", type=Path, help="a recording; by default three simulated drives")
     _drive(add, frames=None)
@@ -123,6 +127,7 @@ def _input(parser: ArgumentParser) -> None:
 def _source(parser: ArgumentParser) -> None:
     parser.add_argument("--format", choices=FORMATS, metavar="NAME", help=f"the folder's layout: {', '.join(FORMATS)}")
     parser.add_argument("--topic", help="the bag's point cloud topic, or the lidar of AevaScenes")
+    parser.add_argument("--imu-topic", metavar="NAME", help="the bag's Imu topic, if it has several; implies use_imu")
 
 
 def _selection(parser: ArgumentParser) -> None:
@@ -139,6 +144,7 @@ def _config(parser: ArgumentParser) -> None:
 
 def _out_topic(parser: ArgumentParser) -> None:
     parser.add_argument("--output-topic", default="points", metavar="NAME", help="default: points")
+    parser.add_argument("--output-imu-topic", default="imu", metavar="NAME", help="default: imu")
 
 
 def _drive(add: Callable[..., Any], frames: int | None, fewest: int = 2, lidar: str = "realistic") -> None:

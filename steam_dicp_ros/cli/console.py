@@ -14,8 +14,11 @@ from steam_dicp_ros.io.recording import Recording
 Item = TypeVar("Item")
 
 
-def progress(items: Iterable[Item], total: int | None) -> Iterable[Item]:
-    return tqdm(items, total=total, unit="scan", leave=False, mininterval=0.5)
+def progress(items: Iterable[Item], total: int | None, counts: Callable[[Item], bool] | None = None) -> Iterator[Item]:
+    with tqdm(total=total, unit="scan", leave=False, mininterval=0.5) as bar:
+        for item in items:
+            yield item
+            bar.update(counts is None or counts(item))
 
 
 def selected_count(recording: Recording, start: int, stop: int | None) -> int | None:

@@ -4,10 +4,10 @@ from argparse import Namespace
 from importlib.util import find_spec
 
 from steam_dicp_ros.cli.console import print_facts, selected_count
+from steam_dicp_ros.cli.inputs import config_of, recording_of
 from steam_dicp_ros.errors import InputError
-from steam_dicp_ros.io.config_file import load_config
-from steam_dicp_ros.io.inputs import open_recording
-from steam_dicp_ros.io.reading import read_as_aeva
+from steam_dicp_ros.io.mounts import links_to_forward
+from steam_dicp_ros.io.reading import read_for_replay
 from steam_dicp_ros.ros import NO_RCLPY
 
 
@@ -15,15 +15,20 @@ def play(arguments: Namespace) -> None:
     _require_rclpy()
     from steam_dicp_ros.ros.player import PlayOptions, play_clouds
 
-    config = load_config(arguments.config, arguments.set)
-    recording = open_recording(arguments.input, arguments.format, arguments.topic)
+    config = config_of(arguments)
+    recording = recording_of(arguments)
     selected_count(recording, arguments.start, arguments.stop)
     options = PlayOptions(
-        arguments.output_topic, arguments.rate, arguments.loop, arguments.best_effort, arguments.wait_for
+        arguments.output_topic,
+        arguments.rate,
+        arguments.loop,
+        arguments.best_effort,
+        arguments.wait_for,
+        arguments.output_imu_topic,
     )
     play_clouds(
-        lambda: read_as_aeva(recording, config, arguments.start, arguments.stop),
-        recording.static_transforms() or {},
+        lambda: read_for_replay(recording, config, arguments.start, arguments.stop),
+        links_to_forward(recording),
         options,
         arguments.ros_args,
     )

@@ -10,10 +10,10 @@ from steam_dicp_ros.benchmarks.paper_table import paper_tables
 from steam_dicp_ros.benchmarks.resources import hardware
 from steam_dicp_ros.benchmarks.soak import soak_table
 from steam_dicp_ros.cli.console import progress
+from steam_dicp_ros.cli.inputs import config_of, recording_of
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.config_file import load_config
-from steam_dicp_ros.io.inputs import open_recording
 from steam_dicp_ros.runtime.jit import cache_root
 from steam_dicp_ros.simulation.drive import Drive
 from steam_dicp_ros.simulation.export import write_drive
@@ -23,18 +23,18 @@ from steam_dicp_ros.startup.warmup import warm_up
 def warmup(_: Namespace) -> None:
     if cache_root() is None:
         raise InputError("no folder is writable for the kernel cache; set NUMBA_CACHE_DIR")
-    warm_up(Config())
+    warm_up(Config(use_imu=True, drive_map_megabytes=1))
     warm_up(Config(plane_source="neighbors", weighting="paper", dense_doppler=False, average_points=False))
     print(f"the kernels are compiled, and cached in {cache_root()}")
 
 
 def benchmark(arguments: Namespace) -> None:
-    config = load_config(arguments.config, arguments.set)
-    warm_up(config)  # compiling would count towards the peak memory
+    config = config_of(arguments)
+    warm_up(config.updated({"use_imu": True}))  # compiling would count towards the peak memory
     print(f"{hardware()}\n")
     if arguments.input is not None:
-        path = open_recording(arguments.input, arguments.format, arguments.topic).path
-        job = timing.Job(path, arguments.format, arguments.topic, config, arguments.frames)
+        path = recording_of(arguments).path
+        job = timing.Job(path, arguments.format, arguments.topic, config, arguments.frames, arguments.imu_topic)
         print(f"{path.name}\n\n{timing.benchmark(job)}")
         return
     frames = arguments.frames or 300

@@ -9,11 +9,12 @@ from steam_dicp_ros.config import Config
 
 _TOPICS = {
     "The usual ones": """base_frame sensor_mount publish_tf min_range max_range use_doppler doppler_sign
-        time_budget_ms map_path""",
+        use_imu prediction_rate time_budget_ms map_path""",
+    "The IMU and the odometry frame": "imu_mount level_with_gravity initial_pose",
     "Fields and units": "doppler_field doppler_scale point_scale ray_origin",
     "Time": "time_field time_unit time_origin use_point_times repair_stamps max_gap restart_jump",
     "The node": """odom_frame invert_tf view_frame input_reliability queue_size max_queue_delay map_publish_period
-        path_length""",
+        path_length predict_tf drive_map_megabytes drive_map_voxel_size drive_map_path""",
     "Sampling": """max_returns sample_voxel_size average_points keypoint_voxel_size max_keypoints
         remove_moving_points moving_sigmas""",
     "The map": """map_radius map_voxel_size map_points_per_voxel map_point_spacing map_delay plane_source surfel_levels

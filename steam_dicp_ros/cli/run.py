@@ -7,12 +7,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from steam_dicp_ros.cli.console import deferred_interrupt, print_facts, progress, selected_count
+from steam_dicp_ros.cli.inputs import config_of, recording_of
 from steam_dicp_ros.cli.main import INTERRUPTED
 from steam_dicp_ros.estimate import DopplerState, TrackingState
 from steam_dicp_ros.evaluation.metrics import describe
-from steam_dicp_ros.io.config_file import config_as_yaml, load_config
-from steam_dicp_ros.io.inputs import open_recording, with_recorded_mount
+from steam_dicp_ros.io.config_file import config_as_yaml
 from steam_dicp_ros.io.map_file import write_map
+from steam_dicp_ros.io.mounts import with_recorded_mount
 from steam_dicp_ros.offline.maps import RunMap
 from steam_dicp_ros.offline.result_files import ResultFiles, check_output
 from steam_dicp_ros.offline.run import Run
@@ -25,9 +26,9 @@ _TESTABLE_TRAVEL = 10.0  # m; a shorter run need not have tested its Doppler
 
 
 def run(arguments: Namespace) -> int:
-    config, folder = load_config(arguments.config, arguments.set), arguments.output
+    config, folder = config_of(arguments), arguments.output
     check_output(folder, arguments.force)
-    recording = open_recording(arguments.input, arguments.format, arguments.topic)
+    recording = recording_of(arguments)
     total = selected_count(recording, arguments.start, arguments.stop)
     job, run_map = Run(recording, with_recorded_mount(config, recording)), RunMap(arguments.map and arguments.map_voxel)
 
@@ -65,6 +66,7 @@ def _finish(job: Run, run_map: RunMap, arguments: Namespace) -> None:
         log.warning("no metrics: fewer than two poses lie within the ground truth's time span")
     facts = {"Scans": f"{summary['frames']} used, {summary['skipped']} skipped"}
     facts |= {"States": describe_counts(summary["states"]), "Doppler": describe_counts(summary["doppler"])}
+    facts |= {"IMU": describe_counts(summary["imu"])} if job.config.use_imu else {}
     facts |= {"Ended early": job.stopped} if job.stopped else {}
     facts |= {"Time per scan": f"{summary['mean_ms']:.1f} ms mean, {summary['p99_ms']:.1f} ms p99"}
     facts |= describe(summary["metrics"]) if summary["metrics"] else {}

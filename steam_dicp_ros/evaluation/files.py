@@ -53,7 +53,9 @@ def _read_truth(path: Path) -> Trajectory:
 
 def _mid_scans(recording: Recording) -> Array:
     reader = ScanReader(recording, Config(use_doppler=False))
-    stamps = [scan.stamp_ns + round(sum(scan.time_span()) * 0.5e9) for _, _, scan, _ in reader.read(recording.clouds())]
+    stamps = [
+        scan.stamp_ns + round(sum(scan.time_span()) * 0.5e9) for _, _, scan, *_ in reader.read(recording.clouds())
+    ]
     if reader.skips.total:
         raise InputError(f"the ground truth holds for the middle of each scan, but {reader.skips.last}")
     return np.array(stamps)

@@ -15,22 +15,25 @@ from steam_dicp_ros.trajectory.process_noise import FADE_TIME, ProcessNoise
 
 _TILT_FADE_TIME = 0.3  # s, in which the rates of roll and pitch fall to 1/e: a vehicle swings back
 _SQUARE_LEVERS = np.repeat([1.0, LEVER**2], 3)
+# Times the power. With the turn known, the smoothed trajectory hides less of the linear noise. And a prior that
+# favours gentle turns would teach a gyroscope a false gain where no plane checks it.
+_WITH_GYROSCOPE = np.repeat([0.7, 300.0], 3)
 _YAW = np.eye(6)[5]
 
 
 class MotionPrior(Factor):
     """Without `prior_safeguards` and `handle_degeneracy`, it is the paper's prior and no more."""
 
-    def __init__(self, noise: ProcessNoise, power: Array, predicted: Curve) -> None:
+    def __init__(self, noise: ProcessNoise, power: Array, predicted: Curve, turn_rate_known: bool) -> None:
         """`power` is the diagonal of Qc."""
         self.unobserved_turns = NO_MOTIONS  # their rates are drawn to zero
-        self._to_base, self._power = noise.to_base, power
+        self._to_base, self._power = noise.to_base, power * _WITH_GYROSCOPE if turn_rate_known else power
         seconds, order = predicted.timeline.seconds, predicted.timeline.model.order
         # The power that lets the scan's points end up a metre from where the rates at its start lead: 1 / Q(t)[0, 0].
         per_square_metre = 3.0 / seconds**3 if order == 2 else 20.0 / seconds**5
         self._loosening = noise.safeguarded * per_square_metre / _SQUARE_LEVERS
-        up = predicted.knots.poses[0, 2, :3]
-        self._tilt_decay = (np.eye(3) - np.outer(up, up)) * (noise.safeguarded * _TILT_FADE_TIME ** (1 - order))
+        up, swings_back = predicted.knots.poses[0, 2, :3], noise.safeguarded and not turn_rate_known
+        self._tilt_decay = (np.eye(3) - np.outer(up, up)) * (swings_back * _TILT_FADE_TIME ** (1 - order))
 
     def loosen(self, shift: float, turn: float) -> None:
         """Allow for a sudden motion: a `shift` (m) in any way, and a `turn` (rad) about the base's z."""

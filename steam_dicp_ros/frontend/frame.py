@@ -7,6 +7,7 @@ import numpy as np
 
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
 from steam_dicp_ros.frontend.sampling import COUNT, DOPPLER, TIME, time_order
+from steam_dicp_ros.inertial.stream_check import ScanImu
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import Scan
 
@@ -71,6 +72,7 @@ class Frame:
     advice: str = ""  # what is wrong with its points, and the cure
     ray_offset: Array | None = None  # where Doppler shows its rays to start, if not at its origin
     seconds_spent: float = 0.0
+    imu: ScanImu | None = None
 
     @property
     def stamp_ns(self) -> int:
@@ -81,6 +83,10 @@ class Frame:
     def end_ns(self) -> int:
         """The time of the scan's pose, to the microsecond, so that float32 rounding of offsets does not show."""
         return self.stamp_ns + 1000 * round(self.last * 1e6)
+
+    @property
+    def start_ns(self) -> int:
+        return self.stamp_ns + 1000 * round(self.first * 1e6)
 
     @property
     def duration(self) -> float:

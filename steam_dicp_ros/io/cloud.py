@@ -76,12 +76,16 @@ class Cloud:
         return self
 
     def require_ros_stamp(self) -> "Cloud":
-        if not 0 <= self.stamp_ns < (2**31 - 2) * 10**9:
+        if not is_ros_time(self.stamp_ns):
             raise ScanError(f"the stamp {self.stamp_ns * 1e-9:.3f} s is outside the range of ROS time")
         return self
 
     def column(self, name: str) -> Array:
         """One field of every point, as a view if the rows have no padding."""
+        return self.grid(name).reshape(-1)
+
+    def grid(self, name: str) -> Array:
+        """A view of one field, (height, width)."""
         field = self.fields[self.field_names.index(name)]
         if field.datatype not in DATATYPES:
             raise ScanError(f"the field {name!r} has the unknown datatype {field.datatype}")
@@ -98,10 +102,12 @@ class Cloud:
         if present < needed:
             raise ScanError(f"the buffer is shorter than its header says: {present} bytes of {needed}")
         if self.width * self.height == 0:
-            return np.empty(0, dtype)
-        return np.ndarray(
-            (self.height, self.width), dtype, self.data, field.offset, (row_step, self.point_step)
-        ).reshape(-1)
+            return np.empty((0, 0), dtype)
+        return np.ndarray((self.height, self.width), dtype, self.data, field.offset, (row_step, self.point_step))
+
+
+def is_ros_time(stamp_ns: int) -> bool:
+    return 0 <= stamp_ns < (2**31 - 2) * 10**9
 
 
 def point_records(points: Array, **more: Array) -> Array:

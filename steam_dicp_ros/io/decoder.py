@@ -40,6 +40,7 @@ class Decoder:
         self._config, self._notices = config, Notices()
         self._point_times = PointTimes(config.time_unit, config.time_origin)
         self._last_stamp_ns: int | None = None
+        self.kept: Array | None = None  # which points of the last cloud are in its scan; None if all are
 
     @property
     def time_convention(self) -> TimeConvention | None:
@@ -47,7 +48,7 @@ class Decoder:
 
     def decode(self, cloud: Cloud) -> Scan:
         """The cloud's valid points. Raises `ScanError` if it is malformed."""
-        stamp_ns = self._stamp(cloud)
+        stamp_ns, self.kept = self._stamp(cloud), None
         missing = [axis for axis in "xyz" if axis not in cloud.field_names]
         if missing:
             raise ScanError(f"the cloud has no field {missing[0]!r}; its fields are {', '.join(cloud.field_names)}")
@@ -65,6 +66,7 @@ class Decoder:
             if times is not None and np.isnan(times.min()):
                 valid &= ~np.isnan(times)
         if not valid.all():
+            self.kept = valid
             coordinates = np.array([row[valid] for row in coordinates])
             times, doppler = (None if values is None else values[valid] for values in (times, doppler))
         return Scan(stamp_ns, coordinates.T, times, doppler, cloud.arrival_ns)

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from steam_dicp_ros.runtime.arrays import Array
 
 
@@ -17,7 +19,9 @@ def write_map(path: Path, points: Array) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
     try:
-        partial.write_bytes("\n".join([*lines, ""]).encode() + points.astype("<f4").tobytes())
+        with partial.open("wb") as file:
+            file.write("\n".join([*lines, ""]).encode())
+            file.write(np.ascontiguousarray(points, "<f4").reshape(-1).data)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

@@ -1,16 +1,24 @@
 """The one loop that reads a recording: it decodes each cloud, or skips it and counts the cause."""
 
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.errors import ScanError
-from steam_dicp_ros.io.cloud import Cloud, aeva_cloud
+from steam_dicp_ros.errors import InputError, ScanError
+from steam_dicp_ros.io.cloud import Cloud, aeva_cloud, is_ros_time
 from steam_dicp_ros.io.decoder import Decoder
+from steam_dicp_ros.io.imu_messages import ImuMessage
 from steam_dicp_ros.io.recording import Recording
 from steam_dicp_ros.io.skips import Skips
+from steam_dicp_ros.runtime.notices import log
 from steam_dicp_ros.scan import Scan
+
+# A scan comes with the IMU samples that were recorded up to this long after it, since a bag may log it at its start.
+_IMU_AHEAD_NS = 300_000_000
+_IMU_BEFORE_NS = 1_500_000_000  # of samples before the first scan are kept
+_SAME_CLOCK_NS = 2 * 10**9
 
 
 class Reading(NamedTuple):
@@ -18,13 +26,16 @@ class Reading(NamedTuple):
     cloud: Cloud
     scan: Scan
     decode_seconds: float
+    imu: list[ImuMessage]  # since the reading before
 
 
 class ScanReader:
-    def __init__(self, recording: Recording, config: Config, one_frame: bool = False) -> None:
+    def __init__(self, recording: Recording, config: Config, one_frame: bool = False, with_imu: bool = False) -> None:
         """With `one_frame`, clouds in another frame than the first are skipped."""
         self.decoder, self.skips = Decoder(config), Skips()
-        self._recording, self._one_frame = recording, one_frame
+        self._recording, self._one_frame, self._imu_required = recording, one_frame, config.use_imu
+        self._imu = recording.imu_messages() if with_imu else iter(())
+        self._next_imu: ImuMessage | None = None
 
     def read(self, clouds: Iterable[Cloud | ScanError], start: int = 0) -> Iterator[Reading]:
         """The recording's `clouds`, numbered from `start`. Raises `InputError` if none can be decoded."""
@@ -38,10 +49,26 @@ class ScanReader:
             except ScanError as error:
                 self.skips.add(error, f"scan {number}")
             else:
+                seconds = time.perf_counter() - began
+                yield Reading(number, cloud, scan, seconds, self._imu_for(scan, opening=frame_id is None))
                 frame_id = cloud.frame_id
-                yield Reading(number, cloud, scan, time.perf_counter() - began)
         if frame_id is None:
             raise self.skips.nothing_usable(self._recording)
+
+    def _imu_for(self, scan: Scan, opening: bool) -> list[ImuMessage]:
+        recorded_ns, messages = scan.stamp_ns if scan.arrival_ns is None else scan.arrival_ns, []
+        try:
+            while message := self._next_imu or next(self._imu, None):
+                self._next_imu = message if message.arrival_ns > recorded_ns + _IMU_AHEAD_NS else None
+                if self._next_imu:
+                    break
+                if not opening or message.arrival_ns > recorded_ns - _IMU_BEFORE_NS:
+                    messages.append(message)
+        except InputError as error:
+            if opening and self._imu_required:
+                raise
+            log.warning(f"going on without the IMU: {error}")
+        return messages
 
 
 def read_scans(
@@ -52,5 +79,19 @@ def read_scans(
     return ((reading.scan, reading.cloud.frame_id) for reading in readings)
 
 
-def read_as_aeva(recording: Recording, config: Config, start: int = 0, stop: int | None = None) -> Iterator[Cloud]:
-    return (aeva_cloud(scan, frame).require_ros_stamp() for scan, frame in read_scans(recording, config, start, stop))
+def read_for_replay(
+    recording: Recording, config: Config, start: int = 0, stop: int | None = None
+) -> Iterator[tuple[int, Cloud | ImuMessage]]:
+    """Clouds with the Aeva driver's fields, and IMU samples, each with the time at which a driver would send it."""
+    waiting: deque[ImuMessage] = deque()
+    for reading in ScanReader(recording, config, with_imu=True).read(recording.clouds(start, stop), start):
+        cloud = aeva_cloud(reading.scan, reading.cloud.frame_id).require_ros_stamp()
+        end_ns = cloud.stamp_ns + round(1e9 * max(reading.scan.time_span()[1], 0.0))
+        waiting.extend(one for one in reading.imu if is_ros_time(one.sample.stamp_ns))
+        while waiting:  # up to the first sample after the scan, which the estimator would wait for
+            stamp_ns = waiting[0].sample.stamp_ns
+            on_the_clock = abs(stamp_ns - end_ns) < _SAME_CLOCK_NS
+            yield min(stamp_ns, end_ns) if on_the_clock else end_ns, waiting.popleft()
+            if on_the_clock and stamp_ns >= end_ns:
+                break
+        yield end_ns, cloud

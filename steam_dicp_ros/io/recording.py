@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.io.cloud import Cloud
+from steam_dicp_ros.io.imu_messages import ImuMessage
 from steam_dicp_ros.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from steam_dicp_ros.io.trajectories import Trajectory
 
-SENSOR_FRAME = "lidar"  # for data sets, which name no frame
+SENSOR_FRAME, IMU_FRAME = "lidar", "imu"  # for data sets, which name no frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,14 @@ class Recording(ABC):
     @abstractmethod
     def clouds(self, start: int = 0, stop: int | None = None) -> Iterator[Cloud | ScanError]:
         """Scans `start` to `stop` - 1, one at a time. One that cannot be read is an error in its place."""
+
+    def imu_messages(self) -> Iterator[ImuMessage]:
+        """In the order recorded. Empty if there is no IMU."""
+        return iter(())
+
+    def imu_mount(self) -> Array | None:
+        """T_lidar_imu, where a data set has it."""
+        return None
 
     def ground_truth(self) -> GroundTruth | None:
         return None

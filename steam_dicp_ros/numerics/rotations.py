@@ -35,3 +35,8 @@ def mount_from_pose(pose: Array) -> tuple[float, ...]:
     rest = pose_from_mount((0.0, 0.0, 0.0, 0.0, 0.0, -yaw)) @ pose
     angles = np.arctan2(-rest[1, 2], rest[1, 1]), np.arctan2(-rest[2, 0], rest[0, 0]), yaw
     return tuple(float(value) for value in (*pose[:3, 3], *angles))
+
+
+def transformed(pose: Array, points: Array) -> Array:
+    """Points (N, 3), moved by a pose. `einsum` wakes no BLAS threads."""
+    return points if np.array_equal(pose, np.eye(4)) else np.einsum("ij,nj->ni", pose[:3, :3], points) + pose[:3, 3]

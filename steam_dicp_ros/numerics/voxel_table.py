@@ -109,6 +109,26 @@ def _crop(slots: Array, cells: Array, data: Array, count: int, centre: Array, ra
     return count
 
 
+@kernel
+def first_in_each_voxel(points: Array, size: float) -> int:
+    """Move the first of the points (N, 3) in each voxel to the front, and give their number."""
+    mask, count = 63, 0
+    while mask < 1.5 * len(points):
+        mask = 2 * mask + 1
+    keys = np.full(mask + 1, EMPTY, np.int64)
+    for n in range(len(points)):
+        key = voxel_key(points[n, 0] / size, points[n, 1] / size, points[n, 2] / size)
+        slot = home_slot(key, mask)
+        while keys[slot] != key and keys[slot] != EMPTY:
+            slot = (slot + 1) & mask
+        if keys[slot] == EMPTY:
+            keys[slot] = key
+            for i in range(3):
+                points[count, i] = points[n, i]
+            count += 1
+    return count
+
+
 class VoxelTable:
     """Each occupied voxel owns one row of `cells` and one of `data`, which starts as zeros."""
 

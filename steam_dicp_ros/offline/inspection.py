@@ -25,11 +25,11 @@ _VERDICTS = {
 
 
 def describe_recording(recording: Recording, config: Config) -> dict[str, str]:
-    config = config.updated({"use_doppler": True, "check_doppler": True})
+    config = config.updated({"use_doppler": True, "check_doppler": True, "use_imu": False, "level_with_gravity": False})
     reader, odometry = ScanReader(recording, config), Odometry(config)
     decoder, skips = reader.decoder, reader.skips
     first, stamps, sizes, span, estimate = None, [], [], (0.0, 0.0), None
-    for _, cloud, scan, _ in reader.read(islice(recording.clouds(), _MOST_SCANS)):
+    for _, cloud, scan, *_ in reader.read(islice(recording.clouds(), _MOST_SCANS)):
         if scan.doppler is not None:
             if estimate is None:
                 warm_up(config)
@@ -64,6 +64,7 @@ def describe_recording(recording: Recording, config: Config) -> dict[str, str]:
         "Fields": ", ".join(f"{one.name} ({kind})" for one, kind in zip(first.fields, kinds, strict=True)),
         "Time": time,
         "Doppler": _doppler(find_field(first, DOPPLER_NAMES, config.doppler_field), estimate, len(stamps)),
+        "IMU": _imu(recording),
         "Ground truth": _ground_truth(recording),
         "Damage": recording.damage,
     }
@@ -76,6 +77,17 @@ def _doppler(name: str | None, estimate: Estimate | None, scans: int) -> str:
     undecided = f"undecided: the first {scans} scans show no motion, or too little structure to test it"
     verdict = _VERDICTS.get(estimate.health.doppler, undecided)
     return f"field {name!r}, noise {estimate.health.doppler_noise:.3f} m/s; {verdict}"
+
+
+def _imu(recording: Recording) -> str:
+    try:
+        messages = list(islice(recording.imu_messages(), 100))
+    except InputError as error:
+        return f"unusable: {error}"
+    period = float(np.median(np.diff([one.sample.stamp_ns for one in messages]))) if len(messages) > 1 else 0.0
+    return (
+        f"{1e9 / period:.0f} Hz, in the frame {messages[0].frame_id!r}; set use_imu to use it" if period > 0 else "none"
+    )
 
 
 def _ground_truth(recording: Recording) -> str:

@@ -11,7 +11,7 @@ from steam_dicp_ros.tracking.stretch import Stretch
 
 _STREAMED = ("trajectory.tum", "trajectory_smoothed.tum", "trajectory_kitti.txt", "twists.txt", "health.csv")
 RESULT_NAMES = (*_STREAMED, "summary.json", "config.yaml", "report.html", "map.ply", "map.pcd")
-_HEALTH_HEADER = "time,state,doppler,keypoints,inliers,iterations,unconstrained,doppler_noise,ms\n"
+_HEALTH_HEADER = "time,state,doppler,keypoints,inliers,iterations,unconstrained,doppler_noise,ms,imu\n"
 
 
 def check_output(folder: Path, force: bool) -> None:
@@ -43,7 +43,7 @@ class ResultFiles(ExitStack):
         counts = f"{health.keypoints},{health.inliers},{health.iterations},{len(health.unconstrained)}"
         self._health.write(
             f"{format_stamp(estimate.stamp_ns)},{health.state.value},{health.doppler.value},{counts},"
-            f"{health.doppler_noise:.4f},{milliseconds:.2f}\n"
+            f"{health.doppler_noise:.4f},{milliseconds:.2f},{health.imu.value}\n"
         )
 
     def add_stretch(self, stretch: Stretch) -> None:

@@ -30,7 +30,7 @@ _LEAST_USED = 0.1  # of the scans
 class Run:
     def __init__(self, recording: Recording, config: Config) -> None:
         self.recording, self.config = recording, config
-        self._reader = ScanReader(recording, config, one_frame=True)
+        self._reader = ScanReader(recording, config, one_frame=True, with_imu=config.use_imu)
         self.history, self.skips = History(), self._reader.skips
         self.stopped = ""  # why it ended early
         self.settled: tuple[Stretch, ...] = ()  # what left the window with the last estimate
@@ -55,6 +55,8 @@ class Run:
                 return
             began = time.perf_counter() - reading.decode_seconds
             self.odometry.stopwatch.seconds["decode"] += reading.decode_seconds
+            for message in reading.imu:
+                self.odometry.add_imu(message.sample)
             try:
                 frame = self.odometry.prepare(reading.scan)
             except ScanError as error:
@@ -108,6 +110,7 @@ class Run:
             "doppler": dict(Counter(self.history.doppler)),
             "metrics": None if self.comparison is None else self.comparison.metrics(skip),
             "config": asdict(self.config),
+            "imu": dict(Counter(self.history.imu)),
         }
 
 

@@ -23,7 +23,8 @@ _UNMODELLED_BIAS = 0.1  # the share of the Doppler noise that the bias model may
 
 
 class BaseFrame:
-    def __init__(self, mount: Array) -> None:
+    def __init__(self, mount: Array, to_odom: Array) -> None:
+        self.to_odom = to_odom  # T_odom_map: the estimator works in the map's frame, whose origin is the first pose
         self._unmount, self._to_base = inverse(mount), adjoint(mount)
         self._offset, self._offset_ns = np.zeros(6), 0
 
@@ -37,7 +38,7 @@ class BaseFrame:
     ) -> Estimate:
         """Geometry did not constrain the sensor's motions `unconstrained`, and nothing at all saw `unobserved`."""
         offset, free = self._offset_at(state.stamp_ns), unconstrained.twists
-        pose = state.pose @ exp(offset) @ self._unmount
+        pose = self.to_odom @ state.pose @ exp(offset) @ self._unmount
         speed_variance = (_UNMODELLED_BIAS * health.doppler_noise) ** 2
         covariances = _covariances(
             state.covariance, offset, free, unobserved.projector(), speed_variance, pose, self._to_base

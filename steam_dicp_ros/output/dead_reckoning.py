@@ -8,21 +8,24 @@ import numpy as np
 from steam_dicp_ros.numerics.se3 import retract
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import seconds_between
+from steam_dicp_ros.trajectory.knots import integrate
 from steam_dicp_ros.trajectory.process_noise import FADE_TIME
 
 # How far a road vehicle's motion wanders in a second. The faster it goes, the less it can turn.
 _VELOCITY_WANDER, _TILT_RATE_WANDER = 1.0, 0.01  # m/s, rad/s
 _TURN_RATE_WANDER, _SIDEWAYS_WANDER = 0.07, 0.35  # rad/s, m/s^2
+_GYRO_RATE_WANDER = 0.002  # rad/s; with a gyroscope, little more than its bias is unknown
 _LONGEST = 10.0  # s; motion is not extrapolated further
 
 
 @dataclass(frozen=True, eq=False)
 class SensorState:
     stamp_ns: int
-    pose: Array  # T_odom_sensor
+    pose: Array  # T_map_sensor
     twist: Array
     mean_twist: Array  # over the last scans, without vibration
     covariance: Array  # of pose and twist, 12 x 12, in the sensor's frame
+    acceleration: Array | float = 0.0  # the rate of change of the body velocity, over the last scans
 
     @property
     def up(self) -> Array:
@@ -43,8 +46,28 @@ class SensorState:
         pose = retract(self.pose, np.append(0.5 * (self.twist[:3] + velocity) * seconds, turn * up))
         after = np.append(velocity, (turn_rate * remaining + swerve * turn_wander) * up)
 
-        power = np.diag([_VELOCITY_WANDER**2] * 3 + [_TILT_RATE_WANDER**2] * 3)
-        power[3:, 3:] += turn_wander**2 * np.outer(up, up)
-        transition = np.eye(12) + elapsed * np.eye(12, k=6)
-        wander = np.kron([[elapsed**3 / 3, elapsed**2 / 2], [elapsed**2 / 2, elapsed]], power)
-        return SensorState(stamp_ns, pose, after, after, transition @ self.covariance @ transition.T + wander)
+        rate_power = _TILT_RATE_WANDER**2 * np.eye(3) + turn_wander**2 * np.outer(up, up)
+        return SensorState(stamp_ns, pose, after, after, self._covariance_after(elapsed, rate_power))
+
+    def carried_to(self, stamp_ns: int, velocity: Array | None, turn_rates: Array | None) -> "SensorState":
+        """The same, but with a gyroscope's rates over equal parts of the time, if there are any."""
+        if turn_rates is None:
+            return self.extrapolated(stamp_ns, velocity)
+        elapsed, count = seconds_between(self.stamp_ns, stamp_ns), len(turn_rates)
+        change = np.zeros(3) if velocity is None else velocity - self.twist[:3]
+        twists = np.empty((count, 6))
+        twists[:, :3], twists[:, 3:] = self.twist[:3] + ((np.arange(count) + 0.5) / count)[:, None] * change, turn_rates
+        after = np.concatenate([self.twist[:3] + change, turn_rates[-1]])
+        covariance = self._covariance_after(elapsed, _GYRO_RATE_WANDER**2 * np.eye(3))
+        return SensorState(stamp_ns, integrate(self.pose, twists, elapsed / count)[-1], after, after, covariance)
+
+    def _covariance_after(self, seconds: float, rate_power: Array) -> Array:
+        power = _VELOCITY_WANDER**2 * np.eye(6)
+        power[3:, 3:] = rate_power
+        transition = np.eye(12) + seconds * np.eye(12, k=6)
+        covariance = transition @ self.covariance @ transition.T
+        covariance[:6, :6] += seconds**3 / 3 * power
+        covariance[:6, 6:] += seconds**2 / 2 * power
+        covariance[6:, :6] += seconds**2 / 2 * power
+        covariance[6:, 6:] += seconds * power
+        return covariance

@@ -22,6 +22,7 @@ class History:
     unconstrained: list[int] = field(default_factory=list)
     states: list[str] = field(default_factory=list)
     doppler: list[str] = field(default_factory=list)
+    imu: list[str] = field(default_factory=list)
     milliseconds: list[float] = field(default_factory=list)
 
     def add(self, estimate: Estimate, milliseconds: float) -> None:
@@ -34,4 +35,5 @@ class History:
         self.unconstrained.append(len(estimate.health.unconstrained))
         self.states.append(estimate.health.state.value)
         self.doppler.append(estimate.health.doppler.value)
+        self.imu.append(estimate.health.imu.value)
         self.milliseconds.append(milliseconds)

@@ -25,9 +25,9 @@ td { overflow-wrap: anywhere } text { font-size: 11px; fill: #566270 } .grid { s
 rect { fill: var(--c) } .key { font-weight: 400; margin-left: 14px; white-space: nowrap }
 .key::before { content: ""; display: inline-block; width: 10px; height: 10px; margin-right: 5px; background: var(--c) }
 .s0 { --c: #1763b8 } .s1 { --c: #f2b45c }
-.tracking, .verified, .constrained { --c: #3a9d6e } .starting, .unverified { --c: #7fb2e5 }
+.tracking, .verified, .constrained { --c: #3a9d6e } .starting, .unverified, .testing { --c: #7fb2e5 }
 .degraded, .recovering, .unconstrained { --c: #f0a030 } .coasting, .flipped, .compensated { --c: #d1453b }
-.lost, .misscaled, .displaced { --c: #7a1f6b }
+.lost, .misscaled, .displaced, .misaligned, .inconsistent { --c: #7a1f6b } .late, .saturated { --c: #f0a030 }
 .absent, .disabled { --c: #aab3bd }
 """
 
@@ -55,6 +55,8 @@ def render_report(
         return line_chart(title, "time (s)", unit, [Series("", seconds, np.array(values))])
 
     geometry = ["unconstrained" if count else "constrained" for count in history.unconstrained]
+    health = {"state": history.states, "Doppler": history.doppler, "planes": geometry}
+    health |= {"IMU": history.imu} if summary["config"]["use_imu"] else {}
     figures = [
         f"<figure><figcaption>Summary</figcaption>{_table(_facts(summary))}</figure>",
         line_chart("Path", "x (m)", "y (m)", paths, to_scale=True),
@@ -63,7 +65,7 @@ def render_report(
         over_time("Speed", "m/s", history.speeds),
         over_time("Time per scan", "ms", history.milliseconds),
         over_time("Matched keypoints", "count", history.inliers),
-        state_chart("Health", {"state": history.states, "Doppler": history.doppler, "planes": geometry}),
+        state_chart("Health", health),
         f'<details class="wide"><summary>Configuration</summary>{_table(summary["config"])}</details>',
     ]
     title = escape(f"steam-dicp: {Path(summary['input']).name}")

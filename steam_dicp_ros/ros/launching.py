@@ -23,6 +23,7 @@ def common_arguments() -> list[DeclareLaunchArgument]:
         ),
         DeclareLaunchArgument("base_frame", default_value="", description="Overrides the parameter, if given"),
         DeclareLaunchArgument("odom_frame", default_value="", description="Overrides the parameter, if given"),
+        DeclareLaunchArgument("use_imu", default_value="", description="Overrides the parameter, if given"),
         DeclareLaunchArgument("namespace", default_value="", description="The nodes' namespace"),
         DeclareLaunchArgument("rviz", default_value="false", description="Also start RViz 2"),
     ]
@@ -46,12 +47,14 @@ def process_options(context: LaunchContext) -> dict[str, Any]:
     return {"namespace": namespace or None, "output": "screen", "additional_env": profile_environment(os.environ)}
 
 
-def odometry_nodes(context: LaunchContext, topic: str, overrides: dict[str, Any]) -> list[Node]:
+def odometry_nodes(context: LaunchContext, topic: str, imu_topic: str, overrides: dict[str, Any]) -> list[Node]:
     """The node, whose end ends the launch, and RViz if it was asked for."""
     given, files = context.launch_configurations, config_files(context)
     frames = {name: given[name] for name in ("base_frame", "odom_frame") if given[name]}
     frames |= {"view_frame": VIEW_FRAME} if flag(context, "rviz") else {}
-    shared = process_options(context) | {"remappings": [("points", topic)]}
+    if given["use_imu"] or given["imu_topic"]:
+        overrides = overrides | {"use_imu": not given["use_imu"] or flag(context, "use_imu")}
+    shared = process_options(context) | {"remappings": [("points", topic), ("imu", imu_topic)]}
     parameters = [*files, *([frames | overrides] if frames or overrides else [])]
     nodes = [
         Node(

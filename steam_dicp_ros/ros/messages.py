@@ -15,11 +15,12 @@ from geometry_msgs.msg import (
     Vector3,
 )
 from nav_msgs.msg import Odometry
-from sensor_msgs.msg import PointCloud2, PointField
+from sensor_msgs.msg import Imu, PointCloud2, PointField
 from std_msgs.msg import Header
 
 from steam_dicp_ros.estimate import Estimate
 from steam_dicp_ros.io.cloud import Cloud
+from steam_dicp_ros.io.imu_messages import ImuMessage
 from steam_dicp_ros.numerics.rotations import poses_from_quaternions
 from steam_dicp_ros.numerics.se3 import quaternion
 from steam_dicp_ros.ros.full_ros import point_cloud2
@@ -46,6 +47,34 @@ def cloud_message(cloud: Cloud) -> PointCloud2:
     data = array.array("B")
     data.frombytes(cloud.data)
     message.data = data
+    return message
+
+
+def with_points(source: PointCloud2, stamp_ns: int, points: Array, kept: Array | None) -> PointCloud2:
+    """A copy in which the points `kept` have other x, y and z, and the rest are NaN, or zero in integer fields."""
+    layout = ("height", "width", "fields", "is_bigendian", "point_step", "row_step")
+    message = PointCloud2(
+        header=header(stamp_ns, source.header.frame_id), **{name: getattr(source, name) for name in layout}
+    )
+    message.data, message.is_dense = array.array("B", source.data), kept is None
+    cloud = Cloud.from_message(message)
+    for axis, values in zip("xyz", points.T, strict=True):
+        grid = cloud.grid(axis)
+        whole, unset = (values, np.nan) if grid.dtype.kind == "f" else (np.rint(values), 0)
+        if kept is None:
+            grid[:] = whole.reshape(grid.shape)
+        else:
+            grid[:] = unset
+            grid[kept.reshape(grid.shape)] = whole
+    return message
+
+
+def imu_message(imu: ImuMessage) -> Imu:
+    sample = imu.sample
+    message = Imu(header=header(sample.stamp_ns, imu.frame_id))
+    message.angular_velocity = _vector(np.array(sample.angular_velocity))
+    message.linear_acceleration = _vector(np.array(sample.linear_acceleration))
+    message.orientation_covariance[0] = -1.0  # it has none
     return message
 
 

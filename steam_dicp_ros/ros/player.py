@@ -1,28 +1,33 @@
-"""Publishing recorded clouds in real time."""
+"""Publishing a recording in real time."""
 
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 from typing import NamedTuple
 
 from rclpy.duration import Duration
 from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
+from rclpy.publisher import Publisher
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import PointCloud2
+from sensor_msgs.msg import Imu, PointCloud2
 
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.cloud import Cloud
+from steam_dicp_ros.io.imu_messages import ImuMessage
 from steam_dicp_ros.ros.full_ros import tf2_ros
-from steam_dicp_ros.ros.messages import cloud_message, time_message, transform_message
+from steam_dicp_ros.ros.messages import cloud_message, imu_message, time_message, transform_message
 from steam_dicp_ros.ros.runtime import ros_context, stop_on_signal
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.notices import log
 
 _CLOCK_PERIOD, _MATCHING_TIME = 0.025, 0.5  # s
 _LONGEST_PAUSE_NS, _NOMINAL_PERIOD_NS = 5 * 10**9, 10**8
+_LONGEST_CATCH_UP = 0.02  # s; a longer delay is not made up for with a burst
+Timed = tuple[int, Cloud | ImuMessage]
 
 
 class PlayOptions(NamedTuple):
@@ -31,16 +36,15 @@ class PlayOptions(NamedTuple):
     loop: bool = False
     best_effort: bool = False
     wait_for: str = ""  # a node's name
+    imu_topic: str = "imu"
 
 
 class Player:
     def __init__(self, node: Node, options: PlayOptions, stop: threading.Event) -> None:
         self._node, self._options, self._stop = node, options, stop
         policy = ReliabilityPolicy.BEST_EFFORT if options.best_effort else ReliabilityPolicy.RELIABLE
-        try:
-            self._points = node.create_publisher(PointCloud2, options.topic, QoSProfile(depth=10, reliability=policy))
-        except InvalidTopicNameException:
-            raise InputError(f"{options.topic!r} is not a valid ROS 2 topic name") from None
+        self._points = _publisher(node, PointCloud2, options.topic, QoSProfile(depth=10, reliability=policy))
+        self._imu = _publisher(node, Imu, options.imu_topic, QoSProfile(depth=1000))
         self._clock = node.create_publisher(Clock, "/clock", 10)
 
     def wait_for_subscriber(self) -> None:
@@ -49,25 +53,23 @@ class Player:
             pass
         self._stop.wait(_MATCHING_TIME)  # the subscriber may learn of the match later than we do
 
-    def play(self, clouds: Iterator[Cloud]) -> int:
-        """Each cloud when its stamp is due. Gives their number."""
+    def play(self, messages: Iterator[Timed]) -> int:
+        """Each when its time is due. Gives the number of clouds."""
         due, previous_ns, count = time.monotonic(), None, 0
-        for cloud in clouds:
-            message = cloud_message(cloud)
+        for due_ns, one in _read_ahead(messages):
             step_ns = (
-                _NOMINAL_PERIOD_NS
-                if previous_ns is None
-                else min(max(cloud.stamp_ns - previous_ns, 0), _LONGEST_PAUSE_NS)
+                _NOMINAL_PERIOD_NS if previous_ns is None else min(max(due_ns - previous_ns, 0), _LONGEST_PAUSE_NS)
             )
-            due = max(due + step_ns * 1e-9 / self._options.rate, time.monotonic())  # never a burst to catch up
+            due = max(due + step_ns * 1e-9 / self._options.rate, time.monotonic() - _LONGEST_CATCH_UP)
             while (left := due - time.monotonic()) > 0.0 and not self._stop.wait(min(left, _CLOCK_PERIOD)):
                 if previous_ns is not None and left > _CLOCK_PERIOD:
-                    self._tick(cloud.stamp_ns - round((left - _CLOCK_PERIOD) * self._options.rate * 1e9))
+                    self._tick(due_ns - round((left - _CLOCK_PERIOD) * self._options.rate * 1e9))
             if self._stop.is_set():
                 break
-            self._tick(cloud.stamp_ns)
-            self._points.publish(message)
-            previous_ns, count = cloud.stamp_ns, count + 1
+            if due_ns != previous_ns:
+                self._tick(due_ns)
+            (self._imu if isinstance(one, Imu) else self._points).publish(one)
+            previous_ns, count = due_ns, count + isinstance(one, PointCloud2)
         return count
 
     def flush(self) -> None:
@@ -84,8 +86,33 @@ class Player:
         return self._points.get_subscription_count() > 0 and self._options.wait_for in ("", *names)
 
 
+def _publisher(node: Node, kind: type, topic: str, qos: QoSProfile) -> Publisher:
+    try:
+        return node.create_publisher(kind, topic, qos)
+    except InvalidTopicNameException:
+        raise InputError(f"{topic!r} is not a valid ROS 2 topic name") from None
+
+
+def _read_ahead(messages: Iterator[Timed]) -> Iterator[tuple[int, PointCloud2 | Imu]]:
+    """As ROS messages, read in another thread: reading a cloud takes longer than an IMU's period."""
+
+    def next_scan() -> list[tuple[int, PointCloud2 | Imu]]:
+        batch = []
+        for due_ns, one in messages:
+            batch.append((due_ns, cloud_message(one) if isinstance(one, Cloud) else imu_message(one)))
+            if isinstance(one, Cloud):
+                break
+        return batch
+
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next_scan)
+        while batch := coming.result():
+            coming = reader.submit(next_scan)
+            yield from batch
+
+
 def play_clouds(
-    read: Callable[[], Iterator[Cloud]],
+    read: Callable[[], Iterator[Timed]],
     transforms: dict[str, tuple[str, Array]],
     options: PlayOptions,
     ros_args: list[str],

@@ -1,13 +1,16 @@
 """A simulated drive: scans on demand, and their ground truth."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from steam_dicp_ros.imu import ImuSample
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import Scan
+from steam_dicp_ros.simulation.imu import imu_readings
 from steam_dicp_ros.simulation.lidars import LIDARS, SCAN_SHARE, IdealLidar, scan_pattern
 from steam_dicp_ros.simulation.raycast import SECTORS, cast
 from steam_dicp_ros.simulation.road import Motion, Road
@@ -46,6 +49,12 @@ class Drive:
 
     def scans(self, count: int) -> Iterator[Scan]:
         return (self.labelled_scan(index)[0] for index in range(count))
+
+    def imu_samples(self, start: int = -1) -> Iterator[ImuSample]:
+        """Without end, from that whole second of the drive."""
+        for second in itertools.count(start):
+            for time, row in zip(*imu_readings(self.motion, self.seed, second), strict=True):
+                yield ImuSample(START_NS + 1000 * round(time * 1e6), row[:3], row[3:])
 
     def labelled_scan(self, index: int) -> tuple[Scan, Array]:
         """A scan, and which of its points lie on moving vehicles."""

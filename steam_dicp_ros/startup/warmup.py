@@ -15,8 +15,12 @@ from steam_dicp_ros.checks.scan_pair import ScanPair
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.factors.degeneracy import NO_PROJECTION
 from steam_dicp_ros.factors.doppler import add_doppler, doppler_errors
+from steam_dicp_ros.factors.gyroscope import BIAS_SIZE, GyroFactor
 from steam_dicp_ros.factors.motion_prior import add_motion_prior
 from steam_dicp_ros.factors.point_to_plane import add_point_to_plane
+from steam_dicp_ros.inertial.stream_check import StreamCheck
+from steam_dicp_ros.inertial.track import ImuTrack
+from steam_dicp_ros.mapping.drive_map import DriveMap
 from steam_dicp_ros.mapping.local_map import LocalMap
 from steam_dicp_ros.numerics.se3 import quaternion
 from steam_dicp_ros.odometry import Odometry
@@ -24,7 +28,7 @@ from steam_dicp_ros.runtime.jit import cache_root
 from steam_dicp_ros.runtime.notices import log
 from steam_dicp_ros.runtime.workers import Workers
 from steam_dicp_ros.scan import Scan
-from steam_dicp_ros.trajectory.curve import place_points
+from steam_dicp_ros.trajectory.curve import Curve, Timeline, place_points
 from steam_dicp_ros.trajectory.interpolation import interpolate
 from steam_dicp_ros.trajectory.knots import Knots, integrate
 from steam_dicp_ros.trajectory.motion_model import MotionModel, uniform_interval
@@ -73,7 +77,7 @@ def warm_up(config: Config) -> None:
 
 def _drive(config: Config) -> None:
     """Drive through a small room, with the settings that select kernels taken from `config`."""
-    selecting = ("plane_source", "weighting", "dense_doppler", "average_points")
+    selecting = ("plane_source", "weighting", "dense_doppler", "average_points", "use_imu")
     small = Config(min_matches=10, plane_neighbors=5).updated({name: getattr(config, name) for name in selecting})
     cold_start = _ColdStart()
     with event.install_listener("numba:compile", cold_start), _rare_collection():
@@ -89,6 +93,20 @@ def _drive(config: Config) -> None:
         quaternion(estimates[-1].pose)
         odometry.state_at(estimates[-1].stamp_ns)
         odometry.moving_mask()
+        if config.drive_map_megabytes:
+            DriveMap(1.0, 1).points()
+        if config.use_imu:
+            _warm_up_imu()
+
+
+def _warm_up_imu() -> None:
+    track = ImuTrack(0, np.linspace(0.0, 0.1, 11), np.arange(66.0).reshape(11, 6), np.eye(4), 0.01)
+    timeline, knots = Timeline(MotionModel(2), 0, 10**8, 1, 1), Knots(np.array([np.eye(4)] * 2), np.zeros((2, 6)))
+    StreamCheck().examine(track, 0, 10**8)
+    system = np.zeros((24 + BIAS_SIZE, 25 + BIAS_SIZE))
+    GyroFactor(track, 1.0, timeline, np.zeros(BIAS_SIZE), slice(BIAS_SIZE)).add_to(
+        system, Curve(timeline, knots), np.zeros(BIAS_SIZE), 0.0
+    )
 
 
 def _warm_up_solver() -> None:
@@ -101,7 +119,7 @@ def _warm_up_solver() -> None:
     add_point_to_plane(system, node_poses, pose_jacobians, vectors, values, vectors, values, values, *NO_PROJECTION)
     doppler_errors(node_twists, vectors, values, values)
     add_doppler(system, twist_jacobians, vectors, values, np.zeros((3, 0)), values, values)
-    Knots(poses, rates).plus(np.zeros(24)).minus(Knots(integrate(poses[0], rates, 0.1), rates))
+    Knots(poses, rates).plus(np.zeros(24)).minus(Knots(integrate(poses[0], rates[:1], 0.1), rates))
 
 
 @contextmanager

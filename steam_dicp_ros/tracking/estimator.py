@@ -9,19 +9,23 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.estimate import Estimate, Health, TrackingState
 from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.mapping.local_map import LocalMap
-from steam_dicp_ros.numerics.rotations import pose_from_mount
+from steam_dicp_ros.numerics.rotations import pose_from_mount, transformed
 from steam_dicp_ros.output.base_frame import BaseFrame
 from steam_dicp_ros.output.dead_reckoning import SensorState
+from steam_dicp_ros.output.forecast import Forecast
+from steam_dicp_ros.output.undistortion import undistorted_along, undistorted_at
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.stopwatch import Stopwatch
 from steam_dicp_ros.runtime.workers import Workers
 from steam_dicp_ros.solver.window import SolveError
+from steam_dicp_ros.tracking.imu_monitor import ImuMonitor
 from steam_dicp_ros.tracking.judgement import find_doubt
 from steam_dicp_ros.tracking.recovery import is_gap, recover
+from steam_dicp_ros.tracking.scan_segment import ScanSegment
 from steam_dicp_ros.tracking.starting import review_previous, start
 from steam_dicp_ros.tracking.stretch import Stretch
 from steam_dicp_ros.tracking.tracker import Tracker
-from steam_dicp_ros.trajectory.motions import ALL_MOTIONS, NO_MOTIONS
+from steam_dicp_ros.trajectory.motions import ALL_MOTIONS, NO_MOTIONS, Motions
 
 _FEWEST_KEYPOINTS = 20  # a scan with fewer, and no Doppler, is not worth a solve
 _CONTRADICTION = "the scan contradicts the map"
@@ -33,9 +37,12 @@ class Estimator:
     def __init__(self, config: Config, workers: Workers, stopwatch: Stopwatch) -> None:
         self._config, self._stopwatch = config, stopwatch
         self._mount = pose_from_mount(config.sensor_mount)
-        self.map = LocalMap(config, workers)
-        self._tracker, self._check = Tracker(config, self._mount, self.map, stopwatch), DopplerCheck(config)
-        self._base = BaseFrame(self._mount)
+        self._map = LocalMap(config, workers)
+        self._tracker, self._check = Tracker(config, self._mount, self._map, stopwatch), DopplerCheck(config)
+        self._base = BaseFrame(self._mount, pose_from_mount(config.initial_pose))
+        self._imu = ImuMonitor(config, self._tracker, self._base)
+        self.gyroscope = self._tracker.gyroscope
+        self.forecast: Forecast | None = None  # from the last state that was reported
         self._state: SensorState | None = None  # the last one solved
         self._coasted: SensorState | None = None  # the last one reported, if it was not solved
         self._lost = False
@@ -51,7 +58,7 @@ class Estimator:
             self._tracker.close()
             estimate = self._coast(frame, TrackingState.COASTING, f"the solve failed: {error}")
         remaining = [segment.frame for segment in self._tracker.segments]
-        self.settled = tuple(Stretch(segment, self._mount) for segment in before if segment.frame not in remaining)
+        self.settled = tuple(self._stretch(segment) for segment in before if segment.frame not in remaining)
         return estimate
 
     def _advance(self, frame: Frame, deadline: float) -> tuple[TrackingState, str]:
@@ -81,13 +88,25 @@ class Estimator:
         return self._base.estimate(self._extrapolated(frame), health, ALL_MOTIONS)
 
     def window(self) -> tuple[Stretch, ...]:
-        return tuple(Stretch(segment, self._mount) for segment in self._tracker.segments)
+        return tuple(self._stretch(segment) for segment in self._tracker.segments)
 
     def keypoints(self) -> Array:
         if self._coasted is not None or not self._tracker.segments:
             return np.empty((0, 3))
         newest = self._tracker.segments[-1]
-        return newest.place(newest.frame.keypoints).T
+        return transformed(self._base.to_odom, newest.place(newest.frame.keypoints).T)
+
+    def local_map(self) -> Array:
+        return transformed(self._base.to_odom, self._map.points())
+
+    def undistorted(self, frame: Frame) -> Array:
+        """All points of the newest frame's scan, (N, 3), in the lidar's frame at its end."""
+        if self._coasted is None and self._tracker.segments:
+            return undistorted_along(self._tracker.segments[-1].curve, frame)
+        return undistorted_at(np.zeros(6) if self._coasted is None else self._coasted.twist, frame)
+
+    def _stretch(self, segment: ScanSegment) -> Stretch:
+        return Stretch(segment, self._mount, self._base.to_odom)
 
     def _is_usable(self, frame: Frame) -> bool:
         enough = len(frame.keypoints) >= max(self._config.min_matches, _FEWEST_KEYPOINTS)
@@ -99,7 +118,8 @@ class Estimator:
             tracker.update_map()
         state, newest = tracker.newest_state(), tracker.segments[-1]
         if self._coasted is not None and self._state is not None:
-            self._base.carry_on_from(self._coasted.extrapolated(frame.end_ns).pose, state)
+            turn_rates = tracker.turn_rates(frame, self._coasted.stamp_ns)
+            self._base.carry_on_from(self._coasted.carried_to(frame.end_ns, None, turn_rates).pose, state)
         self._state, self._coasted, self._lost = state, None, False
 
         health = replace(
@@ -108,23 +128,36 @@ class Estimator:
             iterations=tracker.registration.iterations,
             standstill=tracker.doppler.standstill,
         )
+        self._imu.review(frame, state)
         if tracking is TrackingState.STARTING:
-            return self._base.estimate(state, health, NO_MOTIONS)
-        return self._base.estimate(state, health, newest.constraints.unconstrained, newest.unobserved())
+            return self._report(frame, state, health, NO_MOTIONS)
+        return self._report(frame, state, health, newest.constraints.unconstrained, newest.unobserved())
 
     def _coast(self, frame: Frame, tracking: TrackingState, cause: str) -> Estimate:
         self._lost = self._lost or tracking is TrackingState.LOST
         self._coasted = self._extrapolated(frame)
-        return self._base.estimate(self._coasted, self._health(frame, tracking, cause), ALL_MOTIONS)
+        return self._report(frame, self._coasted, self._health(frame, tracking, cause), ALL_MOTIONS)
+
+    def _report(
+        self, frame: Frame, state: SensorState, health: Health, unconstrained: Motions, unobserved: Motions = NO_MOTIONS
+    ) -> Estimate:
+        if self._state is not None:
+            self.forecast = Forecast(self._base, state, frame.clock_lead_ns, health, unconstrained, unobserved)
+        return self._base.estimate(state, health, unconstrained, unobserved)
 
     def _extrapolated(self, frame: Frame) -> SensorState:
         if self._state is None:
             return SensorState(frame.end_ns, self._mount, np.zeros(6), np.zeros(6), _UNKNOWN_MOTION)
-        return self._state.extrapolated(frame.end_ns, self._tracker.doppler.velocity_of(frame))
+        velocity, turn_rates = (
+            self._tracker.doppler.velocity_of(frame),
+            self._tracker.turn_rates(frame, self._state.stamp_ns),
+        )
+        return self._state.carried_to(frame.end_ns, velocity, turn_rates)
 
     def _health(self, frame: Frame, tracking: TrackingState, message: str) -> Health:
         doppler = self._tracker.doppler.state_of(frame)
         advice = self._check.advice() if doppler.is_rejection else ""
-        message = "; ".join(filter(None, (message, frame.advice, advice)))
+        imu = self._imu.finding(frame)
+        message = "; ".join(filter(None, (message, frame.advice, advice, imu.message)))
         noise = 0.0 if frame.ego is None else frame.ego.noise
-        return Health(tracking, doppler, message, len(frame.keypoints), doppler_noise=noise)
+        return Health(tracking, doppler, message, len(frame.keypoints), doppler_noise=noise, imu=imu.state)

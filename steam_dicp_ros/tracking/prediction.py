@@ -36,9 +36,19 @@ class Predictor:
         return Timeline(self._model, start_ns, frame.end_ns, self._states_per_scan * scans, spans)
 
     def knots(
-        self, frame: Frame, timeline: Timeline, pose: Array, twist: Array, ego: EgoVelocity | None, turn: float = 0.0
+        self,
+        frame: Frame,
+        timeline: Timeline,
+        pose: Array,
+        twist: Array,
+        ego: EgoVelocity | None,
+        turn: float = 0.0,
+        turn_rates: Array | None = None,
     ) -> Knots:
-        """From `pose` at the velocity that Doppler shows. The turn rate is constant, or rises to add `turn` (rad)."""
+        """From `pose` at the velocity that Doppler shows, and at a gyroscope's `turn_rates` over the intervals.
+
+        Without those the turn rate is constant, or rises to add `turn` (rad).
+        """
         start, count = seconds_between(frame.stamp_ns, timeline.start_ns), timeline.intervals + 1
         step, rates = timeline.seconds / timeline.intervals, np.zeros((count, 6 * self._model.order - 6))
         rates[:, :6] = twist
@@ -48,7 +58,10 @@ class Predictor:
         if ego is not None:
             for knot in range(count):
                 rates[knot, :3] = ego.velocity + (max(start + knot * step, frame.first) - ego.time) * ego.acceleration
-        return Knots(integrate(pose, rates, step), rates)
+        twists = 0.5 * (rates[:-1, :6] + rates[1:, :6])
+        if turn_rates is not None:
+            twists[:, 3:] = rates[1:, 3:6] = turn_rates
+        return Knots(integrate(pose, twists, step), rates)
 
     def sigma(self, seconds: float, well_informed: bool) -> float:
         """How far the points of a scan may be from where they are predicted (m)."""

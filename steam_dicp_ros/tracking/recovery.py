@@ -26,6 +26,8 @@ def recover(config: Config, tracker: Tracker, frame: Frame, last: SensorState, l
     """
     seconds, velocity = seconds_between(last.stamp_ns, frame.end_ns), tracker.doppler.velocity_of(frame)
     guesses = [last.extrapolated(frame.end_ns, velocity, swerve) for swerve in _SWERVES]
+    if (turn_rates := tracker.turn_rates(frame, last.stamp_ns)) is not None:
+        guesses.insert(0, last.carried_to(frame.end_ns, velocity, turn_rates))
     tracker.close()
     opening = _best_opening(tracker, frame, guesses)
     fit, message = opening.registration.fit, f"resumed after {seconds:.2f} s without a usable scan"

@@ -32,11 +32,14 @@ class ScanSegment(Segment):
         """`measured` are the factors of the registered measurements. The planes and the prior are added here."""
         self.frame, self.opens_window = frame, anchor is not None
         self.measures_velocity = any(factor.measures_velocity for factor in measured)
+        self.measures_turn_rate = any(factor.measures_turn_rate for factor in measured)
         self.doppler = next((factor for factor in measured if isinstance(factor, DopplerFactor)), None)
         node_times = curve.timeline.node_times(frame.stamp_ns, frame.keypoints.times)
         self.planes = PointToPlane(config, frame.keypoints, node_times, map_deviation)
-        self.prior = MotionPrior(noise, noise.power(self.measures_velocity, frame.is_timed), curve)
-        self._fades = config.handle_degeneracy and anchor is None
+        self.prior = MotionPrior(
+            noise, noise.power(self.measures_velocity, frame.is_timed), curve, self.measures_turn_rate
+        )
+        self._fades = config.handle_degeneracy and anchor is None and not self.measures_turn_rate
 
         factors = [*measured, self.planes]
         if config.joint_robust_cost and self.doppler is not None:
@@ -56,7 +59,7 @@ class ScanSegment(Segment):
 
     def unobserved(self) -> Motions:
         """What neither the planes nor any measurement observe."""
-        return self.constraints.unobserved(self.measures_velocity)
+        return self.constraints.unobserved(self.measures_velocity, self.measures_turn_rate)
 
     def associate(self, local_map: LocalMap, prediction_sigma: float) -> None:
         self.planes.associate(self.curve, local_map, prediction_sigma, self.measures_velocity)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from steam_dicp_ros.numerics.rotations import transformed
 from steam_dicp_ros.numerics.se3 import adjoint, inverse
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.tracking.scan_segment import ScanSegment
@@ -11,10 +12,10 @@ from steam_dicp_ros.trajectory.interpolation import interpolate
 class Stretch:
     """The trajectory of the base frame from the end of one scan to the end of the next, on the header's clock."""
 
-    def __init__(self, segment: ScanSegment, mount: Array) -> None:
+    def __init__(self, segment: ScanSegment, mount: Array, to_odom: Array) -> None:
         frame, start_ns = segment.frame, segment.curve.timeline.start_ns
         self.start_ns, self.end_ns = start_ns - frame.start_lead_ns, frame.end_ns - frame.clock_lead_ns
-        self._segment, self._mount = segment, mount
+        self._segment, self._mount, self._to_odom = segment, mount, to_odom
 
     def state_at(self, stamp_ns: int) -> tuple[Array, Array]:
         """T_odom_base and the base's twist, by exact Gaussian-process interpolation."""
@@ -26,8 +27,8 @@ class Stretch:
         knot = min(int(position), intervals - 1)
         blend = timeline.model.interval(timeline.seconds / intervals, np.array([position - knot])).blend
         pose, twist, _, _ = interpolate(poses[knot : knot + 2], rates[knot : knot + 2], blend)
-        return pose[0, 0] @ inverse(self._mount), adjoint(self._mount) @ twist[0, 0]
+        return self._to_odom @ pose[0, 0] @ inverse(self._mount), adjoint(self._mount) @ twist[0, 0]
 
     def points(self) -> Array:
         """The scan's thinned, undistorted points in the odometry frame, (N, 3)."""
-        return self._segment.place(self._segment.frame.map_points).T
+        return transformed(self._to_odom, self._segment.place(self._segment.frame.map_points).T)

@@ -10,6 +10,7 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.factors.anchor import Anchor
 from steam_dicp_ros.factors.doppler_input import DopplerInput
 from steam_dicp_ros.factors.fit import Fit
+from steam_dicp_ros.factors.gyroscope import Gyroscope
 from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.mapping.local_map import LocalMap
 from steam_dicp_ros.numerics.se3 import between, retract
@@ -69,6 +70,7 @@ class Tracker:
         self._anchor: Anchor | None = None  # until it is settled
         self.measurements, self.usual_fit = Measurements(config), UsualFit()
         self.doppler = self.measurements.of_kind(DopplerInput)[0]
+        self.gyroscope = next(iter(self.measurements.of_kind(Gyroscope)), None)
         self.registration = Registration(Fit(0, 0, 0, 0), 0, True)  # of the newest scan
 
     @property
@@ -83,7 +85,15 @@ class Tracker:
         covariance = self._window.covariance()
         covariance[VELOCITY:TURN_RATE, VELOCITY:TURN_RATE] += self.doppler.withheld_covariance(newest.doppler)
         mean_twist = between(oldest.knots.poses[0], pose) / seconds
-        return SensorState(newest.frame.end_ns, pose, newest.knots.rates[-1, :6], mean_twist, covariance)
+        twist = newest.knots.rates[-1, :6]
+        acceleration = (twist[:3] - oldest.knots.rates[0, :3]) / seconds
+        return SensorState(newest.frame.end_ns, pose, twist, mean_twist, covariance, acceleration)
+
+    def turn_rates(self, frame: Frame, start_ns: int, count: int = 0) -> Array | None:
+        """What the gyroscope shows from `start_ns` to the frame's end, if it is in use."""
+        if self.gyroscope is None or frame.imu is None:
+            return None
+        return self.gyroscope.turn_rates(frame.imu.track, start_ns, frame.end_ns, count)
 
     def begin_map(self, frame: Frame, pose: Array, twist: Array) -> None:
         """Throw away the window and the map, and open a window whose first scan ends at `pose`."""
@@ -127,9 +137,11 @@ class Tracker:
         has_velocity = any(factor.measures_velocity for factor in measured)
         handover = self._handover(previous, window.bias, timeline.seconds)
         map_deviation = _YOUNG_MAP_DEVIATION * frame.voxel_size if has_velocity and not mature else 0.0
+        ego, gyro_rates = self.doppler.ego_of(frame), self.turn_rates(frame, timeline.start_ns, timeline.intervals)
 
         def attempt(guess: _Guess) -> Knots:
-            knots = self._predictor.knots(frame, timeline, last.poses[0], twist, self.doppler.ego_of(frame), guess.turn)
+            turn_rates = None if guess.sudden else gyro_rates  # it may be the gyroscope that misled the first guess
+            knots = self._predictor.knots(frame, timeline, last.poses[0], twist, ego, guess.turn, turn_rates)
             knots.rates[0] = last.rates[0]
             curve = Curve(timeline, knots)
             segment = ScanSegment(self._config, frame, curve, self._noise, measured, map_deviation=map_deviation)

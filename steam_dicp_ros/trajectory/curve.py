@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.numerics.se3 import between
+from steam_dicp_ros.numerics.se3 import between, exp
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
 from steam_dicp_ros.scan import seconds_between
@@ -56,6 +56,13 @@ class Curve:
     def place(self, points: Array, node_times: Array) -> Array:
         """Sensor points (3, N), undistorted, in the odometry frame."""
         return place_points(self.nodes.poses, points, node_times)
+
+
+def place_at_twist(twist: Array, points: Array, times: Array) -> Array:
+    """Sensor points (3, N), measured at `times` up to 0, in the sensor's frame at 0 if it moves at a constant twist."""
+    spans, duration = 4, max(-float(times.min(initial=0.0)), 1e-6)
+    nodes = np.array([[exp(twist * time) for time in np.linspace(-duration, 0.0, spans + 1)]])
+    return place_points(nodes, points, (times / duration + 1.0) * spans)
 
 
 @kernel

@@ -41,13 +41,13 @@ class Knots(NamedTuple):
 
 
 @kernel
-def integrate(pose: Array, rates: Array, seconds: float) -> Array:
-    """The poses of knots with these rates, `seconds` apart, from the first."""
-    poses, step = np.empty((len(rates), 4, 4)), np.empty(6)
-    for knot in range(len(rates)):
+def integrate(pose: Array, twists: Array, seconds: float) -> Array:
+    """`pose`, and where each of `twists` in turn leads in `seconds`."""
+    poses, step = np.empty((len(twists) + 1, 4, 4)), np.empty(6)
+    for knot in range(len(poses)):
         if knot > 0:
             for i in range(6):
-                step[i] = 0.5 * seconds * (rates[knot - 1, i] + rates[knot, i])
+                step[i] = seconds * twists[knot - 1, i]
             pose = retract(pose, step)
         for i in range(4):
             for j in range(4):

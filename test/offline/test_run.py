@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros import Config, Odometry
-from steam_dicp_ros.io.cloud_files import read_ply
+from steam_dicp_ros.io.datasets.cloud_files import read_ply
 from support.clouds import aeva
 from support.drives import STREETS, compensated, scans_of
 from support.recordings import write_aeva, write_ros2

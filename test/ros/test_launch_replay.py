@@ -16,7 +16,8 @@ from steam_dicp_ros.numerics.rotations import pose_from_mount
 from steam_dicp_ros.ros.messages import pose_matrix
 from support.clouds import aeva
 from support.drives import STREETS, scans_of
-from support.live import PATIENCE, Client, pose_of
+from support.imu import write_imu_bag
+from support.live import PATIENCE, Client, pose_of, stamp_of
 
 CLOUDS = [aeva(scan) for scan in scans_of(STREETS, 20)]
 
@@ -29,7 +30,11 @@ def launch(*words):
 
 def test_a_bag_is_played_with_its_mount_and_the_launch_ends(ros, cli, tmp_path):
     write_bag(
-        tmp_path / "bag", CLOUDS, "/front", "mcap", {"lidar": ("base_link", pose_from_mount((1, 0, 2, 0, 0, 0.5)))}
+        tmp_path / "bag",
+        [(one.stamp_ns, one) for one in CLOUDS],
+        ("/front", "/imu"),
+        "mcap",
+        {"lidar": ("base_link", pose_from_mount((1, 0, 2, 0, 0, 0.5)))},
     )
     (tmp_path / "mine.yaml").write_text(
         "/**:\n  ros__parameters:\n    base_frame: base_link\n    max_queue_delay: 100\n"
@@ -79,3 +84,29 @@ def test_tf_can_be_inverted_or_turned_off(start_node, parameters):
         np.testing.assert_allclose(
             pose_matrix(one.transform.translation, one.transform.rotation) @ pose_of(pose), np.eye(4), atol=1e-9
         )
+
+
+def test_a_turned_imu_is_found_in_tf_and_gives_the_poses_of_run(ros, cli, tmp_path):
+    bag, client = write_imu_bag(tmp_path / "bag", STREETS, 25), Client(ros, "/replay_imu", topic=None)
+    (tmp_path / "mine.yaml").write_text("/**:\n  ros__parameters:\n    max_queue_delay: 100\n")
+    words = f"input:={bag}", f"config:={tmp_path}/mine.yaml", "namespace:=replay_imu", "imu_topic:=/front/imu"
+    with launch("replay.launch.py", *words) as process:
+        try:
+            client.wait(lambda: process.poll() is not None)
+        finally:
+            process.terminate()
+            client.close()
+    assert "verified" in cli("run", bag, "-o", tmp_path / "out", "--imu-topic", "/front/imu")[1].split("IMU:")[1]
+    live = [pose_of(one)[:3, 3] for one in client.heard["odometry"]]
+    np.testing.assert_allclose(live, np.loadtxt(tmp_path / "out/trajectory.tum")[:, 1:4], atol=1e-5)
+
+
+def test_tf_can_follow_the_predictions(start_node):
+    node = start_node(
+        parameters={"prediction_rate": 50.0, "predict_tf": True}, outputs=("odometry", "predicted_odometry")
+    )
+    heard, predicted = [], node.heard["predicted_odometry"]
+    node.node.create_subscription(TFMessage, "/tf", lambda message: heard.extend(message.transforms), 100)
+    node.connect().feed(CLOUDS[:4])
+    node.spin(1.0)
+    assert len(heard) > 4 and list(map(stamp_of, heard)) == list(map(stamp_of, predicted))

@@ -29,6 +29,8 @@ OUTPUTS = {
     "local_map": PointCloud2,
     "keypoints": PointCloud2,
     "moving_points": PointCloud2,
+    "undistorted_points": PointCloud2,
+    "predicted_odometry": Odometry,
 }
 PATIENCE = 60.0  # s; only a failing test waits this long
 _numbers = itertools.count()

@@ -5,7 +5,8 @@ import re
 from collections.abc import Iterator
 from functools import cache
 from itertools import islice
-from pathlib import Path
+from logging import WARNING
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,14 @@ from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.io.bags.topics import Message, Storage, Topic
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.decoder import DOPPLER_NAMES, find_field
+from steam_dicp_ros.io.imu_messages import ImuMessage
 from steam_dicp_ros.io.recording import Recording
 from steam_dicp_ros.io.undecoded import advice_on_topics
 from steam_dicp_ros.numerics.rotations import poses_from_quaternions
 from steam_dicp_ros.runtime.arrays import Array
-from steam_dicp_ros.runtime.notices import log
+from steam_dicp_ros.runtime.notices import Notices, log
 
-POINT_CLOUD, TF_MESSAGE = "sensor_msgs/msg/PointCloud2", "tf2_msgs/msg/TFMessage"
+POINT_CLOUD, IMU, TF_MESSAGE = "sensor_msgs/msg/PointCloud2", "sensor_msgs/msg/Imu", "tf2_msgs/msg/TFMessage"
 MISSING_LIBRARY = "bags need the Python packages rosbags and mcap: pip install rosbags mcap"
 _SUFFIXES = (".mcap", ".db3", ".bag", ".mcap.zstd", ".db3.zstd", ".bag.active")
 _LYRICAL_SPLIT = re.compile(r"\d+_(.*)_\d{4}([-_]\d\d){5}")  # counter, prefix, time
@@ -52,8 +54,9 @@ def _recording_name(file_name: str) -> str:
 
 
 class Bag(Recording):
-    def __init__(self, path: Path, files: list[Path], topic: str | None) -> None:
+    def __init__(self, path: Path, files: list[Path], topic: str | None, imu_topic: str | None = None) -> None:
         self.path, self.format = path, "bag"
+        self._notices = Notices()
         self._files: list[tuple[Path, Storage, dict[str, Topic]]] = []
         for file in files:
             self._add(file)
@@ -66,9 +69,19 @@ class Bag(Recording):
         self._types = {name: info.type for _, _, topics in self._files for name, info in topics.items()}
         self.topic = self._choose(topic)
         self.count = self._count(self.topic)
+        self._imu_topics = self._imu_candidates(imu_topic)
 
     def clouds(self, start: int = 0, stop: int | None = None) -> Iterator[Cloud | ScanError]:
         return (_as_cloud(*message) for message in islice(self._messages(self.topic), start, stop))
+
+    def imu_messages(self) -> Iterator[ImuMessage]:
+        if len(self._imu_topics) > 1:
+            raise InputError(f"{self.path} has several IMUs; choose with --imu-topic: {', '.join(self._imu_topics)}")
+        for encoding, (recorded_ns, data) in self._messages(self._imu_topics[0]) if self._imu_topics else ():
+            try:
+                yield ImuMessage.from_message(_deserialize(encoding, data, IMU), recorded_ns)
+            except ScanError as error:
+                self._notices.once(WARNING, f"an IMU sample was skipped: {error}", "imu")
 
     def static_transforms(self) -> dict[str, tuple[str, Array]]:
         tree = {}
@@ -141,6 +154,17 @@ class Bag(Recording):
             raise InputError(f"{self.path} has several point cloud topics; choose with --topic: {', '.join(clouds)}")
         log.info(f"reading the topic {candidates[0]}")
         return candidates[0]
+
+    def _imu_candidates(self, wanted: str | None) -> list[str]:
+        """The topic wanted, or else those whose namespace has most in common with the cloud's."""
+        imus = sorted(name for name, kind in self._types.items() if kind == IMU)
+        if wanted is not None:
+            matching = [name for name in imus if name.lstrip("/") == wanted.lstrip("/")]
+            if not matching:
+                raise InputError(f"{self.path} has no Imu topic {wanted}; it has {', '.join(imus) or 'none'}")
+            return matching
+        shared = {name: len(set(PurePosixPath(name).parents) & set(PurePosixPath(self.topic).parents)) for name in imus}
+        return [name for name in imus if shared[name] == max(shared.values())]
 
     def _typical_doppler(self, topic: str) -> float | None:
         """The median speed in the topic's first readable cloud, which compensation leaves near zero."""

@@ -9,8 +9,9 @@ from rosbags.interfaces import Qos, QosDurability, QosHistory, QosLiveliness, Qo
 from rosbags.rosbag2 import StoragePlugin, Writer
 from scipy.spatial.transform import Rotation
 
-from steam_dicp_ros.io.bags.bag import POINT_CLOUD, TF_MESSAGE, typestore
+from steam_dicp_ros.io.bags.bag import IMU, POINT_CLOUD, TF_MESSAGE, typestore
 from steam_dicp_ros.io.cloud import Cloud
+from steam_dicp_ros.io.imu_messages import ImuMessage
 from steam_dicp_ros.runtime.arrays import Array
 
 _VERSION = 8  # 9 stores QoS as a list, which Humble cannot read
@@ -29,28 +30,48 @@ _LATCHED = Qos(
 
 
 def write_bag(
-    path: Path, clouds: Iterable[Cloud], topic: str, storage: str, transforms: dict[str, tuple[str, Array]]
+    path: Path,
+    messages: Iterable[tuple[int, Cloud | ImuMessage]],
+    topics: tuple[str, str],
+    storage: str,
+    transforms: dict[str, tuple[str, Array]],
 ) -> int:
-    """Gives the number of clouds. The bag is closed properly even if reading them fails or is interrupted."""
+    """Messages with their times, on the `topics` for clouds and IMU samples. Gives the number of clouds.
+
+    The bag is closed properly even if reading fails or is interrupted.
+    """
     store, count, logged_ns = typestore("cdr"), 0, 0
     writer = Writer(path, version=_VERSION, storage_plugin=StoragePlugin[storage.upper()])  # type: ignore[arg-type]
+    connections: dict[str, Any] = {}
+
+    def write(topic: str, message: Any, **options: Any) -> None:
+        if topic not in connections:
+            connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=store, **options)
+        writer.write(connections[topic], logged_ns, store.serialize_cdr(message, message.__msgtype__))
+
     writer.open()
     try:
-        points = writer.add_connection(topic, POINT_CLOUD, typestore=store)
-        for cloud in clouds:
-            logged_ns = max(cloud.stamp_ns, logged_ns + 1)  # players sort by this, and the order must hold
-            if count == 0 and transforms:
-                static = writer.add_connection(
-                    "/tf_static", TF_MESSAGE, typestore=store, offered_qos_profiles=[_LATCHED]
-                )
-                writer.write(
-                    static, logged_ns, store.serialize_cdr(_tf_message(transforms, cloud.stamp_ns), TF_MESSAGE)
-                )
-            writer.write(points, logged_ns, store.serialize_cdr(cloud_message(cloud), POINT_CLOUD))
-            count += 1
+        for due_ns, one in messages:
+            logged_ns = max(due_ns, logged_ns + 1)  # players sort by this, and the order must hold
+            if transforms and not connections:
+                write("/tf_static", _tf_message(transforms, due_ns), offered_qos_profiles=[_LATCHED])
+            if isinstance(one, Cloud):
+                write(topics[0], cloud_message(one))
+                count += 1
+            else:
+                write(topics[1], imu_message(one))
     finally:
         writer.close()
     return count
+
+
+def imu_message(imu: ImuMessage) -> Any:
+    types, sample, unknown = typestore("cdr").types, imu.sample, np.zeros(9)
+    rate, force = (
+        types["geometry_msgs/msg/Vector3"](*one) for one in (sample.angular_velocity, sample.linear_acceleration)
+    )
+    no_orientation = types["geometry_msgs/msg/Quaternion"](0.0, 0.0, 0.0, 1.0), np.array([-1.0] + [0.0] * 8)
+    return types[IMU](_header(sample.stamp_ns, imu.frame_id), *no_orientation, rate, unknown, force, unknown)
 
 
 def cloud_message(cloud: Cloud) -> Any:

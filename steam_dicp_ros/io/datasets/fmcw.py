@@ -10,7 +10,7 @@ from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.io.datasets.boreas_bias import BiasTables
 from steam_dicp_ros.io.datasets.folder import Folder, floats, read_records
 from steam_dicp_ros.io.recording import GroundTruth
-from steam_dicp_ros.io.text import read_text
+from steam_dicp_ros.io.text import as_matrix, read_rows, read_text
 from steam_dicp_ros.io.trajectories import pose_from_fields, read_trajectory
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.notices import log
@@ -104,7 +104,16 @@ class BoreasRt(Boreas):
     record = np.dtype(
         [*floats("x", "y", "z", "velocity", "intensity", "quality", "reflectivity", "time").descr, ("flags", "<u8")]
     )
+    imu_files = ("imu/aeva_imu.csv", "applanix/aeva_imu.csv", "imu.csv")
     _longest_time = 0.25e9
+
+    def imu_mount(self) -> Array | None:
+        if (path := self._first_file("calib/T_imu_aeva.txt")) is None:
+            return None
+        matrix = as_matrix(read_rows(path))
+        if matrix.shape != (4, 4) or not np.allclose(matrix[:3, :3] @ matrix[:3, :3].T, np.eye(3), atol=0.01):
+            raise InputError(f"{path} must hold a pose, as a 4 x 4 matrix")
+        return np.linalg.inv(np.vstack([matrix[:3], np.eye(4)[3]]))
 
 
 class Helipr(Folder):

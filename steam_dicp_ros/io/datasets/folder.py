@@ -12,7 +12,8 @@ import numpy as np
 from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.datasets.record_width import floats_per_point
-from steam_dicp_ros.io.recording import SENSOR_FRAME, GroundTruth, Recording
+from steam_dicp_ros.io.imu_messages import ImuMessage, read_imu_table
+from steam_dicp_ros.io.recording import IMU_FRAME, SENSOR_FRAME, GroundTruth, Recording
 from steam_dicp_ros.io.text import read_stamps
 from steam_dicp_ros.io.trajectories import Trajectory, read_trajectory
 from steam_dicp_ros.runtime.arrays import Array
@@ -56,6 +57,7 @@ class Folder(Recording):
     subfolders: ClassVar[tuple[str, ...]]
     record: ClassVar["np.dtype[np.void]"]
     suffix: ClassVar[str] = "bin"
+    imu_files: ClassVar[tuple[str, ...]] = ("imu.csv",)
     first_number: ClassVar[int] = 0  # of the scan on the first line of a file with a line for each
 
     def __init__(self, root: Path, scans: Path) -> None:
@@ -76,6 +78,10 @@ class Folder(Recording):
                 yield error
             except OSError as error:
                 yield ScanError(f"cannot read {self.files[index].name}: {error.strerror}")
+
+    def imu_messages(self) -> Iterator[ImuMessage]:
+        if (path := self._first_file(*self.imu_files)) is not None:
+            yield from read_imu_table(path, SENSOR_FRAME if self.imu_mount() is None else IMU_FRAME)
 
     def ground_truth(self) -> GroundTruth | None:
         if (self.path / "groundtruth.tum").is_file():

@@ -6,7 +6,7 @@ import numpy as np
 
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.cloud import point_records
-from steam_dicp_ros.io.cloud_files import read_ply
+from steam_dicp_ros.io.datasets.cloud_files import read_ply
 from steam_dicp_ros.io.datasets.folder import NOMINAL_PERIOD_NS, Folder, floats, numbered_files
 from steam_dicp_ros.io.decoder import DOPPLER_NAMES
 from steam_dicp_ros.io.recording import GroundTruth

@@ -85,6 +85,7 @@ class Statistics:
                 "doppler_state": health.doppler.value,
                 "doppler_noise": f"{health.doppler_noise:.3f}",
                 "unconstrained_directions": axis_names(health.unconstrained) or "none",
+                "imu_state": health.imu.value,
             }
         return DiagnosticStatus(
             level=level, message=message, values=[KeyValue(key=k, value=str(v)) for k, v in values.items()]

@@ -3,35 +3,46 @@
 import threading
 import time
 import traceback
+from concurrent.futures import Future
+from pathlib import Path
 from typing import NamedTuple
+
+from sensor_msgs.msg import PointCloud2
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.output.health_log import HealthLog
 from steam_dicp_ros.ros.node.diagnostics import Statistics
+from steam_dicp_ros.ros.node.drive_map_thread import DriveMapThread
+from steam_dicp_ros.ros.node.prediction_thread import PredictionThread
 from steam_dicp_ros.ros.node.publishers import Publishers
 from steam_dicp_ros.ros.node.scan_queue import ScanQueue
 from steam_dicp_ros.runtime.arrays import Array
 
 _IDLE_TICK = 0.2  # s
+_IMU_WAIT = 0.015  # s: more than the period of a 100 Hz IMU, and under 20 ms even if the thread wakes late
 
 
 class Job(NamedTuple):
     odometry: Odometry
     frame: Frame
-    cloud_frame: str
+    source: PointCloud2
+    kept: Array | None  # the points of the source that are in the scan
     received: float  # time.monotonic()
     prepared: float
 
 
 class EstimatorThread(threading.Thread):
-    def __init__(self, config: Config, publishers: Publishers, statistics: Statistics) -> None:
+    def __init__(
+        self, config: Config, publishers: Publishers, statistics: Statistics, prediction: PredictionThread | None
+    ) -> None:
         super().__init__(name="estimator", daemon=True)
         self.queue: ScanQueue[Job] = ScanQueue(config.queue_size, config.max_queue_delay)
         self.odometry: Odometry | None = None
         self.failure = ""  # the traceback that ended the thread
         self._publishers, self._statistics = publishers, statistics
+        self._prediction, self.drive_map = prediction, DriveMapThread(config) if config.drive_map_megabytes else None
         self._health_log = HealthLog(config.check_doppler)
         self._busy, self._finishing = threading.Lock(), threading.Event()
 
@@ -41,19 +52,33 @@ class EstimatorThread(threading.Thread):
         with self._busy:
             self.odometry = odometry
             self._publishers.clear()
+            if self._prediction is not None:
+                self._prediction.pause()
+            if self.drive_map is not None:
+                self.drive_map.clear()
 
     def local_map(self) -> Array | None:
         with self._busy:
             return None if self.odometry is None else self.odometry.local_map()
 
+    def save_drive_map(self, path: Path) -> "Future[tuple[bool, str]]":
+        assert self.drive_map is not None
+        with self._busy:
+            window = () if self.odometry is None else self.odometry.window()
+            return self.drive_map.save(path, [stretch.points() for stretch in window])
+
     def finish(self) -> None:
         self._finishing.set()
         self.join()
+        if self.drive_map is not None:
+            self.drive_map.finish()
 
     def run(self) -> None:
         try:
             while not self._finishing.is_set():
                 job = self.queue.get(_IDLE_TICK)
+                if job is not None:
+                    job.odometry.wait_for_imu(job.frame, job.prepared + _IMU_WAIT - time.monotonic())
                 with self._busy:
                     if job is not None and job.odometry is self.odometry:
                         self._process(job)
@@ -71,5 +96,13 @@ class EstimatorThread(threading.Thread):
             processing = job.prepared - job.received + done - began
             self._statistics.add_estimate(estimate.health, processing, done - job.received)
             self._health_log.note(estimate.health)
-        if not job.frame.doubt:
-            self._publishers.publish_points(job.odometry, job.frame, job.cloud_frame)
+        if job.frame.doubt:
+            return
+        if self._prediction is not None:
+            self._prediction.follow(job.odometry, estimate.stamp_ns, job.frame.scan.arrival_ns or 0)
+        self._publishers.publish_points(job.odometry, job.frame, job.source, job.kept)
+        if self.drive_map is not None:
+            for stretch in job.odometry.settled():
+                self.drive_map.add(stretch.points())
+            if any(estimate.health.restarted for _, estimate in job.odometry.believed()):
+                self.drive_map.clear()

@@ -36,7 +36,8 @@ class Frames:
                 "tf2_ros is not installed, so TF is off: none is broadcast, and a mount comes from sensor_mount"
             )
             return
-        if config.base_frame:
+        self._imu_needs_tf = config.use_imu and not config.imu_mount
+        if config.base_frame or self._imu_needs_tf:
             self._buffer = tf2_ros.Buffer()
             self._listener = tf2_ros.TransformListener(self._buffer, node)
         if config.view_frame or config.sensor_mount:
@@ -52,7 +53,7 @@ class Frames:
         waiting = f"waiting for the mount, the transform from base_frame {base!r} to the cloud's frame {cloud_frame!r}"
         if self._buffer is None:
             raise ScanError(f"{waiting}: without tf2_ros it must be given as the parameter sensor_mount")
-        if (pose := self._mount_in_tf(base, cloud_frame)) is None:
+        if (pose := self._pose_in_tf(base, cloud_frame)) is None:
             raise ScanError(f"{waiting}: publish it on /tf_static, or set sensor_mount")
         mount = mount_from_pose(pose)
         log.info(f"the mount from TF is x, y, z, roll, pitch, yaw = {np.round(mount, 4).tolist()}")
@@ -62,7 +63,7 @@ class Frames:
         """Call now and then with the configuration in use. Fills gaps in TF, and says if its mount has moved."""
         if self._static is not None and config.view_frame:
             self._link(config.base_frame, config.view_frame, np.eye(4))
-        if self._buffer is None or cloud_frame in ("", config.base_frame):
+        if self._buffer is None or not self._config.base_frame or cloud_frame in ("", config.base_frame):
             return ""
         in_use = pose_from_mount(config.sensor_mount)
         if self._config.sensor_mount:
@@ -70,10 +71,11 @@ class Frames:
                 # Without it RViz cannot place the scan. A frame that has a parent must keep it.
                 if not re.search(rf"^{re.escape(cloud_frame)}:", self._buffer.all_frames_as_yaml(), re.MULTILINE):
                     self._link(config.base_frame, cloud_frame, in_use)
-                self._listener.unregister()
-                self._buffer = None
+                if not self._imu_needs_tf:
+                    self._listener.unregister()
+                    self._buffer = None
             return ""
-        pose = self._mount_in_tf(config.base_frame, cloud_frame)
+        pose = self._pose_in_tf(config.base_frame, cloud_frame)
         change = np.zeros(6) if pose is None else between(in_use, pose)
         metres, radians = np.linalg.norm(change[:3]), np.linalg.norm(change[3:])
         if metres <= _MOVED and radians <= _TURNED:
@@ -84,6 +86,11 @@ class Frames:
             "the lidar, or call ~/reset."
         )
 
+    def mount_in_tf(self, parent: str, child: str) -> tuple[float, ...]:
+        """Empty if TF has none."""
+        pose = None if self._buffer is None else self._pose_in_tf(parent, child)
+        return () if pose is None else mount_from_pose(pose)
+
     def broadcast(self, estimate: Estimate, config: Config) -> None:
         if self._broadcaster is not None:
             link = config.odom_frame, config.base_frame, estimate.pose
@@ -91,7 +98,7 @@ class Frames:
                 link = config.base_frame, config.odom_frame, np.linalg.inv(estimate.pose)
             self._broadcaster.sendTransform(transform_message(estimate.stamp_ns, *link))
 
-    def _mount_in_tf(self, base: str, cloud_frame: str) -> Array | None:
+    def _pose_in_tf(self, base: str, cloud_frame: str) -> Array | None:
         try:
             transform = self._buffer.lookup_transform(base, cloud_frame, Time()).transform
         except tf2_ros.TransformException:

@@ -10,7 +10,7 @@ from rclpy.parameter import Parameter
 from steam_dicp_ros.config import Config, is_ros_parameter
 from steam_dicp_ros.errors import ConfigError
 
-_LIVE = ("map_path",)
+_LIVE = ("map_path", "drive_map_path")
 
 
 def declare_config(node: Node) -> Config:

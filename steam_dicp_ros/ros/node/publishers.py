@@ -15,7 +15,7 @@ from steam_dicp_ros.estimate import Estimate
 from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.io.cloud import Cloud, point_records
 from steam_dicp_ros.odometry import Odometry
-from steam_dicp_ros.ros.messages import cloud_message, header, odometry_message
+from steam_dicp_ros.ros.messages import cloud_message, header, odometry_message, with_points
 from steam_dicp_ros.ros.node.frames import Frames
 from steam_dicp_ros.runtime.arrays import Array
 
@@ -46,6 +46,8 @@ class Publishers:
         self._twist = node.create_publisher(TwistWithCovarianceStamped, "~/twist", 100)
         self._keypoints = node.create_publisher(PointCloud2, "~/keypoints", 2)
         self._moving = node.create_publisher(PointCloud2, "~/moving_points", 2)
+        self._undistorted = node.create_publisher(PointCloud2, "~/undistorted_points", 2)
+        self._predicted = node.create_publisher(OdometryMessage, "~/predicted_odometry", 100)
         self._map = _Throttle(node.create_publisher(PointCloud2, "~/local_map", 1), config.map_publish_period)
         self._path = _Throttle(node.create_publisher(Path, "~/path", 1), _PATH_PERIOD)
         self._poses: deque[PoseStamped] = deque(maxlen=config.path_length)
@@ -57,7 +59,8 @@ class Publishers:
     def publish_state(self, estimate: Estimate, config: Config) -> None:
         message = odometry_message(estimate, config.odom_frame, config.base_frame)
         self._odometry.publish(message)
-        self._frames.broadcast(estimate, config)
+        if not config.predict_tf:
+            self._frames.broadcast(estimate, config)
         self._twist.publish(
             TwistWithCovarianceStamped(header=header(estimate.stamp_ns, config.base_frame), twist=message.twist)
         )
@@ -66,7 +69,18 @@ class Publishers:
         self._poses.append(PoseStamped(header=message.header, pose=message.pose.pose))
         self._stamp_ns, self._map.changed, self._path.changed = estimate.stamp_ns, True, True
 
-    def publish_points(self, odometry: Odometry, frame: Frame, cloud_frame: str) -> None:
+    def publish_prediction(self, estimate: Estimate, config: Config) -> None:
+        if self._predicted.get_subscription_count():
+            self._predicted.publish(odometry_message(estimate, config.odom_frame, config.base_frame))
+        if config.predict_tf:
+            self._frames.broadcast(estimate, config)
+
+    def publish_points(self, odometry: Odometry, frame: Frame, source: PointCloud2, kept: Array | None) -> None:
+        """`kept` are the points of the `source` that are in the frame's scan."""
+        cloud_frame = source.header.frame_id.lstrip("/")
+        if self._undistorted.get_subscription_count():
+            points = odometry.undistorted_points() / odometry.config.point_scale
+            self._undistorted.publish(with_points(source, frame.end_ns - frame.clock_lead_ns, points, kept))
         if self._keypoints.get_subscription_count():
             self._keypoints.publish(self._in_odom_frame(odometry.keypoints()))
         if self._moving.get_subscription_count():

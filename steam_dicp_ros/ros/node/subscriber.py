@@ -1,10 +1,10 @@
-"""The subscription to the lidar, whose reliability follows the publisher's."""
+"""A subscription to a sensor, whose reliability follows the publisher's."""
 
 from collections.abc import Callable
+from typing import Any
 
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import PointCloud2
 
 from steam_dicp_ros.runtime.notices import log
 
@@ -13,14 +13,14 @@ try:
 except ImportError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks  # type: ignore[no-redef]
 
-_DEPTH = 10  # clouds: a second of them
-_CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
 
-
-class CloudSubscriber:
+class Subscriber:
     """Best effort loses most large clouds, and reliable hears nothing from a best-effort driver."""
 
-    def __init__(self, node: Node, reliability: str, callback: Callable[[PointCloud2], None]) -> None:
+    def __init__(
+        self, node: Node, kind: type, topic: str, reliability: str, depth: int, callback: Callable[[Any], None]
+    ) -> None:
+        self._kind, self._name, self._depth, self._type = kind, topic, depth, f"sensor_msgs/msg/{kind.__name__}"
         self._node, self._callback, self._following = node, callback, reliability == "auto"
         self._subscribe(reliable=reliability != "best_effort")
         self.topic: str = self._subscription.topic_name
@@ -53,7 +53,7 @@ class CloudSubscriber:
         others = [
             name
             for name, types in self._node.get_topic_names_and_types()
-            if _CLOUD_TYPE in types and not name.startswith(own) and self._node.count_publishers(name)
+            if self._type in types and not name.startswith(own) and self._node.count_publishers(name)
         ]
         return f"no clouds on {self.topic}: {cause}. PointCloud2 topics with a publisher: {', '.join(others) or 'none'}"
 
@@ -63,7 +63,7 @@ class CloudSubscriber:
         return [
             one.qos_profile.reliability != ReliabilityPolicy.BEST_EFFORT
             for one in publishers
-            if one.topic_type == _CLOUD_TYPE
+            if one.topic_type == self._type
         ]
 
     def _subscribe(self, reliable: bool) -> None:
@@ -71,5 +71,9 @@ class CloudSubscriber:
         policy = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         events = SubscriptionEventCallbacks(incompatible_qos=lambda _: setattr(self, "_mismatch", True))
         self._subscription = self._node.create_subscription(
-            PointCloud2, "points", self._callback, QoSProfile(depth=_DEPTH, reliability=policy), event_callbacks=events
+            self._kind,
+            self._name,
+            self._callback,
+            QoSProfile(depth=self._depth, reliability=policy),
+            event_callbacks=events,
         )

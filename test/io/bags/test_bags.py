@@ -13,7 +13,8 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from steam_dicp_ros import Config, InputError
 from steam_dicp_ros.io.bags.salvage import DamagedRos1File, DamagedSqliteFile
 from steam_dicp_ros.io.bags.writer import write_bag
-from steam_dicp_ros.io.inputs import open_recording, with_recorded_mount
+from steam_dicp_ros.io.inputs import open_recording
+from steam_dicp_ros.io.mounts import with_recorded_mount
 from steam_dicp_ros.io.reading import read_scans
 from steam_dicp_ros.numerics.rotations import pose_from_mount
 from support.clouds import aeva
@@ -116,7 +117,7 @@ def test_equal_topics_are_listed(tmp_path):
 def test_the_mount_comes_from_tf_static_and_is_never_assumed(tmp_path):
     rack, lidar, axle = (pose_from_mount(values) for values in np.random.default_rng(0).normal(size=(3, 6)))
     tree = {"rack": ("chassis", rack), "lidar": ("rack", lidar), "base_link": ("chassis", axle)}
-    write_bag(tmp_path / "bag", CLOUDS[:2], "/points", "sqlite3", tree)
+    write_bag(tmp_path / "bag", [(one.stamp_ns, one) for one in CLOUDS[:2]], ("/points", "/imu"), "sqlite3", tree)
     recording = open_recording(tmp_path / "bag")
     mount = with_recorded_mount(Config(base_frame="base_link"), recording).sensor_mount
     np.testing.assert_allclose(pose_from_mount(mount), np.linalg.inv(axle) @ rack @ lidar, atol=1e-9)
@@ -145,7 +146,15 @@ def test_a_converted_bag_is_one_that_mcap_and_humble_read(cli, streets_folder, t
             (schema.name, channel.topic, message.log_time)
             for schema, channel, message in make_reader(file).iter_messages()
         ]
-    assert messages == [("sensor_msgs/msg/PointCloud2", "/points", scan.stamp_ns) for scan in SCANS]
+    assert {one[:2] for one in messages} == {
+        ("sensor_msgs/msg/PointCloud2", "/points"),
+        ("sensor_msgs/msg/Imu", "/imu"),
+    }
+    logged = [
+        time - scan.stamp_ns
+        for scan, time in zip(SCANS, (one[2] for one in messages if one[1] == "/points"), strict=True)
+    ]
+    assert 0.09e9 < min(logged) <= max(logged) < 0.1e9  # at each scan's end, as a driver sends it
 
     metadata = yaml.safe_load((tmp_path / "bag/metadata.yaml").read_text())["rosbag2_bagfile_information"]
     assert isinstance(metadata["topics_with_message_count"][0]["topic_metadata"]["offered_qos_profiles"], str)

@@ -8,7 +8,8 @@ import pytest
 from steam_dicp_ros import Config, InputError, Scan
 from steam_dicp_ros.cli.arguments import FORMATS, LIDARS, SCENES
 from steam_dicp_ros.io.datasets.layouts import LAYOUTS
-from steam_dicp_ros.io.inputs import open_recording, with_recorded_mount
+from steam_dicp_ros.io.inputs import open_recording
+from steam_dicp_ros.io.mounts import with_recorded_mount
 from steam_dicp_ros.io.reading import read_scans
 from steam_dicp_ros.numerics.rotations import pose_from_mount
 from steam_dicp_ros.simulation import lidars, scenes

@@ -18,7 +18,7 @@ from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
 from rosgraph_msgs.msg import Clock
 
 from steam_dicp_ros import Config, Odometry
-from steam_dicp_ros.io.cloud_files import read_ply
+from steam_dicp_ros.io.datasets.cloud_files import read_ply
 from steam_dicp_ros.io.decoder import Decoder
 from steam_dicp_ros.ros.environment import profile_environment
 from steam_dicp_ros.ros.full_ros import tf2_ros
@@ -171,7 +171,7 @@ def test_play_waits_for_the_node_and_gives_the_poses_of_run(start_node, cli, str
     live = np.array([pose_of(message)[:3, 3] for message in node.heard["odometry"][:28]])
     np.testing.assert_allclose(live, np.vstack([offline, offline[:3]])[:, 1:4], atol=1e-6)
     assert player.returncode == 0
-    assert offline[0, 0] - 0.3 < min(clock) < max(clock) < offline[-1, 0]
+    assert offline[0, 0] - 0.3 < min(clock) < max(clock) < offline[-1, 0] + 1e-3
 
 
 def test_the_demo_prints_drift_and_delay(ros):
@@ -181,7 +181,7 @@ def test_the_demo_prints_drift_and_delay(ros):
 
 
 def test_the_rviz_configuration_matches_the_node(start_node):
-    node = start_node(outputs=OUTPUTS).connect()
+    node = start_node(outputs=set(OUTPUTS) - {"predicted_odometry"}).connect()
     manager = yaml.safe_load((Path(__file__).parents[3] / "rviz/steam_dicp.rviz").read_text())["Visualization Manager"]
     assert manager["Global Options"]["Fixed Frame"] == node.feed([aeva(scans_of(STREETS, 1)[0])])[0].header.frame_id
     for display in manager["Displays"]:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros import Config, ScanError
-from steam_dicp_ros.io.cloud_files import read_pcd, read_ply
+from steam_dicp_ros.io.datasets.cloud_files import read_pcd, read_ply
 from steam_dicp_ros.io.inputs import open_recording
 from steam_dicp_ros.io.reading import read_scans
 from support.drives import STREETS, scan_of

@@ -1,0 +1,42 @@
+"""IMU samples as ROS messages and text files hold them."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from steam_dicp_ros.errors import InputError
+from steam_dicp_ros.imu import ImuSample
+from steam_dicp_ros.io.text import read_table
+
+IMU_COLUMNS = ("time", "wx", "wy", "wz", "ax", "ay", "az")
+
+
+class ImuMessage(NamedTuple):
+    sample: ImuSample
+    frame_id: str
+    arrival_ns: int  # when it was recorded
+
+    @classmethod
+    def from_message(cls, message: Any, arrival_ns: int = 0) -> "ImuMessage":
+        """From an Imu of rclpy or of a bag."""
+        stamp, rate, force = message.header.stamp, message.angular_velocity, message.linear_acceleration
+        sample = ImuSample(stamp.sec * 10**9 + stamp.nanosec, (rate.x, rate.y, rate.z), (force.x, force.y, force.z))
+        return cls(sample, message.header.frame_id.lstrip("/"), arrival_ns)
+
+
+def read_imu_table(path: Path, frame_id: str) -> Iterator[ImuMessage]:
+    """Lines of time, rate and perhaps force. A header that has all the usual names may put them in another order."""
+    header, rows = read_table(path)
+    width = 7 if len(rows[0].cells) >= 7 else 4
+    named = set(IMU_COLUMNS[:width]) <= set(header)
+    order = [header.index(name) for name in IMU_COLUMNS[:width]] if named else list(range(width))
+    if not named and len(rows[0].cells) != width:
+        raise InputError(f"{path} must have the columns {', '.join(IMU_COLUMNS)}, or the first four of them")
+    for row in rows:
+        if len(row.cells) <= max(order):
+            if row is rows[-1]:
+                return  # cut off while it was written
+            raise InputError(f"{row.place}: {len(row.cells)} values, where the first line has {len(rows[0].cells)}")
+        ordered = row._replace(cells=[row.cells[column] for column in order])
+        stamp_ns, values = ordered.stamp_ns(), [*ordered.numbers(), 0.0, 0.0, 0.0]
+        yield ImuMessage(ImuSample(stamp_ns, values[1:4], values[4:7]), frame_id, stamp_ns)

@@ -1,0 +1,37 @@
+"""Carrying the newest estimate to the present, between two scans."""
+
+from copy import copy
+from dataclasses import replace
+
+from steam_dicp_ros.estimate import Estimate, Health
+from steam_dicp_ros.factors.gyroscope import Gyroscope
+from steam_dicp_ros.inertial.feed import ImuFeed
+from steam_dicp_ros.output.base_frame import BaseFrame
+from steam_dicp_ros.output.dead_reckoning import SensorState
+from steam_dicp_ros.scan import seconds_between
+from steam_dicp_ros.trajectory.motions import Motions
+
+
+class Forecast:
+    """It never changes, so one thread may use it while another solves the next scan."""
+
+    def __init__(
+        self,
+        base: BaseFrame,
+        state: SensorState,
+        clock_lead_ns: int,
+        health: Health,
+        unconstrained: Motions,
+        unobserved: Motions,
+    ) -> None:
+        self.stamp_ns = state.stamp_ns - clock_lead_ns  # on the header's clock, as are the times asked for
+        self._base, self._state, self._health, self._motions = copy(base), state, health, (unconstrained, unobserved)
+
+    def at(self, stamp_ns: int, gyroscope: Gyroscope | None, imu: ImuFeed) -> Estimate:
+        state, turn_rates = self._state, None
+        steady_ns = state.stamp_ns + stamp_ns - self.stamp_ns
+        velocity = state.twist[:3] + seconds_between(state.stamp_ns, steady_ns) * state.acceleration
+        if gyroscope is not None and self._health.imu.is_used:
+            turn_rates = gyroscope.turn_rates(imu.track(steady_ns), state.stamp_ns, steady_ns)
+        later = state.carried_to(steady_ns, velocity, turn_rates) if stamp_ns > self.stamp_ns else state
+        return replace(self._base.estimate(later, self._health, *self._motions), stamp_ns=stamp_ns)

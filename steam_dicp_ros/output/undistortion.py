@@ -1,0 +1,30 @@
+"""A whole scan without its motion distortion: (N, 3), in the lidar's frame at the scan's end."""
+
+import numpy as np
+
+from steam_dicp_ros.frontend.frame import Frame
+from steam_dicp_ros.numerics.se3 import inverse
+from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.trajectory.curve import Curve, place_at_twist, place_points
+
+
+def undistorted_along(curve: Curve, frame: Frame) -> Array:
+    nodes = inverse(curve.knots.poses[-1]) @ curve.nodes.poses
+    return place_points(nodes, _points_of(frame), curve.timeline.node_times(frame.stamp_ns, _times_of(frame))).T
+
+
+def undistorted_at(twist: Array, frame: Frame) -> Array:
+    """For a scan that was not solved."""
+    return place_at_twist(twist, _points_of(frame), _times_of(frame) - frame.last).T
+
+
+def _points_of(frame: Frame) -> Array:
+    return frame.scan.coordinates.astype(float)
+
+
+def _times_of(frame: Frame) -> Array:
+    """A stray time counts as the nearest end of the scan."""
+    times = frame.scan.time_offsets
+    if times is None:
+        return np.zeros(len(frame.scan.points))
+    return np.fmin(np.fmax(times.astype(float), frame.first), frame.last)
