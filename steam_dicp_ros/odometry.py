@@ -57,14 +57,10 @@ class Odometry:
         """In place of `imu_mount`, once that is known."""
         self._imu_buffer.mount = self._imu_in_lidar(mount)
 
-    def newest_imu_ns(self) -> int | None:
-        return self._imu_buffer.newest_ns()
-
-    def wait_for_imu(self, frame: Frame, seconds: float) -> None:
-        """Until the samples reach the frame's end. An IMU that has fallen far behind is not waited for."""
+    def awaits_imu(self, frame: Frame) -> bool:
+        """Whether samples up to the frame's end may be on their way. An IMU that has fallen far behind is given up."""
         end_ns, newest_ns = frame.end_ns - frame.clock_lead_ns, self._imu_buffer.newest_ns()
-        if newest_ns is not None and end_ns - newest_ns < self.config.max_gap * 1e9:
-            self._imu_buffer.wait_for(end_ns, seconds)
+        return newest_ns is not None and 0 < end_ns - newest_ns < self.config.max_gap * 1e9
 
     def process(self, scan: Scan) -> Estimate:
         """The state at the scan's end. A repeated or out-of-order stamp raises `ScanError` and changes no estimate."""

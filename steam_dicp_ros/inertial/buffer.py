@@ -19,7 +19,7 @@ class ImuBuffer:
 
     def __init__(self, mount: Array) -> None:
         self.mount = mount  # T_lidar_imu
-        self._arrived = threading.Condition()
+        self._lock = threading.Lock()
         self._origin_ns, self._count, self._needed_from = 0, 0, -np.inf
         self._times, self._readings = np.empty(0), np.empty((0, 6))
 
@@ -27,7 +27,7 @@ class ImuBuffer:
         """A sample that repeats a stamp, is out of order or has no finite rate is dropped."""
         if (readings := sample.readings()) is None:
             return
-        with self._arrived:
+        with self._lock:
             time = (sample.stamp_ns - self._origin_ns) * 1e-9
             step = time - self._times[self._count - 1] if self._count else np.inf
             if step < -_RESTART_JUMP or step > _HISTORY:
@@ -39,20 +39,14 @@ class ImuBuffer:
                 self._keep_from(max(int(self._times.searchsorted(self._needed_from)), self._count - _MOST_SAMPLES))
             self._times[self._count], self._readings[self._count] = time, readings
             self._count += 1
-            self._arrived.notify_all()
-
-    def wait_for(self, stamp_ns: int, timeout: float) -> None:
-        """Until there is a sample at or after that time."""
-        with self._arrived:
-            self._arrived.wait_for(lambda: (self.newest_ns() or 0) >= stamp_ns, timeout)
 
     def newest_ns(self) -> int | None:
-        with self._arrived:
+        with self._lock:
             return self._origin_ns + round(self._times[self._count - 1] * 1e9) if self._count else None
 
     def track(self, end_ns: int) -> ImuTrack | None:
         """Up to the first sample at or after that time, so that it does not matter how many more have come."""
-        with self._arrived:
+        with self._lock:
             origin_ns, times, readings = self._origin_ns, self._times[: self._count], self._readings
             self._needed_from = (end_ns - origin_ns) * 1e-9 - _HISTORY
             first, last = times.searchsorted((self._needed_from, self._needed_from + _HISTORY))

@@ -7,11 +7,10 @@ from builtin_interfaces.msg import Time
 from geometry_msgs.msg import (
     Point,
     Pose,
+    PoseStamped,
     Quaternion,
     Transform,
     TransformStamped,
-    Twist,
-    TwistWithCovariance,
     Vector3,
 )
 from nav_msgs.msg import Odometry
@@ -78,14 +77,26 @@ def imu_message(imu: ImuMessage) -> Imu:
     return message
 
 
-def odometry_message(estimate: Estimate, odom_frame: str, base_frame: str) -> Odometry:
-    message = Odometry(header=header(estimate.stamp_ns, odom_frame), child_frame_id=base_frame)
-    x, y, z = estimate.pose[:3, 3].tolist()
-    message.pose.pose = Pose(position=Point(x=x, y=y, z=z), orientation=_orientation(estimate.pose))
-    message.pose.covariance = estimate.pose_covariance.ravel()
-    twist = Twist(linear=_vector(estimate.twist[:3]), angular=_vector(estimate.twist[3:]))
-    message.twist = TwistWithCovariance(twist=twist, covariance=estimate.twist_covariance.ravel())
+def fill_odometry(message: Odometry, estimate: Estimate, odom_frame: str, base_frame: str) -> Odometry:
+    """In place: making a new message takes several times as long."""
+    head, pose, twist = message.header, message.pose.pose, message.twist.twist
+    head.stamp.sec, head.stamp.nanosec = divmod(estimate.stamp_ns, 10**9)
+    head.frame_id, message.child_frame_id = odom_frame, base_frame
+    pose.position.x, pose.position.y, pose.position.z = estimate.pose[:3, 3].tolist()
+    pose.orientation.x, pose.orientation.y, pose.orientation.z, pose.orientation.w = quaternion(estimate.pose).tolist()
+    twist.linear.x, twist.linear.y, twist.linear.z, twist.angular.x, twist.angular.y, twist.angular.z = (
+        estimate.twist.tolist()
+    )
+    message.pose.covariance[:] = estimate.pose_covariance.ravel()
+    message.twist.covariance[:] = estimate.twist_covariance.ravel()
     return message
+
+
+def pose_message(stamp_ns: int, frame: str, pose: Array) -> PoseStamped:
+    x, y, z = pose[:3, 3].tolist()
+    return PoseStamped(
+        header=header(stamp_ns, frame), pose=Pose(position=Point(x=x, y=y, z=z), orientation=_orientation(pose))
+    )
 
 
 def transform_message(stamp_ns: int, parent: str, child: str, pose: Array) -> TransformStamped:

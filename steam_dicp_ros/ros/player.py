@@ -45,6 +45,7 @@ class Player:
         policy = ReliabilityPolicy.BEST_EFFORT if options.best_effort else ReliabilityPolicy.RELIABLE
         self._points = _publisher(node, PointCloud2, options.topic, QoSProfile(depth=10, reliability=policy))
         self._imu = _publisher(node, Imu, options.imu_topic, QoSProfile(depth=1000))
+        self._ticked_ns = 0
         self._clock = node.create_publisher(Clock, "/clock", 10)
 
     def wait_for_subscriber(self) -> None:
@@ -66,7 +67,7 @@ class Player:
                     self._tick(due_ns - round((left - _CLOCK_PERIOD) * self._options.rate * 1e9))
             if self._stop.is_set():
                 break
-            if due_ns != previous_ns:
+            if isinstance(one, PointCloud2) or abs(due_ns - self._ticked_ns) >= 1e9 * _CLOCK_PERIOD:
                 self._tick(due_ns)
             (self._imu if isinstance(one, Imu) else self._points).publish(one)
             previous_ns, count = due_ns, count + isinstance(one, PointCloud2)
@@ -79,6 +80,7 @@ class Player:
             self._points.wait_for_all_acked(Duration(seconds=2))
 
     def _tick(self, stamp_ns: int) -> None:
+        self._ticked_ns = stamp_ns
         self._clock.publish(Clock(clock=time_message(stamp_ns)))
 
     def _subscribed(self) -> bool:

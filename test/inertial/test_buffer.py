@@ -1,5 +1,3 @@
-import threading
-
 import numpy as np
 import pytest
 
@@ -40,13 +38,6 @@ def test_the_memory_is_bounded_while_scans_come():
         buffer.add(ImuSample(index * 10**7, (0.0, 0.0, 0.0)))
         track = buffer.track(index * 10**7) if index % 100 == 99 else None
     assert len(track.times.base) < 10_000
-
-
-def test_waiting_ends_when_the_sample_comes():
-    buffer = filled([0])
-    threading.Timer(0.01, buffer.add, [ImuSample(10**7, (0.0, 0.0, 0.0))]).start()
-    buffer.wait_for(10**7, 60.0)
-    assert buffer.newest_ns() == 10**7
 
 
 @pytest.mark.parametrize(("values", "cause"), [((0.5, (0, 0, 0)), "stamp_ns"), ((0, (0, 0)), "angular_velocity")])

@@ -15,13 +15,13 @@ from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.output.health_log import HealthLog
 from steam_dicp_ros.ros.node.diagnostics import Statistics
 from steam_dicp_ros.ros.node.drive_map_thread import DriveMapThread
+from steam_dicp_ros.ros.node.imu_input import ImuInput
 from steam_dicp_ros.ros.node.prediction_thread import PredictionThread
 from steam_dicp_ros.ros.node.publishers import Publishers
 from steam_dicp_ros.ros.node.scan_queue import ScanQueue
 from steam_dicp_ros.runtime.arrays import Array
 
 _IDLE_TICK = 0.2  # s
-_IMU_WAIT = 0.015  # s: more than the period of a 100 Hz IMU, and under 20 ms even if the thread wakes late
 
 
 class Job(NamedTuple):
@@ -35,13 +35,18 @@ class Job(NamedTuple):
 
 class EstimatorThread(threading.Thread):
     def __init__(
-        self, config: Config, publishers: Publishers, statistics: Statistics, prediction: PredictionThread | None
+        self,
+        config: Config,
+        publishers: Publishers,
+        statistics: Statistics,
+        prediction: PredictionThread | None,
+        imu: ImuInput | None,
     ) -> None:
         super().__init__(name="estimator", daemon=True)
         self.queue: ScanQueue[Job] = ScanQueue(config.queue_size, config.max_queue_delay)
         self.odometry: Odometry | None = None
         self.failure = ""  # the traceback that ended the thread
-        self._publishers, self._statistics = publishers, statistics
+        self._publishers, self._statistics, self._imu = publishers, statistics, imu
         self._prediction, self.drive_map = prediction, DriveMapThread(config) if config.drive_map_megabytes else None
         self._health_log = HealthLog(config.check_doppler)
         self._busy, self._finishing = threading.Lock(), threading.Event()
@@ -77,8 +82,8 @@ class EstimatorThread(threading.Thread):
         try:
             while not self._finishing.is_set():
                 job = self.queue.get(_IDLE_TICK)
-                if job is not None:
-                    job.odometry.wait_for_imu(job.frame, job.prepared + _IMU_WAIT - time.monotonic())
+                if job is not None and self._imu is not None:
+                    self._imu.wait(job.odometry, job.frame, job.prepared)
                 with self._busy:
                     if job is not None and job.odometry is self.odometry:
                         self._process(job)

@@ -43,14 +43,14 @@ class SteamDicpNode(Node):
         warm_up(config)
 
         self._statistics, self._notices = Statistics(), Notices()
+        self._imu = ImuInput(self, config, self._frames) if config.use_imu else None
         rate = config.prediction_rate
-        self._prediction = PredictionThread(rate, self.get_clock(), publishers) if rate else None
-        self._estimator = EstimatorThread(config, publishers, self._statistics, self._prediction)
+        self._prediction = PredictionThread(rate, self.get_clock(), publishers, self._imu) if rate else None
+        self._estimator = EstimatorThread(config, publishers, self._statistics, self._prediction, self._imu)
         self._threads = [one for one in (self._estimator, self._prediction) if one is not None]
         self._cloud_frame, self._silence_logged = "", -_SILENCE_LOG_PERIOD
         self.create_service(Trigger, "~/reset", self._reset)
         self._map_services = MapServices(self, self._estimator)
-        self._imu = ImuInput(self, config, self._frames) if config.use_imu else None
         self._subscriber = Subscriber(self, PointCloud2, "points", config.input_reliability, _DEPTH, self._on_cloud)
         log.info(f"ready: listening on {self._subscriber.topic}")
 
@@ -67,7 +67,7 @@ class SteamDicpNode(Node):
                 due = time.monotonic() - reported >= _DIAGNOSTICS_PERIOD
                 self._subscriber.follow(look=due)
                 if self._imu is not None:
-                    self._imu.subscriber.follow(look=due)
+                    self._imu.subscriber.follow(look=due or not self._imu.is_heard)
                 if due:
                     reported = max(reported + _DIAGNOSTICS_PERIOD, time.monotonic() - 0.5 * _DIAGNOSTICS_PERIOD)
                     self._report()
@@ -96,7 +96,7 @@ class SteamDicpNode(Node):
                 odometry, self._cloud_frame = Odometry(self._frames.config_for(cloud.frame_id)), cloud.frame_id
                 self._estimator.switch_to(odometry)
             if self._imu is not None:
-                self._imu.feed(odometry, cloud.frame_id)
+                self._imu.prepare(odometry, cloud.frame_id)
             frame = odometry.prepare(scan)
         except ScanError as error:
             self._statistics.add_rejection(error)
@@ -127,8 +127,6 @@ class SteamDicpNode(Node):
     def _reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         self._estimator.switch_to(None)
         self._decoder = Decoder(self._config)
-        if self._imu is not None:
-            self._imu.stop_feeding()
         response.success, response.message = True, "reset: the next scan starts at the origin"
         log.info(response.message)
         return response

@@ -8,11 +8,12 @@ from typing import NamedTuple
 from rclpy.clock import Clock
 
 from steam_dicp_ros.odometry import Odometry
+from steam_dicp_ros.ros.node.imu_input import ImuInput
 from steam_dicp_ros.ros.node.publishers import Publishers
 
 # A scan that arrives this long after its end, by the node's clock, was stamped on that same clock.
 _EARLIEST_NS, _LATEST_NS = -50_000_000, 300_000_000
-_COARSEST_CLOCK_NS = 100_000_000  # /clock may tick less often than the IMU, whose stamps then show the present
+_LONGEST_TICK_NS = 30_000_000  # /clock may tick less often than predictions are due; longer, it is paused
 
 
 class _Source(NamedTuple):
@@ -21,10 +22,10 @@ class _Source(NamedTuple):
 
 
 class PredictionThread(threading.Thread):
-    def __init__(self, rate: float, clock: Clock, publishers: Publishers) -> None:
+    def __init__(self, rate: float, clock: Clock, publishers: Publishers, imu: ImuInput | None) -> None:
         super().__init__(name="prediction", daemon=True)
         self.failure = ""
-        self._period, self._clock, self._publishers = 1.0 / rate, clock, publishers
+        self._period, self._clock, self._publishers, self._imu = 1.0 / rate, clock, publishers, imu
         self._source: _Source | None = None
         self._publishing, self._finishing, self._published_ns = threading.Lock(), threading.Event(), 0
 
@@ -54,10 +55,11 @@ class PredictionThread(threading.Thread):
             self.failure = traceback.format_exc()
 
     def _predict(self, odometry: Odometry, offset_ns: int) -> None:
-        now_ns, imu_ns = self._clock.now().nanoseconds - offset_ns, odometry.newest_imu_ns()
-        if imu_ns is not None and 0 < imu_ns - now_ns < _COARSEST_CLOCK_NS:
-            now_ns = imu_ns
-        repeated = 0 <= self._published_ns - now_ns < _LATEST_NS  # further back, the clock itself has gone back
-        if not repeated and (estimate := odometry.predict(now_ns)) is not None:
-            self._published_ns = now_ns
+        stamp_ns = now_ns = self._clock.now().nanoseconds - offset_ns
+        if 0 <= self._published_ns - now_ns < _LATEST_NS:  # further back, the clock itself has gone back
+            stamp_ns = self._published_ns + round(1e9 * self._period)
+        if self._imu is not None:
+            self._imu.take(odometry)
+        if stamp_ns - now_ns <= _LONGEST_TICK_NS and (estimate := odometry.predict(stamp_ns)) is not None:
+            self._published_ns = stamp_ns
             self._publishers.publish_prediction(estimate, odometry.config)

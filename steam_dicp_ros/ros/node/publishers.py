@@ -15,7 +15,7 @@ from steam_dicp_ros.estimate import Estimate
 from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.io.cloud import Cloud, point_records
 from steam_dicp_ros.odometry import Odometry
-from steam_dicp_ros.ros.messages import cloud_message, header, odometry_message, with_points
+from steam_dicp_ros.ros.messages import cloud_message, fill_odometry, header, pose_message, with_points
 from steam_dicp_ros.ros.node.frames import Frames
 from steam_dicp_ros.runtime.arrays import Array
 
@@ -52,12 +52,13 @@ class Publishers:
         self._path = _Throttle(node.create_publisher(Path, "~/path", 1), _PATH_PERIOD)
         self._poses: deque[PoseStamped] = deque(maxlen=config.path_length)
         self._stamp_ns = 0
+        self._message, self._prediction = OdometryMessage(), OdometryMessage()  # one for each thread that publishes
 
     def clear(self) -> None:
         self._poses.clear()
 
     def publish_state(self, estimate: Estimate, config: Config) -> None:
-        message = odometry_message(estimate, config.odom_frame, config.base_frame)
+        message = fill_odometry(self._message, estimate, config.odom_frame, config.base_frame)
         self._odometry.publish(message)
         if not config.predict_tf:
             self._frames.broadcast(estimate, config)
@@ -66,12 +67,12 @@ class Publishers:
         )
         if estimate.health.restarted:
             self.clear()
-        self._poses.append(PoseStamped(header=message.header, pose=message.pose.pose))
+        self._poses.append(pose_message(estimate.stamp_ns, config.odom_frame, estimate.pose))
         self._stamp_ns, self._map.changed, self._path.changed = estimate.stamp_ns, True, True
 
     def publish_prediction(self, estimate: Estimate, config: Config) -> None:
         if self._predicted.get_subscription_count():
-            self._predicted.publish(odometry_message(estimate, config.odom_frame, config.base_frame))
+            self._predicted.publish(fill_odometry(self._prediction, estimate, config.odom_frame, config.base_frame))
         if config.predict_tf:
             self._frames.broadcast(estimate, config)
 

@@ -1,8 +1,10 @@
 """A subscription to a sensor, whose reliability follows the publisher's."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
+from rclpy.callback_groups import CallbackGroup
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
@@ -14,14 +16,29 @@ except ImportError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks  # type: ignore[no-redef]
 
 
+class _NeverSpun(CallbackGroup):
+    """The executor passes over what is in this group."""
+
+    def can_execute(self, entity: Any) -> bool:
+        return False
+
+    def beginning_execution(self, entity: Any) -> bool:
+        return False
+
+    def ending_execution(self, entity: Any) -> None:
+        pass
+
+
 class Subscriber:
     """Best effort loses most large clouds, and reliable hears nothing from a best-effort driver."""
 
     def __init__(
-        self, node: Node, kind: type, topic: str, reliability: str, depth: int, callback: Callable[[Any], None]
+        self, node: Node, kind: type, topic: str, reliability: str, depth: int, callback: Callable[[Any], None] | None
     ) -> None:
+        """Without a `callback`, messages wait for `take`: waking the executor costs far more than a small message."""
+        self._group, self._replacing = None if callback else _NeverSpun(), threading.Lock()
         self._kind, self._name, self._depth, self._type = kind, topic, depth, f"sensor_msgs/msg/{kind.__name__}"
-        self._node, self._callback, self._following = node, callback, reliability == "auto"
+        self._node, self._callback, self._following = node, callback or (lambda _: None), reliability == "auto"
         self._subscribe(reliable=reliability != "best_effort")
         self.topic: str = self._subscription.topic_name
         self._mismatch = False
@@ -35,9 +52,16 @@ class Subscriber:
         if self._following and (look or self._mismatch) and (offers := self._offers()):
             self._mismatch = False
             if all(offers) != self._reliable:
-                self._node.destroy_subscription(self._subscription)
-                self._subscribe(all(offers))
+                with self._replacing:
+                    self._node.destroy_subscription(self._subscription)
+                    self._subscribe(all(offers))
                 log.info(f"following the publisher on {self.topic}: now subscribed as {self.reliability}")
+
+    def take(self, callback: Callable[[Any], None]) -> None:
+        """Pass on the waiting messages, in order. Any thread may call it."""
+        with self._replacing, self._subscription.handle:
+            while (taken := self._subscription.handle.take_message(self._kind, False)) is not None:
+                callback(taken[0])
 
     def why_silent(self) -> str:
         offers = self._offers()
@@ -75,5 +99,6 @@ class Subscriber:
             self._name,
             self._callback,
             QoSProfile(depth=self._depth, reliability=policy),
+            callback_group=self._group,
             event_callbacks=events,
         )
