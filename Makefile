@@ -28,7 +28,8 @@ offline-demo: $(VENV)/ready
 	$(VENV)/bin/python -m steam_dicp_ros run build/demo/tunnel --output build/demo/results
 
 test: $(VENV)/ready
-	$(VENV)/bin/python -m pytest
+	$(VENV)/bin/python -m steam_dicp_ros warmup
+	$(VENV)/bin/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/ready
 	$(VENV)/bin/python -m pip install -q -e '.[dev]'

@@ -34,7 +34,7 @@ setup(
     extras_require={
         "ros": [f"{wheel}; {HAS_WHEELS}" for wheel in ("ros-rclpy[fastrtps]==7.1.6", *JAZZY_MESSAGES)],
         "peers": ["small-gicp", "kiss-icp", "genz-icp", "rko-lio"],
-        "test": ["pytest"],
+        "test": ["pytest", "pytest-xdist"],
         "dev": ["pytest", "evo", "ruff", "mypy", "import-linter>=2.18", "types-PyYAML", "types-tqdm"],
     },
     entry_points={

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from steam_dicp_ros.config import Config
     from steam_dicp_ros.errors import ConfigError, InputError, ScanError, SteamDicpError
-    from steam_dicp_ros.estimate import DopplerState, Estimate, Health, ImuState, TrackingState
+    from steam_dicp_ros.estimate import DopplerState, Estimate, Health, ImuState, LidarHealth, LidarState, TrackingState
     from steam_dicp_ros.imu import ImuSample
     from steam_dicp_ros.odometry import Odometry
     from steam_dicp_ros.scan import Scan
@@ -21,6 +21,8 @@ __all__ = [
     "ImuSample",
     "ImuState",
     "InputError",
+    "LidarHealth",
+    "LidarState",
     "Odometry",
     "Scan",
     "ScanError",

@@ -1,8 +1,9 @@
 """The one configuration. ROS parameters, `--set` and the parameter reference all derive from it."""
 
 import difflib
+import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields, replace
 from numbers import Real
 from typing import Any
@@ -11,6 +12,20 @@ from steam_dicp_ros.errors import ConfigError
 
 Numbers = tuple[float, ...]
 OUTDOOR_MAP_VOXEL = 1.0  # m
+MOST_LIDARS = 8
+_DECODER_SETTINGS = (
+    "doppler_field",
+    "doppler_sign",
+    "doppler_scale",
+    "point_scale",
+    "time_field",
+    "time_unit",
+    "time_origin",
+)
+_LIDAR_SETTINGS = (
+    *(*_DECODER_SETTINGS, "use_doppler", "use_point_times", "repair_stamps", "ray_origin"),
+    *("min_range", "max_range", "max_returns", "max_keypoints"),
+)
 
 
 def _number(default: Any, low: float, high: float, description: str, lengths: tuple[int, ...] = ()) -> Any:
@@ -219,6 +234,19 @@ class Config:
     drive_map_path: str = _plain(
         "steam_dicp_drive_map.ply", "Where `~/save_drive_map` writes, as .ply or .pcd. Can be set while running."
     )
+    lidars: tuple[str, ...] = _plain(
+        (), "The cloud topics of several lidars, or their `Scan.sensor` names. Each scan of the first gives a pose."
+    )
+    lidar_mounts: Numbers = _number(
+        (),
+        -100.0,
+        100.0,
+        "Six numbers for each of `lidars`, as in `sensor_mount`, which they replace. Set it where TF has no mounts.",
+        lengths=tuple(range(0, 6 * MOST_LIDARS + 1, 6)),
+    )
+    lidar_settings: tuple[str, ...] = _plain(
+        (), "Settings for one of `lidars` alone, each as `NAME.setting=value`, such as `rear.doppler_sign=-1`."
+    )
 
     def __post_init__(self) -> None:
         for spec in fields(self):
@@ -236,6 +264,62 @@ class Config:
         for name, needed in (("level_with_gravity", "use_imu"), ("predict_tf", "prediction_rate")):
             if getattr(self, name) and not getattr(self, needed):
                 raise ConfigError(f"{name} needs {needed} to be set")
+        self._check_lidars()
+
+    def mount_of(self, index: int) -> Numbers:
+        """Of one of `lidars`, in the base frame. Empty if it is not given."""
+        return self.lidar_mounts[6 * index : 6 * index + 6] or (() if index else self.sensor_mount)
+
+    def of_lidar(self, index: int) -> "Config":
+        """With the mount and the settings of one of `lidars`. They share the returns and keypoints of a scan."""
+        if not self.lidars:
+            return self
+        share = 1.0 / math.sqrt(len(self.lidars))
+        values: dict[str, Any] = {
+            "max_returns": max(round(share * self.max_returns), 1000),
+            "max_keypoints": max(round(share * self.max_keypoints), 100),
+            **{name: value for lidar, name, value in map(self._lidar_setting, self.lidar_settings) if lidar == index},
+        }
+        return replace(self, lidars=(), lidar_mounts=(), lidar_settings=(), sensor_mount=self.mount_of(index), **values)
+
+    def with_lidars(self, names: Sequence[str]) -> "Config":
+        """With some of `lidars` alone, in another order. Each keeps its mount and its settings."""
+        known = [name.strip("/") for name in self.lidars]
+        if unknown := [name for name in names if name.strip("/") not in known]:
+            raise ConfigError(f"{unknown[0]} is not one of the parameter lidars: {', '.join(self.lidars)}")
+        chosen = [known.index(name.strip("/")) for name in names]
+        return replace(
+            self,
+            lidars=tuple(self.lidars[index] for index in chosen),
+            sensor_mount=self.mount_of(chosen[0]),
+            lidar_mounts=tuple(value for index in chosen for value in self.lidar_mounts[6 * index : 6 * index + 6]),
+            lidar_settings=tuple(text for text in self.lidar_settings if self._lidar_setting(text)[0] in chosen),
+        )
+
+    def _check_lidars(self) -> None:
+        count = len(self.lidars)
+        if len({name.strip("/") for name in self.lidars} - {""}) != count or count > MOST_LIDARS:
+            raise ConfigError(f"lidars must be up to {MOST_LIDARS} different names, not {list(self.lidars)}")
+        if self.lidar_mounts and len(self.lidar_mounts) != 6 * count:
+            raise ConfigError(
+                f"lidar_mounts must have 6 numbers for each of the {count} lidars, not {len(self.lidar_mounts)}"
+            )
+        for lidar, _, _ in map(self._lidar_setting, self.lidar_settings):
+            self.of_lidar(lidar)
+
+    def _lidar_setting(self, text: str) -> tuple[int, str, Any]:
+        target, equals, value = (part.strip() for part in text.partition("="))
+        lidar, _, name = target.rpartition(".")
+        names = [one.strip("/") for one in self.lidars]
+        if not equals or lidar.strip("/") not in names or name not in _LIDAR_SETTINGS:
+            raise ConfigError(
+                f"lidar_settings has {text!r}, which is not NAME.setting=value with a name of {list(self.lidars)} "
+                f"and a setting of {', '.join(_LIDAR_SETTINGS)}"
+            )
+        try:
+            return names.index(lidar.strip("/")), name, json.loads(value)
+        except ValueError:
+            return names.index(lidar.strip("/")), name, value
 
     def updated(self, values: Mapping[str, Any]) -> "Config":
         """A copy with `values` changed. An unknown name raises `ConfigError`."""
@@ -252,6 +336,10 @@ def is_ros_parameter(name: str) -> bool:
     return name.split(".")[0] in ("use_sim_time", "start_type_description_service", "qos_overrides")
 
 
+def count_in_words(lengths: tuple[int, ...]) -> str:
+    return str(lengths[-1]) if len(lengths) <= 2 else f"a multiple of {lengths[1]}"
+
+
 def _checked(spec: "Field[Any]", value: Any) -> Any:
     kind = type(spec.default)
     if kind is bool or kind is str:
@@ -260,10 +348,14 @@ def _checked(spec: "Field[Any]", value: Any) -> Any:
         if value not in spec.metadata.get("choices", (value,)):
             raise ConfigError(f"{spec.name} must be one of {', '.join(spec.metadata['choices'])}, not {value!r}")
         return value
+    if kind is tuple and "range" not in spec.metadata:
+        if not isinstance(value, (list, tuple)) or not all(isinstance(item, str) for item in value):
+            raise ConfigError(f"{spec.name} must be a list of text, not {value!r}")
+        return tuple(value)
     if kind is tuple:
         lengths = spec.metadata["lengths"]
         if isinstance(value, (str, bytes, Mapping)) or not hasattr(value, "__len__") or len(value) not in lengths:
-            raise ConfigError(f"{spec.name} must be a list of {lengths[-1]} numbers, not {value!r}")
+            raise ConfigError(f"{spec.name} must be a list of {count_in_words(lengths)} numbers, not {value!r}")
         return tuple(_checked_number(spec, float, item) for item in value)
     return _checked_number(spec, kind, value)
 

@@ -58,6 +58,27 @@ class ImuState(str, Enum):
         return not self.is_used and self not in (ImuState.DISABLED, ImuState.TESTING)
 
 
+class LidarState(str, Enum):
+    ACTIVE = "active"
+    TESTING = "testing"  # its mount is compared with the trajectory and the map before its first use
+    LATE = "late"  # its scans come after the pose that they belong to; they still refine the window
+    SILENT = "silent"
+    COVERED = "covered"  # its scans have almost no usable points
+    MISALIGNED = "misaligned"  # it is not where its mount says, and is left out
+
+    @property
+    def is_fault(self) -> bool:
+        return self not in (LidarState.ACTIVE, LidarState.TESTING)
+
+
+@dataclass(frozen=True)
+class LidarHealth:
+    name: str
+    state: LidarState
+    doppler: DopplerState
+    message: str = ""  # what is wrong, if anything
+
+
 @dataclass(frozen=True, eq=False)
 class Health:
     state: TrackingState
@@ -72,6 +93,7 @@ class Health:
     restarted: bool = False  # time jumped back, so this pose is the origin again
     stamp_in_doubt: bool = False  # the stamp jumped and no scan has agreed with it yet; the pose is extrapolated
     imu: ImuState = ImuState.DISABLED
+    lidars: tuple[LidarHealth, ...] = ()  # with several lidars, one for each
 
     @property
     def doppler_used(self) -> bool:

@@ -10,19 +10,17 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.estimate import Estimate
 from steam_dicp_ros.frontend.budget import TimeBudget
 from steam_dicp_ros.frontend.frame import Frame
-from steam_dicp_ros.frontend.frontend import Frontend
 from steam_dicp_ros.frontend.moving import moving_mask
-from steam_dicp_ros.frontend.view_check import ViewCheck
 from steam_dicp_ros.imu import ImuSample
 from steam_dicp_ros.inertial.buffer import ImuBuffer
 from steam_dicp_ros.inertial.feed import ImuFeed
-from steam_dicp_ros.numerics.rotations import mount_from_pose, pose_from_mount
+from steam_dicp_ros.numerics.rotations import pose_from_mount
+from steam_dicp_ros.rig.rig import Rig
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.heap import keep_freed_memory
 from steam_dicp_ros.runtime.stopwatch import Stopwatch
 from steam_dicp_ros.runtime.workers import Workers
 from steam_dicp_ros.scan import Scan
-from steam_dicp_ros.timing.clock import SteadyClock, TimeWentBack
 from steam_dicp_ros.tracking.estimator import Estimator
 from steam_dicp_ros.tracking.stretch import Stretch
 
@@ -33,7 +31,6 @@ class Odometry:
     def __init__(self, config: Config | None = None) -> None:
         self.config = config or Config()
         self.stopwatch = Stopwatch()
-        self._lidar_config = _at_ray_origin(self.config)
         self._workers = Workers(self.config.threads)
         self._budget = TimeBudget(self.config.time_budget_ms)
         self._imu_buffer = ImuBuffer(self._imu_in_lidar(self.config.imu_mount))
@@ -42,7 +39,7 @@ class Odometry:
 
     def reset(self) -> None:
         """Forget the map and the trajectory. The next pose is the initial one."""
-        self._view, self._clock, self._restarts = ViewCheck(), self._new_clock(), 0
+        self._rig = Rig(self.config)
         self._restart()
         self._updated: Frame | None = None
         self._settled: tuple[Stretch, ...] = ()
@@ -62,24 +59,24 @@ class Odometry:
         end_ns, newest_ns = frame.end_ns - frame.clock_lead_ns, self._imu_buffer.newest_ns()
         return newest_ns is not None and 0 < end_ns - newest_ns < self.config.max_gap * 1e9
 
-    def process(self, scan: Scan) -> Estimate:
-        """The state at the scan's end. A repeated or out-of-order stamp raises `ScanError` and changes no estimate."""
-        return self.update(self.prepare(scan))
+    def mount_lidar(self, index: int, mount: Sequence[float]) -> None:
+        """In place of its part of `lidar_mounts`, before its first scan."""
+        self._rig.mount(index, mount)
 
-    def prepare(self, scan: Scan) -> Frame:
+    def process(self, scan: Scan) -> Estimate | None:
+        """The state at the scan's end. A repeated or out-of-order stamp raises `ScanError` and changes no estimate.
+
+        With several `lidars`, the scans of one give estimates. For those of the others it is None.
+        """
+        frame = self.prepare(scan)
+        return None if frame is None else self.update(frame)
+
+    def prepare(self, scan: Scan) -> Frame | None:
         """The first half of `process`. One thread may run it while another runs `update`."""
         started = time.perf_counter()
         with self.stopwatch.stage("sample"):
-            scan = self._as_measured(scan)
-            self._view.require_same_view(scan)
-            try:
-                frame = self._clock.frame_of(scan)
-            except TimeWentBack as loop:
-                self._clock, self._restarts = self._new_clock(), self._restarts + 1
-                *confirmed, frame = (self._clock.frame_of(one) for one in loop.scans)
-                frame = replace(frame, confirmed=confirmed[0] if confirmed else None)
-            frame = self._budget.shed(frame)
-        return replace(frame, restarts=self._restarts, seconds_spent=time.perf_counter() - started)
+            frame = self._rig.frame_of(scan)
+        return None if frame is None else replace(self._budget.shed(frame), seconds_spent=time.perf_counter() - started)
 
     def update(self, frame: Frame) -> Estimate:
         """The second half of `process`."""
@@ -88,7 +85,7 @@ class Odometry:
         self._settled, self._believed, self._updated = self.window() if restart else (), [], frame
         if restart:
             self._restart()
-        for one in (frame,) if frame.confirmed is None else (frame.confirmed, frame):
+        for one in (*frame.held, frame):
             restart = restart and not self._believed
             if one.doubt:
                 estimate = _on_header_clock(self._estimator.foresee(one), one, restart)
@@ -102,7 +99,7 @@ class Odometry:
         return estimate
 
     def believed(self) -> list[tuple[Scan, Estimate]]:
-        """What the last scan leaves fit to publish: nothing if its stamp is in doubt, two if it ended a doubt."""
+        """What the last scan leaves fit to publish: nothing if its stamp is in doubt, more if scans were held back."""
         return self._believed
 
     def settled(self) -> tuple[Stretch, ...]:
@@ -137,8 +134,12 @@ class Odometry:
         """Every point of the last scan, in its order, as seen from where the lidar was at the scan's end: (N, 3)."""
         if self._updated is None:
             return np.empty((0, 3))
-        points = self._estimator.undistorted(self._updated)
-        return points + self.config.ray_origin if any(self.config.ray_origin) else points
+        points, origin = self._estimator.undistorted(self._updated), self.lidar_config().ray_origin
+        return points + origin if any(origin) else points
+
+    def lidar_config(self) -> Config:
+        """That of the lidar whose scan gave the last estimate."""
+        return self.config if self._updated is None else self._rig.config_of(self._updated)
 
     def local_map(self) -> Array:
         """The map's points in the odometry frame, (N, 3)."""
@@ -157,30 +158,14 @@ class Odometry:
 
     def _restart(self) -> None:
         self._imu = ImuFeed(self._imu_buffer)
-        self._estimator = Estimator(self._lidar_config, self._workers, self.stopwatch)
+        self._estimator = Estimator(
+            self.config, pose_from_mount(self._rig.reference_mount), self._workers, self.stopwatch
+        )
 
     def _imu_in_lidar(self, mount: Sequence[float]) -> Array:
         pose = pose_from_mount(mount)
-        pose[:3, 3] -= self.config.ray_origin
+        pose[:3, 3] -= self.config.of_lidar(0).ray_origin
         return pose
-
-    def _new_clock(self) -> SteadyClock:
-        return SteadyClock(self.config, Frontend(self._lidar_config).prepare)
-
-    def _as_measured(self, scan: Scan) -> Scan:
-        """With its points relative to where the rays start, and without times that are to be ignored."""
-        if any(self.config.ray_origin):
-            unset = ~scan.points.any(axis=1, keepdims=True)
-            scan = replace(scan, points=np.where(unset, np.nan, scan.points - np.array(self.config.ray_origin)))
-        return scan if self.config.use_point_times else replace(scan, time_offsets=None)
-
-
-def _at_ray_origin(config: Config) -> Config:
-    """With the mount of the lidar itself, where the cloud is in another frame."""
-    if not any(config.ray_origin):
-        return config
-    mount = pose_from_mount(config.sensor_mount) @ pose_from_mount((*config.ray_origin, 0.0, 0.0, 0.0))
-    return config.updated({"sensor_mount": mount_from_pose(mount)})
 
 
 def _on_header_clock(estimate: Estimate, frame: Frame, restarted: bool) -> Estimate:

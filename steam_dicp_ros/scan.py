@@ -22,6 +22,7 @@ class Scan:
     time_offsets: Array | None = None  # (N,), s after the stamp
     doppler: Array | None = None  # (N,), m/s, positive when receding
     arrival_ns: int | None = None  # when it was received or recorded, on any clock; it tells clock steps from gaps
+    sensor: str = ""  # which of the configuration's `lidars` it is from
 
     def __post_init__(self) -> None:
         if not isinstance(self.stamp_ns, Integral):

@@ -90,3 +90,14 @@ def start_node(ros, tmp_path):
     yield start
     for node in started:
         node.close()
+
+
+@pytest.fixture(scope="session")
+def two_lidar_bag(tmp_path_factory):
+    """45 simulated scans on /front/points and on /rear/points, with an IMU. Tests must not change it."""
+    from steam_dicp_ros.simulation.export import write_drive_bag
+    from support.drives import STREETS
+
+    folder = tmp_path_factory.mktemp("drives") / "rig"
+    write_drive_bag(STREETS, 2, folder, range(45))
+    return folder

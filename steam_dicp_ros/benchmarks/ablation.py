@@ -50,7 +50,7 @@ def _scores(drive: Drive, frames: int, configs: list[Config]) -> list[dict[str, 
     log.info(f"simulating {drive.scene}, seed {drive.seed}")
     scans, scores = list(drive.scans(frames)), []
     for config in configs:
-        states = [(estimate.stamp_ns, estimate.pose) for estimate in map(Odometry(config).process, scans)]
+        states = [(estimate.stamp_ns, estimate.pose) for estimate in map(Odometry(config).process, scans) if estimate]
         scores.append(
             evaluate(np.array([pose for _, pose in states]), drive.poses(np.array([stamp for stamp, _ in states])))
         )

@@ -3,7 +3,7 @@
 import multiprocessing
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass, field, replace
@@ -36,13 +36,13 @@ _PEER_RANGE = 100.0  # m: their default, by which they also size their voxels
 class Job:
     path: Path
     layout: str | None
-    topic: str | None
+    topics: Sequence[str] | None
     config: Config
     frames: int | None
     imu_topic: str | None = None
 
     def open(self) -> Recording:
-        return open_recording(self.path, self.layout, self.topic, self.imu_topic)
+        return open_recording(self.path, self.layout, self.topics or self.config.lidars, self.imu_topic)
 
 
 @dataclass

@@ -17,7 +17,7 @@ from steam_dicp_ros.startup.warmup import warm_up
 def soak_table(drive: Drive, config: Config, frames: int, indices: Iterable[int]) -> str:
     """A row for each tenth. Simulating a scan is constant work, so its time shows how fast the machine was."""
     warm_up(config)
-    odometry, tenth = Odometry(config), frames // 10
+    odometry, tenth = Odometry(config.of_lidar(0)), frames // 10
     stamps, poses, seconds = np.zeros(tenth, np.int64), np.zeros((tenth, 4, 4)), np.zeros((tenth, 2))
     rows = [["Scans", "km from origin", "Mean ms", "p99 ms", "Simulator ms", "Memory MB", "Frame-to-frame mm"]]
     imu, imu_ns = drive.imu_samples(), 0
@@ -32,6 +32,7 @@ def soak_table(drive: Drive, config: Config, frames: int, indices: Iterable[int]
         for sample in samples:
             odometry.add_imu(sample)
         estimate, row = odometry.process(scan), index % tenth
+        assert estimate is not None
         stamps[row], poses[row], seconds[row] = (
             estimate.stamp_ns,
             estimate.pose,

@@ -4,29 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from steam_dicp_ros.checks.rigid_alignment import FIRM_SUPPORT, align_rigidly
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.factors.degeneracy import ENOUGH_SUPPORT, find_constraints, plane_jacobians
-from steam_dicp_ros.factors.fit import Fit, find_inliers
+from steam_dicp_ros.factors.degeneracy import ENOUGH_SUPPORT
+from steam_dicp_ros.factors.fit import Fit
 from steam_dicp_ros.frontend.frame import Frame, Samples
 from steam_dicp_ros.frontend.overlap import Overlap, Shift
 from steam_dicp_ros.mapping.planes import Matches
 from steam_dicp_ros.mapping.surfel_pyramid import SurfelPyramid
-from steam_dicp_ros.numerics.products import gram
-from steam_dicp_ros.numerics.se3 import between, exp, log
+from steam_dicp_ros.numerics.se3 import exp, log
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.trajectory.curve import place_at_twist
 
 _MAP_POINTS, _KEYPOINTS = 8000, 800  # bound the time of an alignment
 _VOXEL = 1.3  # map voxels: one scan is sparser than a map
-_ROBUST_SCALES = (0.6, 0.45, 0.3, 0.15, 0.07, 0.03)  # map voxels, one for each step of ICP
 # 1/m^2, 1/rad^2: a step along which no plane faces stays small.
-_DAMPING = np.array([1.0, 1.0, 1.0, 400.0, 400.0, 400.0])
-_PINNED = np.array([1e9, 1e9, 1e9, 0.0, 0.0, 0.0])  # added to that, it keeps the translation
 _TURNS = (0.1, -0.1, 0.2, -0.2, 0.3, -0.3)  # rad between the scans
-_FIRM_SUPPORT = 3 * ENOUGH_SUPPORT  # one scan of foliage has some planes by chance
 _GOOD_FIT = 3.0  # upright inliers for each conflict: no turn would beat that
-_INLIER_LIMIT = 0.15  # map voxels from a plane
 
 
 class Alignment(NamedTuple):
@@ -65,30 +60,24 @@ class ScanPair:
         guesses = [shift.twist(self._seconds) for shift in shifts] + [twist]
         alignments = [self.align(self.align(guess).twist) for guess in guesses]
         best = max(alignments, key=lambda alignment: alignment.support)
-        return (best if best.support >= _FIRM_SUPPORT else alignments[0]).twist
+        return (best if best.support >= FIRM_SUPPORT else alignments[0]).twist
 
     def align(self, twist: Array, keep_velocity: bool = False) -> Alignment:
         """Point-to-plane ICP from a guess, with which both scans are undistorted."""
         size, noise = self._earlier.voxel_size, self._config.point_noise
-        surfels, sources = SurfelPyramid(_VOXEL * size, 2, noise), _undistorted(self._sources, twist)
+        surfels = SurfelPyramid(_VOXEL * size, 2, noise)
         surfels.insert(_undistorted(self._targets, twist), thinned=False)
-        guess = pose = exp(twist * self._seconds)
-        damping, count = np.diag(_DAMPING + keep_velocity * _PINNED), sources.shape[1]
-        for scale in _ROBUST_SCALES:
-            placed, matches = np.einsum("ij,jn->in", pose[:3, :3], sources) + pose[:3, 3:], Matches.none(count)
-            surfels.match(placed, matches, 0, count)
-            errors, variances = matches.distances(placed), matches.variances + (scale * size) ** 2
-            roots = (matches.planarity > 0.0) * np.sqrt(variances) / (variances + errors**2)
-            inliers = find_inliers(matches, errors, noise, _INLIER_LIMIT * size, np.full(count, scale * size))
-            rows = plane_jacobians(sources, matches.normals, pose, roots)
-            rows = find_constraints(sources, matches, pose, inliers, False, _FIRM_SUPPORT).projection.applied_to(rows)
-            equations = gram(np.vstack([rows, roots * errors]))
-            pose = pose @ exp(-np.linalg.solve(equations[:6, :6] + damping, equations[:6, 6]))
-        inliers = find_inliers(matches, errors, noise, _INLIER_LIMIT * size, np.zeros(count))
-        constraints = find_constraints(sources, matches, pose, inliers, False, _FIRM_SUPPORT)
-        step = between(guess, pose)
-        pose = guess @ exp(step - constraints.unobserved(keep_velocity).projector() @ step)  # no match supports that
-        return Alignment(log(pose) / self._seconds, constraints.support, Fit.of(matches, inliers))
+
+        def match(placed: Array) -> Matches:
+            matches = Matches.none(placed.shape[1])
+            surfels.match(placed, matches, 0, placed.shape[1])
+            return matches
+
+        guess = exp(twist * self._seconds)
+        pose, constraints, fit = align_rigidly(
+            _undistorted(self._sources, twist), guess, match, size, noise, keep_velocity
+        )
+        return Alignment(log(pose) / self._seconds, constraints.support, fit)
 
 
 def _thinned(samples: Samples, end: float, most: int) -> Samples:

@@ -75,6 +75,7 @@ def build_parser() -> ArgumentParser:
     add(
         "--pattern", choices=("bands", "raster", "spinning", "climbing"), help="default bands, or climbing if realistic"
     )
+    add("--lidars", type=_between(1, 6), default=1, metavar="N", help="more than one are written as a bag")
     add("--stop", type=_between(0.0, 1e6), nargs=2, metavar=("AT", "FOR"), help="stand still for a while (s)")
 
     add = command("demo", "live:demo", "play a simulated tunnel to the real node over DDS; print drift and delay")
@@ -126,7 +127,9 @@ def _input(parser: ArgumentParser) -> None:
 
 def _source(parser: ArgumentParser) -> None:
     parser.add_argument("--format", choices=FORMATS, metavar="NAME", help=f"the folder's layout: {', '.join(FORMATS)}")
-    parser.add_argument("--topic", help="the bag's point cloud topic, or the lidar of AevaScenes")
+    parser.add_argument(
+        "--topic", action="append", help="a bag's cloud topic, or a lidar of AevaScenes; once for each lidar"
+    )
     parser.add_argument("--imu-topic", metavar="NAME", help="the bag's Imu topic, if it has several; implies use_imu")
 
 

@@ -9,8 +9,11 @@ from steam_dicp_ros.io.recording import Recording
 
 
 def config_of(arguments: Namespace) -> Config:
-    return load_config(arguments.config, ["use_imu=true"] * bool(arguments.imu_topic) + arguments.set)
+    implied = ["use_imu=true"] * bool(arguments.imu_topic)
+    return load_config(arguments.config, implied + arguments.set, arguments.topic or ())
 
 
 def recording_of(arguments: Namespace) -> Recording:
-    return open_recording(arguments.input, arguments.format, arguments.topic, arguments.imu_topic)
+    """Without --topic, the parameter `lidars` names the topics."""
+    topics = config_of(arguments).lidars or arguments.topic
+    return open_recording(arguments.input, arguments.format, topics, arguments.imu_topic)

@@ -25,6 +25,7 @@ def play(arguments: Namespace) -> None:
         arguments.best_effort,
         arguments.wait_for,
         arguments.output_imu_topic,
+        recording.lidars,
     )
     play_clouds(
         lambda: read_for_replay(recording, config, arguments.start, arguments.stop),

@@ -23,7 +23,7 @@ from steam_dicp_ros.startup.warmup import warm_up
 def warmup(_: Namespace) -> None:
     if cache_root() is None:
         raise InputError("no folder is writable for the kernel cache; set NUMBA_CACHE_DIR")
-    warm_up(Config(use_imu=True, drive_map_megabytes=1))
+    warm_up(Config(use_imu=True, drive_map_megabytes=1, lidars=("front", "rear")))
     warm_up(Config(plane_source="neighbors", weighting="paper", dense_doppler=False, average_points=False))
     print(f"the kernels are compiled, and cached in {cache_root()}")
 

@@ -11,6 +11,7 @@ _TOPICS = {
     "The usual ones": """base_frame sensor_mount publish_tf min_range max_range use_doppler doppler_sign
         use_imu prediction_rate time_budget_ms map_path""",
     "The IMU and the odometry frame": "imu_mount level_with_gravity initial_pose",
+    "Several lidars": "lidars lidar_mounts lidar_settings",
     "Fields and units": "doppler_field doppler_scale point_scale ray_origin",
     "Time": "time_field time_unit time_origin use_point_times repair_stamps max_gap restart_jump",
     "The node": """odom_frame invert_tf view_frame input_reliability queue_size max_queue_delay map_publish_period

@@ -36,10 +36,14 @@ def convert(arguments: Namespace) -> int:
     messages = read_for_replay(recording, config, arguments.start, arguments.stop)
     first = next(messages)  # unusable input fails here, before there is a bag
     with deferred_interrupt() as interrupted:
-        counted = progress(chain([first], messages), total, counts=lambda one: isinstance(one[1], Cloud))
+        counted = progress(
+            chain([first], messages),
+            total,
+            counts=lambda one: isinstance(one[1], Cloud) and one[1].sensor in ("", *recording.lidars[:1]),
+        )
         wanted = takewhile(lambda _: not interrupted(), counted)
         count = write_bag(arguments.bag, wanted, topics, arguments.storage, links_to_forward(recording))
-        print(f"wrote {count} scans on {topics[0]} to {arguments.bag}")
+        print(f"wrote {count} scans on {', '.join(recording.lidars) or topics[0]} to {arguments.bag}")
         return INTERRUPTED if interrupted() else 0
 
 

@@ -67,6 +67,7 @@ def _finish(job: Run, run_map: RunMap, arguments: Namespace) -> None:
     facts = {"Scans": f"{summary['frames']} used, {summary['skipped']} skipped"}
     facts |= {"States": describe_counts(summary["states"]), "Doppler": describe_counts(summary["doppler"])}
     facts |= {"IMU": describe_counts(summary["imu"])} if job.config.use_imu else {}
+    facts |= {f"Lidar {name}": describe_counts(states) for name, states in summary["lidars"].items()}
     facts |= {"Ended early": job.stopped} if job.stopped else {}
     facts |= {"Time per scan": f"{summary['mean_ms']:.1f} ms mean, {summary['p99_ms']:.1f} ms p99"}
     facts |= describe(summary["metrics"]) if summary["metrics"] else {}

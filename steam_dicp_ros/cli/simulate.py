@@ -5,7 +5,7 @@ from argparse import Namespace
 from steam_dicp_ros.cli.console import progress
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.simulation.drive import Drive
-from steam_dicp_ros.simulation.export import write_drive
+from steam_dicp_ros.simulation.export import write_drive, write_drive_bag
 
 
 def simulate(arguments: Namespace) -> None:
@@ -20,5 +20,12 @@ def simulate(arguments: Namespace) -> None:
         stop=arguments.stop and tuple(arguments.stop),
         lidar=arguments.lidar,
     )
+    if arguments.lidars > 1:
+        topics = write_drive_bag(
+            drive, arguments.lidars, arguments.output, progress(range(arguments.frames), arguments.frames)
+        )
+        print(f"wrote {arguments.frames} simulated scans of each lidar to the bag {arguments.output}. To use them all:")
+        print(" ".join(f"--topic {topic}" for topic in topics))
+        return
     write_drive(drive, arguments.output, progress(range(arguments.frames), arguments.frames))
     print(f"wrote {arguments.frames} simulated scans to {arguments.output}")

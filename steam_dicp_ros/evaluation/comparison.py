@@ -20,7 +20,7 @@ class Comparison:
     """Ground truth with a pose for each scan is compared at its own times: interpolated, it would miss vibration."""
 
     def __init__(self, truth: GroundTruth, config: Config) -> None:
-        self._truth, self._mount = truth, pose_from_mount(config.sensor_mount)
+        self._truth, self._mount = truth, pose_from_mount(config.mount_of(0))
         stamps = truth.trajectory.stamps_ns
         assert stamps is not None
         sparse = len(stamps) > 1 and np.median(np.diff(stamps)) > _DENSE_STEP_NS

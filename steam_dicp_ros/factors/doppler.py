@@ -9,7 +9,7 @@ from steam_dicp_ros.factors.robust import cauchy_terms, robust_weights
 from steam_dicp_ros.frontend.frame import Samples
 from steam_dicp_ros.numerics.elimination import add_lifted
 from steam_dicp_ros.numerics.products import weighted_products
-from steam_dicp_ros.numerics.se3 import matmul
+from steam_dicp_ros.numerics.se3 import adjoint, inverse, matmul
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
 from steam_dicp_ros.solver.factor import Factor
@@ -35,8 +35,10 @@ class DopplerFactor(Factor):
         noise: DopplerNoise,
         bias_jacobian: Array,
         bias_slice: slice,
+        mount: Array | None = None,
     ) -> None:
-        """`bias_jacobian` leads from the bias to the velocity that it feigns."""
+        """`bias_jacobian` leads from the bias to the velocity that it feigns. `mount` is T_reference_lidar."""
+        self.mount, self._to_lidar = mount, None if mount is None else adjoint(inverse(mount))
         self.noise, self.bias_jacobian, self.bias_slice = noise, bias_jacobian, bias_slice
         self._config, self._samples, self._node_times = config, samples, node_times
 
@@ -46,14 +48,16 @@ class DopplerFactor(Factor):
         """`other_terms` are those of errors that share each sample's robust cost."""
         config, directions, (variances, jitter, _) = self._config, self._samples.vectors, self.noise
         measured = self._samples.doppler + (self.bias_jacobian @ bias) @ directions
-        errors = doppler_errors(curve.nodes.twists, directions, self._node_times, measured)
+        twists, jacobians = curve.nodes.twists, curve.nodes.twist_jacobians
+        if self._to_lidar is not None:  # its velocity is R'(v + w x r), so the turn rate shows too
+            twists, jacobians = twists @ self._to_lidar.T, self._to_lidar[:3] @ jacobians
+        errors = doppler_errors(twists, directions, self._node_times, measured)
         sigmas = np.full(len(errors), _SPEED_PER_PREDICTION_SIGMA * prediction_sigma)
         level_jitter = jitter[:2].max()
         terms = cauchy_terms(errors, variances + level_jitter, sigmas, config.doppler_cauchy_scale)
         if other_terms is not None:
             terms += other_terms
         weights = robust_weights(errors, variances, sigmas, terms, config.max_doppler_error)
-        jacobians = curve.nodes.twist_jacobians
         add_doppler(system, jacobians, directions, self._node_times, self.bias_jacobian, errors, weights)
         if len(bias):
             eliminate_jitter(system, len(system) - len(bias), jitter)

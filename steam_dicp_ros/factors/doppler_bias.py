@@ -9,6 +9,7 @@ from steam_dicp_ros.numerics.products import gram
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.trajectory.motions import Motions
 
+BIAS_SIZE = 4
 _OFFSET_DEVIATION = 0.7  # of the noise of one return
 _SCALE_DEVIATION = 0.003  # a share of the speed: the size of a calibration error, not of a wrong unit
 _NARROWEST_VIEW = 0.1  # rad; keeps the offset across a flat scan finite

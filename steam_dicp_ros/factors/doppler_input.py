@@ -1,6 +1,7 @@
 """How a scan's Doppler enters the window: whether at all, with what bias, and as a standstill."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,21 +13,31 @@ from steam_dicp_ros.factors.measurement import NO_BIAS_PRIOR, BiasPrior, Measure
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
 from steam_dicp_ros.frontend.frame import Frame, Samples
 from steam_dicp_ros.numerics.products import gram
+from steam_dicp_ros.numerics.se3 import adjoint, inverse
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.trajectory.motions import Motions
 
 _UNKNOWN_NOISE = 0.1  # m/s, for a first scan whose Doppler gave no velocity
 _DOUBT_SIGMAS, _LARGEST_DOUBT = 2.0, 0.1  # deviations of the bias, up to this many m/s, may hide a standstill
+_PINNED = 1e-5  # the deviation of a bias that is to stay as it is
 _STILL_SCANS = 5  # in a row make a standstill; fewer may be the turning point of a manoeuvre
 _CRAWL = 0.5  # m/s; anything faster is not tested for a standstill
 
 
 class DopplerInput(Measurement):
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, lidar: int = 0, is_alone: bool = True) -> None:
         super().__init__(config)
+        self._lidar, self._is_alone = lidar, is_alone
+        self._unreleased: Array | float = 0.0  # the opening covariance of a bias that was pinned
+        self._mount: Array | None = None
         self._verdict = DopplerState.UNVERIFIED
         self._wander: doppler_bias.BiasWander | None = None
         self._checked_jacobian, self._still_scans = np.empty((3, 0)), 0
+
+    @classmethod
+    def create(cls, config: Config) -> Sequence[Measurement]:
+        count = max(len(config.lidars), 1)
+        return [cls(config.of_lidar(index), index, count == 1) for index in range(count)]
 
     @property
     def standstill(self) -> bool:
@@ -44,43 +55,53 @@ class DopplerInput(Measurement):
             return DopplerState.DISABLED
         return DopplerState.ABSENT if frame.ego is None and not self._verdict.is_rejection else self._verdict
 
-    def ego_of(self, frame: Frame) -> EgoVelocity | None:
-        return None if self._verdict.is_rejection else frame.ego
-
-    def velocity_of(self, frame: Frame) -> Array | None:
-        ego = self.ego_of(frame)
-        return None if ego is None else ego.velocity
+    def ego_of(self, frame: Frame, turn_rate: Array | None = None) -> EgoVelocity | None:
+        """Of the reference frame, which turns at that rate."""
+        ego, mount = None if self._verdict.is_rejection else frame.ego, frame.mount
+        if ego is None or mount is None:
+            return ego
+        lever = np.zeros(3) if turn_rate is None else np.cross(turn_rate, mount[:3, 3])
+        return ego._replace(
+            velocity=mount[:3, :3] @ ego.velocity - lever, acceleration=mount[:3, :3] @ ego.acceleration
+        )
 
     def bias_prior(self, frame: Frame) -> BiasPrior:
-        if not (self._config.estimate_doppler_bias and self._config.use_doppler) or self._verdict.is_rejection:
+        if not (self._config.estimate_doppler_bias and self._config.use_doppler):
+            return NO_BIAS_PRIOR
+        if self._is_alone and (self._verdict.is_rejection or (frame.scan.doppler is None and self.last_bias is None)):
             return NO_BIAS_PRIOR
         if self.last_bias is not None:
             return self.last_bias
-        if frame.scan.doppler is None:
-            return NO_BIAS_PRIOR
-        if frame.doppler is None or frame.ego is None or len(frame.doppler.samples) == 0:
-            covariance = doppler_bias.bias_covariance(np.eye(3), _UNKNOWN_NOISE)
-        else:
-            covariance = doppler_bias.bias_covariance(frame.doppler.samples.vectors, frame.ego.noise)
-        self._wander = doppler_bias.BiasWander(covariance)
-        return BiasPrior.around_zero(self._wander.opening_covariance)
+        self._wander = None
+        if frame.lidar != self._lidar:  # its bias stays at zero until a scan shows its view and its noise
+            return BiasPrior.around_zero(_PINNED**2 * np.eye(doppler_bias.BIAS_SIZE))
+        return BiasPrior.around_zero(self._begin_wander(frame).opening_covariance)
 
     def bias_wander(self, bias: Array, seconds: float, unchecked: Motions) -> Array:
-        assert self._wander is not None
-        return self._wander.release(bias, seconds, unchecked)
+        if self._wander is None:
+            return super().bias_wander(bias, seconds, unchecked)
+        if self._mount is not None:
+            unchecked = unchecked._replace(twists=unchecked.twists @ adjoint(inverse(self._mount)).T)
+        opening, self._unreleased = self._unreleased, 0.0
+        return self._wander.release(bias, seconds, unchecked) + opening
 
     def withheld_covariance(self, factor: DopplerFactor | None) -> Array:
         """Of the linear velocity, beyond what the window knows."""
         if self._wander is None or factor is None or factor.bias_jacobian.size == 0:
             return np.zeros((3, 3))
-        return factor.bias_jacobian @ self._wander.withheld @ factor.bias_jacobian.T
+        jacobian = factor.bias_jacobian if factor.mount is None else factor.mount[:3, :3] @ factor.bias_jacobian
+        return jacobian @ self._wander.withheld @ jacobian.T
 
     def factor(self, situation: Situation) -> DopplerFactor | None:
         frame, bias = situation.frame, situation.bias
-        ego = self.ego_of(frame)
+        if frame.lidar != self._lidar:
+            return None
+        ego, self._mount = None if self._verdict.is_rejection else frame.ego, frame.mount
         if ego is None or frame.doppler is None or len(frame.doppler.samples) == 0:
             self._still_scans = 0
             return None
+        if self._wander is None and len(bias):
+            self._unreleased = self._begin_wander(frame).opening_covariance
         (samples, variances, jitter), return_variance = frame.doppler, ego.noise**2
         if self._config.weighting == "paper":
             return_variance = 1.0 / self._config.doppler_weight
@@ -106,7 +127,15 @@ class DopplerInput(Measurement):
             samples.doppler[:] = 0.0
         node_times = situation.timeline.node_times(frame.stamp_ns, samples.times)
         noise = DopplerNoise(variances, jitter, return_variance)
-        return DopplerFactor(self._config, samples, node_times, noise, jacobian, self.bias_slice)
+        return DopplerFactor(self._config, samples, node_times, noise, jacobian, self.bias_slice, frame.mount)
+
+    def _begin_wander(self, frame: Frame) -> doppler_bias.BiasWander:
+        if frame.doppler is None or frame.ego is None or len(frame.doppler.samples) == 0:
+            covariance = doppler_bias.bias_covariance(np.eye(3), _UNKNOWN_NOISE)
+        else:
+            covariance = doppler_bias.bias_covariance(frame.doppler.samples.vectors, frame.ego.noise)
+        self._wander = doppler_bias.BiasWander(covariance)
+        return self._wander
 
     def _feigned_speed(self, samples: Samples, situation: Situation) -> float:
         """What the unknown part of the bias may feign at rest (m/s), where no geometry would tell."""

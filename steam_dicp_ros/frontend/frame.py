@@ -1,15 +1,18 @@
 """What the front end hands to the estimator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from steam_dicp_ros.estimate import LidarState
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
-from steam_dicp_ros.frontend.sampling import COUNT, DOPPLER, TIME, time_order
+from steam_dicp_ros.frontend.sampling import COUNT, DOPPLER, TIME, moved_rows, time_order
 from steam_dicp_ros.inertial.stream_check import ScanImu
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import Scan
+
+_FEWEST_KEYPOINTS = 20  # a scan with fewer, and no Doppler, is not worth a solve
 
 
 class Samples:
@@ -26,6 +29,16 @@ class Samples:
 
     def __len__(self) -> int:
         return len(self.times)
+
+    @classmethod
+    def joined(cls, parts: list["Samples"]) -> "Samples":
+        return parts[0] if len(parts) == 1 else cls(np.concatenate([part.rows for part in parts], axis=1))
+
+    def take(self, indices: Array) -> "Samples":
+        return Samples(self.rows.take(indices, axis=1))
+
+    def moved(self, pose: Array) -> "Samples":
+        return Samples(moved_rows(self.rows, pose))
 
     def in_time_order(self, indices: Array, limit: int) -> "Samples":
         return Samples(self.rows.take(_evenly(time_order(self.times, indices), limit), axis=1))
@@ -66,13 +79,19 @@ class Frame:
     clock_lead_ns: int = 0  # of the sensor's steady clock over the header's
     start_lead_ns: int = 0  # the same where the previous scan ended
     doubt: str = ""  # why its stamp is not believed yet
-    confirmed: "Frame | None" = None  # the scan before, whose stamp was in doubt and which this one agrees with
+    held: tuple["Frame", ...] = ()  # scans before it that get their pose only now, such as one whose stamp was in doubt
     abandoned: str = ""  # why the scan before was given up
     restarts: int = 0  # how often time has gone back before it
     advice: str = ""  # what is wrong with its points, and the cure
     ray_offset: Array | None = None  # where Doppler shows its rays to start, if not at its origin
     seconds_spent: float = 0.0
     imu: ScanImu | None = None
+    # With several lidars. The estimator's state is that of one reference frame, as a rule the first lidar's.
+    lidar: int = 0
+    mount: Array | None = None  # T_reference_lidar, unless they are the same. Points are in the first, Doppler is not
+    own: "Frame | None" = None  # the same before its points were moved by `mount`
+    others: tuple["Frame", ...] = ()  # the scans of other lidars that join the window with it
+    arrivals: tuple[LidarState, ...] = ()  # how each lidar's scans have been coming
 
     @property
     def stamp_ns(self) -> int:
@@ -95,3 +114,23 @@ class Frame:
     @property
     def is_timed(self) -> bool:
         return self.duration > 1e-3
+
+    @property
+    def has_geometry(self) -> bool:
+        return len(self.keypoints) >= _FEWEST_KEYPOINTS
+
+    def during(self, start_ns: int, end_ns: int) -> "Frame":
+        """Only what was measured after the first time, and up to the second."""
+        start, end = ((stamp_ns - self.stamp_ns) * 1e-9 + 5e-7 for stamp_ns in (start_ns, end_ns))
+        if start < self.first and self.last <= end:
+            return self
+
+        def inside(samples: Samples) -> Array:
+            return np.flatnonzero((samples.times > start) & (samples.times <= end))
+
+        doppler = self.doppler
+        if doppler is not None:
+            chosen = inside(doppler.samples)
+            doppler = DopplerMeasurements(doppler.samples.take(chosen), doppler.variances[chosen], doppler.jitter)
+        map_points, keypoints = (samples.take(inside(samples)) for samples in (self.map_points, self.keypoints))
+        return replace(self, map_points=map_points, keypoints=keypoints, doppler=doppler)

@@ -162,3 +162,14 @@ def one_per_voxel(points: Array, size: float, shift: Array) -> Array:
         )
     labels, count = group(keys)
     return pick(labels, count)
+
+
+@kernel
+def moved_rows(rows: Array, pose: Array) -> Array:
+    """A copy with the points in its first three rows moved by a pose."""
+    moved = rows.copy()
+    for i in range(3):
+        a, b, c, shift = pose[i, 0], pose[i, 1], pose[i, 2], pose[i, 3]
+        for n in range(rows.shape[1]):
+            moved[i, n] = a * rows[0, n] + b * rows[1, n] + c * rows[2, n] + shift
+    return moved

@@ -1,6 +1,6 @@
 """An undecoded point cloud: what a PointCloud2 and a data set's file have in common."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ class Cloud:
     is_bigendian: bool
     data: Any  # a buffer
     arrival_ns: int | None = None  # when it was received or recorded
+    sensor: str = ""  # its lidar's name, where there are several
 
     @classmethod
     def from_message(cls, message: Any, arrival_ns: int | None = None) -> "Cloud":
@@ -126,4 +127,4 @@ def aeva_cloud(scan: Scan, frame_id: str) -> Cloud:
         more["velocity"] = scan.doppler
     if scan.time_offsets is not None:
         more["time_offset_ns"] = 1000 * np.rint(scan.time_offsets * 1e6).astype("<i4")
-    return Cloud.from_records(scan.stamp_ns, frame_id, point_records(scan.points, **more))
+    return replace(Cloud.from_records(scan.stamp_ns, frame_id, point_records(scan.points, **more)), sensor=scan.sensor)

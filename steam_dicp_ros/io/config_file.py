@@ -13,6 +13,7 @@ from steam_dicp_ros.io.text import read_text
 from steam_dicp_ros.runtime.shared_files import shared_file
 
 _NODE_NAMES = ("steam_dicp", "*", "**")
+_TEXT_LISTS = ("lidars", "lidar_settings")
 _DEFAULTS = asdict(Config())
 
 
@@ -26,7 +27,8 @@ def find_config(name: Path | str) -> Path:
     raise ConfigError(f"the config {name} is neither a file nor a preset ({names})")
 
 
-def load_config(name: Path | str | None, overrides: Sequence[str] = ()) -> Config:
+def load_config(name: Path | str | None, overrides: Sequence[str] = (), topics: Sequence[str] = ()) -> Config:
+    """`topics` choose among the configuration's `lidars`, or are those if it names none."""
     values = {} if name is None else _read_parameters(find_config(name))
     for override in overrides:
         key, equals, text = (part.strip() for part in override.partition("="))
@@ -34,7 +36,10 @@ def load_config(name: Path | str | None, overrides: Sequence[str] = ()) -> Confi
             raise ConfigError(f"--set takes NAME=VALUE, not {override!r}")
         key = key.removesuffix(":")  # ROS users type NAME:=VALUE
         values[key] = text.strip("'\"") if isinstance(_DEFAULTS.get(key), str) else _parse(text, f"--set {key}")
-    return Config().updated({key: _with_numbers(key, value) for key, value in values.items()})
+    if len(topics) > 1 and not values.get("lidars"):
+        values["lidars"] = list(topics)
+    config = Config().updated({key: _with_numbers(key, value) for key, value in values.items()})
+    return config.with_lidars(topics) if topics and config.lidars else config
 
 
 def config_as_yaml(config: Config) -> str:
@@ -92,7 +97,7 @@ def _with_numbers(name: str, value: Any) -> Any:
     """PyYAML reads 1e-3 as text, where ROS reads a number."""
     if isinstance(value, list):
         return [item if isinstance(item, list) else _with_numbers(name, item) for item in value]
-    if isinstance(value, str) and not isinstance(_DEFAULTS.get(name), (str, bool)):
+    if isinstance(value, str) and not isinstance(_DEFAULTS.get(name), (str, bool)) and name not in _TEXT_LISTS:
         try:
             return float(value)
         except ValueError:

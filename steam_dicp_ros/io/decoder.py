@@ -56,7 +56,7 @@ class Decoder:
             columns = [cloud.column(axis) for axis in "xyz"]
             coordinates = np.empty((3, len(columns[0])), np.float32)
             if coordinates.size == 0:
-                return Scan(stamp_ns, coordinates.T, arrival_ns=cloud.arrival_ns)
+                return Scan(stamp_ns, coordinates.T, arrival_ns=cloud.arrival_ns, sensor=cloud.sensor)
             coordinates[0], coordinates[1], coordinates[2] = columns
             if self._config.point_scale != 1.0:
                 coordinates *= np.float32(self._config.point_scale)
@@ -69,7 +69,7 @@ class Decoder:
             self.kept = valid
             coordinates = np.array([row[valid] for row in coordinates])
             times, doppler = (None if values is None else values[valid] for values in (times, doppler))
-        return Scan(stamp_ns, coordinates.T, times, doppler, cloud.arrival_ns)
+        return Scan(stamp_ns, coordinates.T, times, doppler, cloud.arrival_ns, cloud.sensor)
 
     def _stamp(self, cloud: Cloud) -> int:
         """One stamp of zero may be a time. From the second in a row, the driver has set none."""

@@ -1,6 +1,7 @@
 """Opening whatever the user points at."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from steam_dicp_ros.errors import InputError
@@ -12,13 +13,15 @@ from steam_dicp_ros.io.undecoded import advice_on_file
 
 
 def open_recording(
-    path: Path, layout: str | None = None, topic: str | None = None, imu_topic: str | None = None
+    path: Path, layout: str | None = None, topic: str | Sequence[str] | None = None, imu_topic: str | None = None
 ) -> Recording:
+    """Several topics are several lidars."""
+    topics = [topic] if isinstance(topic, str) else list(topic or ())
     if not path.exists():
         raise InputError(f"{path} does not exist")
     path = Path(os.path.abspath(path))
     if layout is None and (files := bag_files(path)):
-        return Bag(path, files, topic, imu_topic)
+        return Bag(path, files, topics, imu_topic)
     if not path.is_dir():
         raise InputError(
             advice_on_file(path) or f"{path} is not a bag (.mcap, .db3 or .bag); for a data set, give its folder"
@@ -26,7 +29,7 @@ def open_recording(
     if imu_topic is not None:
         raise InputError(f"--imu-topic is for bags, and {path} is not one; a data set's IMU is read from imu.csv")
     if layout in (None, AevaScenes.format) and (path / AevaScenes.index).is_file():
-        return AevaScenes(path, topic)
-    if topic is not None:
+        return AevaScenes(path, topics)
+    if topics:
         raise InputError(f"--topic is for bags, and {path} is not one")
     return open_dataset(path, layout)

@@ -5,7 +5,7 @@ import numpy as np
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.recording import IMU_FRAME, SENSOR_FRAME, Recording
-from steam_dicp_ros.numerics.rotations import mount_from_pose
+from steam_dicp_ros.numerics.rotations import mount_from_pose, pose_from_mount
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.notices import log
 
@@ -14,13 +14,39 @@ Tree = dict[str, tuple[str, Array]]  # for each child frame, its parent and T_pa
 
 def with_recorded_mount(config: Config, recording: Recording) -> Config:
     """The configuration with those mounts filled in that it calls for and does not give."""
-    return _with_imu_mount(_with_lidar_mount(config, recording), recording)
+    if not recording.lidars:
+        return _with_imu_mount(_with_lidar_mount(config.of_lidar(0), recording), recording)
+    config = config.updated({"lidars": recording.lidars})
+    return _with_imu_mount(_with_lidar_mounts(config, recording), recording)
 
 
 def links_to_forward(recording: Recording) -> Tree:
     """For /tf_static of a replay or a converted bag."""
-    imu_mount = recording.imu_mount()
-    return recording.static_transforms() or ({} if imu_mount is None else {IMU_FRAME: (SENSOR_FRAME, imu_mount)})
+    links = recording.static_transforms() or {}
+    if (imu_mount := recording.imu_mount()) is not None:
+        links[IMU_FRAME] = SENSOR_FRAME, imu_mount
+    for lidar in recording.lidars[1:]:  # a data set names its frames after its lidars
+        if (first := recording.mount()) is not None and (mount := recording.mount(lidar)) is not None:
+            links[lidar] = recording.lidars[0], np.linalg.inv(first) @ mount
+    return links
+
+
+def _with_lidar_mounts(config: Config, recording: Recording) -> Config:
+    if config.lidar_mounts:
+        return config
+    config, tree = _with_lidar_mount(config, recording), links_to_forward(recording)
+    clouds, mounts = [recording.first_cloud(lidar) for lidar in config.lidars], list[float]()
+    for lidar, cloud in zip(config.lidars, clouds, strict=True):
+        if cloud is None or clouds[0] is None:
+            raise InputError(f"{recording.path} has no readable cloud on {lidar}; leave that lidar out")
+        pose = _pose_in(tree, clouds[0].frame_id, cloud.frame_id)
+        if pose is None or (mounts and cloud.frame_id == clouds[0].frame_id):
+            raise InputError(
+                f"/tf_static in {recording.path} does not place the frame {cloud.frame_id!r} of {lidar} apart from "
+                f"the first lidar's, {clouds[0].frame_id!r}. Set lidar_mounts."
+            )
+        mounts += mount_from_pose(pose_from_mount(config.sensor_mount) @ pose)
+    return config.updated({"lidar_mounts": mounts})
 
 
 def _with_lidar_mount(config: Config, recording: Recording) -> Config:

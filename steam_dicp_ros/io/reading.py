@@ -1,8 +1,10 @@
 """The one loop that reads a recording: it decodes each cloud, or skips it and counts the cause."""
 
+import heapq
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from steam_dicp_ros.config import Config
@@ -30,30 +32,62 @@ class Reading(NamedTuple):
 
 
 class ScanReader:
-    def __init__(self, recording: Recording, config: Config, one_frame: bool = False, with_imu: bool = False) -> None:
-        """With `one_frame`, clouds in another frame than the first are skipped."""
-        self.decoder, self.skips = Decoder(config), Skips()
+    def __init__(
+        self,
+        recording: Recording,
+        config: Config,
+        one_frame: bool = False,
+        with_imu: bool = False,
+        all_lidars: bool = False,
+    ) -> None:
+        """With `one_frame`, a lidar's clouds in another frame than its first are skipped."""
+        self._names = recording.lidars if all_lidars else ()
+        if recording.lidars:
+            config = config.updated({"lidars": recording.lidars})
+        self._decoders = {name: Decoder(config.of_lidar(index)) for index, name in enumerate(self._names or ("",))}
+        self.decoder, self.skips = next(iter(self._decoders.values())), Skips()  # the first lidar's
         self._recording, self._one_frame, self._imu_required = recording, one_frame, config.use_imu
         self._imu = recording.imu_messages() if with_imu else iter(())
         self._next_imu: ImuMessage | None = None
 
     def read(self, clouds: Iterable[Cloud | ScanError], start: int = 0) -> Iterator[Reading]:
-        """The recording's `clouds`, numbered from `start`. Raises `InputError` if none can be decoded."""
-        frame_id = None
-        for number, cloud in enumerate(clouds, start):
+        """The first lidar's `clouds`, numbered from `start`, and among them any other's as they were recorded.
+
+        Raises `InputError` if none can be decoded.
+        """
+        frames: dict[str, str] = {}
+        for number, cloud in self._merged(clouds, start):
             began = time.perf_counter()
             try:
                 if isinstance(cloud, ScanError):
                     raise cloud
-                scan = self.decoder.decode(cloud.require_frame(frame_id if self._one_frame else None))
+                cloud.require_frame(frames.get(cloud.sensor) if self._one_frame else None)
+                scan = self._decoders[cloud.sensor].decode(cloud)
             except ScanError as error:
                 self.skips.add(error, f"scan {number}")
             else:
                 seconds = time.perf_counter() - began
-                yield Reading(number, cloud, scan, seconds, self._imu_for(scan, opening=frame_id is None))
-                frame_id = cloud.frame_id
-        if frame_id is None:
+                yield Reading(number, cloud, scan, seconds, self._imu_for(scan, opening=not frames))
+                frames[cloud.sensor] = cloud.frame_id
+        if not frames:
             raise self.skips.nothing_usable(self._recording)
+
+    def _merged(self, clouds: Iterable[Cloud | ScanError], start: int) -> Iterator[tuple[int, Cloud | ScanError]]:
+        """Other lidars begin with the first one's scan `start`, and end with its last unless that ends the topic."""
+        if not self._names:
+            yield from enumerate(clouds, start)
+            return
+        first, *others = (
+            _by_arrival(name, self._recording.other_clouds(name) if index else clouds, 0 if index else start)
+            for index, name in enumerate(self._names)
+        )
+        begun = start == 0
+        for _, name, number, cloud in heapq.merge(first, *others, key=lambda one: one[0]):
+            begun = begun or name == self._names[0]
+            if cloud is None and name == self._names[0] and number != self._recording.count:
+                return
+            if cloud is not None and begun:
+                yield number, cloud
 
     def _imu_for(self, scan: Scan, opening: bool) -> list[ImuMessage]:
         recorded_ns, messages = scan.stamp_ns if scan.arrival_ns is None else scan.arrival_ns, []
@@ -71,6 +105,19 @@ class ScanReader:
         return messages
 
 
+def _by_arrival(
+    name: str, clouds: Iterable[Cloud | ScanError], start: int
+) -> Iterator[tuple[int, str, int, Cloud | ScanError | None]]:
+    """When each was recorded, the lidar's name, its number and itself. At the end, None with the next number."""
+    recorded_ns, number = 0, start
+    for cloud in clouds:
+        if isinstance(cloud, Cloud):
+            cloud, recorded_ns = replace(cloud, sensor=name), cloud.arrival_ns or cloud.stamp_ns
+        yield recorded_ns, name, number, cloud
+        number += 1
+    yield recorded_ns, name, number, None
+
+
 def read_scans(
     recording: Recording, config: Config, start: int = 0, stop: int | None = None
 ) -> Iterator[tuple[Scan, str]]:
@@ -84,9 +131,18 @@ def read_for_replay(
 ) -> Iterator[tuple[int, Cloud | ImuMessage]]:
     """Clouds with the Aeva driver's fields, and IMU samples, each with the time at which a driver would send it."""
     waiting: deque[ImuMessage] = deque()
-    for reading in ScanReader(recording, config, with_imu=True).read(recording.clouds(start, stop), start):
+    last_ns = None
+    for reading in ScanReader(recording, config, with_imu=True, all_lidars=True).read(
+        recording.clouds(start, stop), start
+    ):
         cloud = aeva_cloud(reading.scan, reading.cloud.frame_id).require_ros_stamp()
         end_ns = cloud.stamp_ns + round(1e9 * max(reading.scan.time_span()[1], 0.0))
+        if last_ns is not None and recording.lidars:  # the time of the replay runs on, whatever another lidar's does
+            if abs(end_ns - last_ns) < _SAME_CLOCK_NS:
+                end_ns = max(end_ns, last_ns)
+            elif cloud.sensor != recording.lidars[0]:
+                end_ns = last_ns
+        last_ns = end_ns
         waiting.extend(one for one in reading.imu if is_ros_time(one.sample.stamp_ns))
         while waiting:  # up to the first sample after the scan, which the estimator would wait for
             stamp_ns = waiting[0].sample.stamp_ns

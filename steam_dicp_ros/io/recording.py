@@ -30,11 +30,16 @@ class Recording(ABC):
     path: Path
     format: str
     count: int | None  # of scans, where that is known without reading them
+    lidars: tuple[str, ...] = ()  # their names, if several are read
     damage = ""  # why reading ended early, once it has
 
     @abstractmethod
     def clouds(self, start: int = 0, stop: int | None = None) -> Iterator[Cloud | ScanError]:
         """Scans `start` to `stop` - 1, one at a time. One that cannot be read is an error in its place."""
+
+    def other_clouds(self, lidar: str) -> Iterator[Cloud | ScanError]:
+        """All the scans of one of `lidars`. `clouds` gives those of the first."""
+        return iter(())
 
     def imu_messages(self) -> Iterator[ImuMessage]:
         """In the order recorded. Empty if there is no IMU."""
@@ -51,7 +56,7 @@ class Recording(ABC):
         """For each child frame, its parent and T_parent_child. None if the format has no place for them."""
         return None
 
-    def mount(self) -> Array | None:
+    def mount(self, lidar: str = "") -> Array | None:
         """T_vehicle_lidar, where a data set has it."""
         return None
 
@@ -59,5 +64,6 @@ class Recording(ABC):
         """A line for each topic."""
         return []
 
-    def first_cloud(self) -> Cloud | None:
-        return next((cloud for cloud in self.clouds() if isinstance(cloud, Cloud)), None)
+    def first_cloud(self, lidar: str = "") -> Cloud | None:
+        clouds = self.other_clouds(lidar) if lidar else self.clouds()
+        return next((cloud for cloud in clouds if isinstance(cloud, Cloud)), None)

@@ -11,7 +11,7 @@ from steam_dicp_ros.tracking.stretch import Stretch
 
 _STREAMED = ("trajectory.tum", "trajectory_smoothed.tum", "trajectory_kitti.txt", "twists.txt", "health.csv")
 RESULT_NAMES = (*_STREAMED, "summary.json", "config.yaml", "report.html", "map.ply", "map.pcd")
-_HEALTH_HEADER = "time,state,doppler,keypoints,inliers,iterations,unconstrained,doppler_noise,ms,imu\n"
+_HEALTH_HEADER = "time,state,doppler,keypoints,inliers,iterations,unconstrained,doppler_noise,ms,imu,lidars\n"
 
 
 def check_output(folder: Path, force: bool) -> None:
@@ -41,9 +41,10 @@ class ResultFiles(ExitStack):
         self._twists.write(stamped_line(estimate.stamp_ns, estimate.twist))
         health = estimate.health
         counts = f"{health.keypoints},{health.inliers},{health.iterations},{len(health.unconstrained)}"
+        lidars = "|".join(lidar.state.value for lidar in health.lidars)
         self._health.write(
             f"{format_stamp(estimate.stamp_ns)},{health.state.value},{health.doppler.value},{counts},"
-            f"{health.doppler_noise:.4f},{milliseconds:.2f},{health.imu.value}\n"
+            f"{health.doppler_noise:.4f},{milliseconds:.2f},{health.imu.value},{lidars}\n"
         )
 
     def add_stretch(self, stretch: Stretch) -> None:

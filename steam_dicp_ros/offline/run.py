@@ -30,7 +30,7 @@ _LEAST_USED = 0.1  # of the scans
 class Run:
     def __init__(self, recording: Recording, config: Config) -> None:
         self.recording, self.config = recording, config
-        self._reader = ScanReader(recording, config, one_frame=True, with_imu=config.use_imu)
+        self._reader = ScanReader(recording, config, one_frame=True, with_imu=config.use_imu, all_lidars=True)
         self.history, self.skips = History(), self._reader.skips
         self.stopped = ""  # why it ended early
         self.settled: tuple[Stretch, ...] = ()  # what left the window with the last estimate
@@ -48,12 +48,12 @@ class Run:
         self, clouds: Iterable[Cloud | ScanError], start: int = 0, interrupted: Callable[[], bool] = bool
     ) -> Iterator[Estimate]:
         """One for each usable cloud. The time of a scan runs from its undecoded bytes to its estimate."""
-        health_log, doubt = HealthLog(self.config.check_doppler), ""
+        health_log, doubt, carried = HealthLog(self.config.check_doppler), "", 0.0
         for reading in self._reader.read(clouds, start):
             if interrupted():
                 self.stopped = "interrupted"
                 return
-            began = time.perf_counter() - reading.decode_seconds
+            began = time.perf_counter() - reading.decode_seconds - carried
             self.odometry.stopwatch.seconds["decode"] += reading.decode_seconds
             for message in reading.imu:
                 self.odometry.add_imu(message.sample)
@@ -61,6 +61,9 @@ class Run:
                 frame = self.odometry.prepare(reading.scan)
             except ScanError as error:
                 self.skips.add(error, f"scan {reading.number}")
+                continue
+            carried = time.perf_counter() - began if frame is None else 0.0  # it counts towards the next pose
+            if frame is None:
                 continue
             if frame.abandoned:
                 self.skips.add(ScanError(frame.abandoned), f"the scan before scan {reading.number}")
@@ -111,6 +114,7 @@ class Run:
             "metrics": None if self.comparison is None else self.comparison.metrics(skip),
             "config": asdict(self.config),
             "imu": dict(Counter(self.history.imu)),
+            "lidars": {name: dict(Counter(states)) for name, states in self.history.lidars.items()},
         }
 
 

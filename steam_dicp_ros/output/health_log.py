@@ -2,7 +2,7 @@
 
 from logging import WARNING
 
-from steam_dicp_ros.estimate import DopplerState, Health, ImuState, TrackingState
+from steam_dicp_ros.estimate import DopplerState, Health
 from steam_dicp_ros.runtime.notices import Notices, log
 
 _QUIET_SCANS = 50  # a state that flickers is logged no more often
@@ -19,14 +19,17 @@ class HealthLog:
         self._notices, self._checking = Notices(), checking_doppler
         self._scans = self._unverified = 0
         self._rejection: DopplerState | None = None
-        self._logged: dict[TrackingState | ImuState, int] = {}
+        self._logged: dict[object, int] = {}
         self._imu_faulty = False
 
     def note(self, health: Health) -> None:
         self._scans += 1
         if health.restarted:
             log.warning("time jumped back, as in a looped bag: restarting at the origin")
-        if health.doppler.is_rejection and health.doppler is not self._rejection:
+        for lidar in health.lidars:
+            if lidar.message and self._is_due((lidar.name, lidar.state, lidar.doppler.is_rejection)):
+                log.warning(lidar.message)
+        if health.doppler.is_rejection and not health.lidars and health.doppler is not self._rejection:
             self._rejection = health.doppler
             log.warning(health.message)
         elif health.doppler is DopplerState.VERIFIED and self._rejection is not None:
@@ -45,7 +48,7 @@ class HealthLog:
         if self._unverified == _UNVERIFIED_SCANS:
             self._notices.once(WARNING, UNTESTED_DOPPLER)
 
-    def _is_due(self, state: TrackingState | ImuState) -> bool:
+    def _is_due(self, state: object) -> bool:
         due = self._scans - self._logged.get(state, -_QUIET_SCANS) >= _QUIET_SCANS
         if due:
             self._logged[state] = self._scans

@@ -3,18 +3,21 @@
 import numpy as np
 
 from steam_dicp_ros.frontend.frame import Frame
-from steam_dicp_ros.numerics.se3 import inverse
+from steam_dicp_ros.numerics.se3 import adjoint, inverse
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.trajectory.curve import Curve, place_at_twist, place_points
 
 
 def undistorted_along(curve: Curve, frame: Frame) -> Array:
     nodes = inverse(curve.knots.poses[-1]) @ curve.nodes.poses
+    if frame.mount is not None:
+        nodes = inverse(frame.mount) @ nodes @ frame.mount
     return place_points(nodes, _points_of(frame), curve.timeline.node_times(frame.stamp_ns, _times_of(frame))).T
 
 
 def undistorted_at(twist: Array, frame: Frame) -> Array:
     """For a scan that was not solved."""
+    twist = twist if frame.mount is None else adjoint(inverse(frame.mount)) @ twist
     return place_at_twist(twist, _points_of(frame), _times_of(frame) - frame.last).T
 
 

@@ -25,10 +25,10 @@ td { overflow-wrap: anywhere } text { font-size: 11px; fill: #566270 } .grid { s
 rect { fill: var(--c) } .key { font-weight: 400; margin-left: 14px; white-space: nowrap }
 .key::before { content: ""; display: inline-block; width: 10px; height: 10px; margin-right: 5px; background: var(--c) }
 .s0 { --c: #1763b8 } .s1 { --c: #f2b45c }
-.tracking, .verified, .constrained { --c: #3a9d6e } .starting, .unverified, .testing { --c: #7fb2e5 }
+.tracking, .active, .verified, .constrained { --c: #3a9d6e } .starting, .unverified, .testing { --c: #7fb2e5 }
 .degraded, .recovering, .unconstrained { --c: #f0a030 } .coasting, .flipped, .compensated { --c: #d1453b }
 .lost, .misscaled, .displaced, .misaligned, .inconsistent { --c: #7a1f6b } .late, .saturated { --c: #f0a030 }
-.absent, .disabled { --c: #aab3bd }
+.absent, .disabled, .silent, .covered { --c: #aab3bd }
 """
 
 
@@ -66,6 +66,10 @@ def render_report(
         over_time("Time per scan", "ms", history.milliseconds),
         over_time("Matched keypoints", "count", history.inliers),
         state_chart("Health", health),
+        *(
+            state_chart(f"Lidar {name}", {"state": states, "Doppler": history.lidar_doppler[name]})
+            for name, states in history.lidars.items()
+        ),
         f'<details class="wide"><summary>Configuration</summary>{_table(summary["config"])}</details>',
     ]
     title = escape(f"steam-dicp: {Path(summary['input']).name}")

@@ -36,6 +36,11 @@ def flag(context: LaunchContext, name: str) -> bool:
     return text.lower() in ("true", "1")
 
 
+def topic_list(context: LaunchContext) -> list[str]:
+    """The launch argument `topic`: one name, or several with commas between and perhaps brackets around."""
+    return [name for part in context.launch_configurations["topic"].split(",") if (name := part.strip(" []'\""))]
+
+
 def config_files(context: LaunchContext) -> list[str]:
     """The parameter file, if any. launch_ros would only warn of one that is missing."""
     name = context.launch_configurations["config"]
@@ -47,14 +52,19 @@ def process_options(context: LaunchContext) -> dict[str, Any]:
     return {"namespace": namespace or None, "output": "screen", "additional_env": profile_environment(os.environ)}
 
 
-def odometry_nodes(context: LaunchContext, topic: str, imu_topic: str, overrides: dict[str, Any]) -> list[Node]:
+def odometry_nodes(context: LaunchContext, topics: list[str], imu_topic: str, overrides: dict[str, Any]) -> list[Node]:
     """The node, whose end ends the launch, and RViz if it was asked for."""
     given, files = context.launch_configurations, config_files(context)
     frames = {name: given[name] for name in ("base_frame", "odom_frame") if given[name]}
     frames |= {"view_frame": VIEW_FRAME} if flag(context, "rviz") else {}
     if given["use_imu"] or given["imu_topic"]:
         overrides = overrides | {"use_imu": not given["use_imu"] or flag(context, "use_imu")}
-    shared = process_options(context) | {"remappings": [("points", topic), ("imu", imu_topic)]}
+    chosen = [] if topics == ["points"] else topics
+    config = load_config(given["config"] or None, topics=chosen)
+    if config.lidars and chosen:
+        of_lidars = {name: list(getattr(config, name)) for name in ("lidars", "lidar_mounts", "lidar_settings")}
+        overrides = {name: value for name, value in of_lidars.items() if value} | overrides
+    shared = process_options(context) | {"remappings": [("points", topics[0]), ("imu", imu_topic)]}
     parameters = [*files, *([frames | overrides] if frames or overrides else [])]
     nodes = [
         Node(
@@ -67,7 +77,10 @@ def odometry_nodes(context: LaunchContext, topic: str, imu_topic: str, overrides
         )
     ]
     if flag(context, "rviz"):
-        fixed_frame = given["odom_frame"] or load_config(given["config"] or None).odom_frame
+        fixed_frame, shown = given["odom_frame"] or config.odom_frame, config.lidars or topics
+        shared["remappings"] = [
+            (f"points_{index + 1}" if index else "points", topic) for index, topic in enumerate(shown)
+        ]
         arguments = ["-d", str(shared_file("rviz/steam_dicp.rviz")), "-f", fixed_frame]
         clock = {"use_sim_time": overrides.get("use_sim_time", False)}
         nodes.append(Node(package="rviz2", executable="rviz2", arguments=arguments, parameters=[clock], **shared))

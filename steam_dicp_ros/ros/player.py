@@ -37,13 +37,18 @@ class PlayOptions(NamedTuple):
     best_effort: bool = False
     wait_for: str = ""  # a node's name
     imu_topic: str = "imu"
+    lidars: tuple[str, ...] = ()  # several are published under their own names
 
 
 class Player:
     def __init__(self, node: Node, options: PlayOptions, stop: threading.Event) -> None:
         self._node, self._options, self._stop = node, options, stop
         policy = ReliabilityPolicy.BEST_EFFORT if options.best_effort else ReliabilityPolicy.RELIABLE
-        self._points = _publisher(node, PointCloud2, options.topic, QoSProfile(depth=10, reliability=policy))
+        qos = QoSProfile(depth=10, reliability=policy)
+        self._clouds = {
+            name: _publisher(node, PointCloud2, name or options.topic, qos) for name in options.lidars or ("",)
+        }
+        self._points = next(iter(self._clouds.values()))
         self._imu = _publisher(node, Imu, options.imu_topic, QoSProfile(depth=1000))
         self._ticked_ns = 0
         self._clock = node.create_publisher(Clock, "/clock", 10)
@@ -57,7 +62,7 @@ class Player:
     def play(self, messages: Iterator[Timed]) -> int:
         """Each when its time is due. Gives the number of clouds."""
         due, previous_ns, count = time.monotonic(), None, 0
-        for due_ns, one in _read_ahead(messages):
+        for due_ns, lidar, one in _read_ahead(messages):
             step_ns = (
                 _NOMINAL_PERIOD_NS if previous_ns is None else min(max(due_ns - previous_ns, 0), _LONGEST_PAUSE_NS)
             )
@@ -69,7 +74,7 @@ class Player:
                 break
             if isinstance(one, PointCloud2) or abs(due_ns - self._ticked_ns) >= 1e9 * _CLOCK_PERIOD:
                 self._tick(due_ns)
-            (self._imu if isinstance(one, Imu) else self._points).publish(one)
+            (self._imu if isinstance(one, Imu) else self._clouds[lidar]).publish(one)
             previous_ns, count = due_ns, count + isinstance(one, PointCloud2)
         return count
 
@@ -77,7 +82,8 @@ class Player:
         if self._options.best_effort:
             self._stop.wait(_MATCHING_TIME)
         elif not self._stop.is_set():
-            self._points.wait_for_all_acked(Duration(seconds=2))
+            for publisher in self._clouds.values():
+                publisher.wait_for_all_acked(Duration(seconds=2))
 
     def _tick(self, stamp_ns: int) -> None:
         self._ticked_ns = stamp_ns
@@ -95,15 +101,15 @@ def _publisher(node: Node, kind: type, topic: str, qos: QoSProfile) -> Publisher
         raise InputError(f"{topic!r} is not a valid ROS 2 topic name") from None
 
 
-def _read_ahead(messages: Iterator[Timed]) -> Iterator[tuple[int, PointCloud2 | Imu]]:
+def _read_ahead(messages: Iterator[Timed]) -> Iterator[tuple[int, str, PointCloud2 | Imu]]:
     """As ROS messages, read in another thread: reading a cloud takes longer than an IMU's period."""
 
-    def next_scan() -> list[tuple[int, PointCloud2 | Imu]]:
-        batch = []
+    def next_scan() -> list[tuple[int, str, PointCloud2 | Imu]]:
+        batch: list[tuple[int, str, PointCloud2 | Imu]] = []
         for due_ns, one in messages:
-            batch.append((due_ns, cloud_message(one) if isinstance(one, Cloud) else imu_message(one)))
             if isinstance(one, Cloud):
-                break
+                return [*batch, (due_ns, one.sensor, cloud_message(one))]
+            batch.append((due_ns, "", imu_message(one)))
         return batch
 
     with ThreadPoolExecutor(1) as reader:

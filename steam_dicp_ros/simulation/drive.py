@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from steam_dicp_ros.imu import ImuSample
+from steam_dicp_ros.numerics.rotations import pose_from_mount
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.simulation.imu import imu_readings
@@ -18,6 +19,15 @@ from steam_dicp_ros.simulation.scenes import SCENES, TILE
 
 START_NS = 1_700_000_000 * 10**9
 _REACH = 150.0  # m
+# Each lidar's name, its mount on the first, and the share of a period by which its scans follow.
+UNITS = (
+    ("front", (0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0.0),
+    ("rear", (-2.6, -0.2, -0.1, 0.0, 0.0, 3.1), 0.55),
+    ("left", (-0.8, 0.7, 0.0, 0.0, 0.05, 1.4), 0.2),
+    ("right", (-0.8, -0.7, 0.0, 0.0, 0.05, -1.4), 0.8),
+    ("front_left", (0.3, 0.6, -0.5, 0.0, 0.0, 0.6), 0.0),
+    ("front_right", (0.3, -0.6, -0.5, 0.0, 0.0, -0.6), 0.4),
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +41,7 @@ class Drive:
     shake: float = 1.0
     stop: tuple[float, float] | None = None  # when the car comes to rest, and for how long (s)
     lidar: str = "ideal"
+    unit: int = 0  # which of the vehicle's lidars scans. Poses and twists are always those of the first
 
     @cached_property
     def motion(self) -> Motion:
@@ -58,10 +69,11 @@ class Drive:
 
     def labelled_scan(self, index: int) -> tuple[Scan, Array]:
         """A scan, and which of its points lie on moving vehicles."""
-        rng, start = np.random.default_rng([self.seed, 2, index]), index / self.rate
+        _, mount, phase = UNITS[self.unit]
+        rng, start = np.random.default_rng([self.seed, 2 + 10 * self.unit, index]), (index + phase) / self.rate
         lidar, duration = self._lidar, SCAN_SHARE / self.rate
         sectors, times = self._sectors_and_times
-        poses = self.motion.poses(start + np.linspace(0.0, duration, 49))
+        poses = self.motion.poses(start + np.linspace(0.0, duration, 49)) @ pose_from_mount(mount)
         depths = rng.standard_exponential(len(times), np.float32)
         ranges, doppler, moving, on_road = cast(
             lidar.directions, sectors, times, poses, duration, self._boxes(start), depths
@@ -73,7 +85,11 @@ class Drive:
     def _lidar(self) -> IdealLidar:
         kind = LIDARS[self.lidar]
         noise = kind.doppler_noise if self.doppler_noise is None else self.doppler_noise
-        return kind(scan_pattern(self.pattern or kind.pattern, self.rays), noise, np.random.default_rng([self.seed, 3]))
+        return kind(
+            scan_pattern(self.pattern or kind.pattern, self.rays),
+            noise,
+            np.random.default_rng([self.seed, 3 + 10 * self.unit]),
+        )
 
     @cached_property
     def _sectors_and_times(self) -> tuple[Array, Array]:

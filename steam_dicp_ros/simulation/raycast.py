@@ -51,12 +51,12 @@ def cast(
     for n in range(count):
         place = times[n] / duration * spans
         k = min(int(place), spans - 1)
-        late, closing = place - k, 0.0
+        fraction, closing = place - k, 0.0
         for i in range(3):
-            origin[i] = poses[k, i, 3] + late * (poses[k + 1, i, 3] - poses[k, i, 3])
+            origin[i] = poses[k, i, 3] + fraction * (poses[k + 1, i, 3] - poses[k, i, 3])
             ray[i] = 0.0
             for j in range(3):
-                ray[i] += (poses[k, i, j] + late * (poses[k + 1, i, j] - poses[k, i, j])) * directions[n, j]
+                ray[i] += (poses[k, i, j] + fraction * (poses[k + 1, i, j] - poses[k, i, j])) * directions[n, j]
             closing += ray[i] * (poses[k + 1, i, 3] - poses[k, i, 3]) * spans / duration
 
         nearest, struck = min(-origin[2] / ray[2], _FARTHEST) if ray[2] < 0.0 else _FARTHEST, -1

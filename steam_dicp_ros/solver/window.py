@@ -15,6 +15,7 @@ from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.solver.marginal import Handover, Marginal
 from steam_dicp_ros.solver.segment import Segment
 from steam_dicp_ros.trajectory.knots import Knots
+from steam_dicp_ros.trajectory.motions import Motions
 
 SegmentType = TypeVar("SegmentType", bound=Segment)
 
@@ -59,9 +60,21 @@ class Window(Generic[SegmentType]):
         del self._eliminated[len(self.segments) :]
         self.bias = self._bias_before
 
-    def step(self, prediction_sigma: float = 0.0) -> float:
-        """One Gauss-Newton step. Moves the newest scan and the bias, and says how far the scan moved (m)."""
-        newest = self.segments[-1]
+    def change_gauge(self, index: int, gauge: Motions) -> None:
+        """Of the handover to the segment at `index`. It takes effect with a `step` that reaches back that far."""
+        if (handover := self._handovers.get(self.segments[index])) is not None:
+            self._handovers[self.segments[index]] = handover._replace(gauge=gauge)
+
+    def step(self, prediction_sigma: float = 0.0, oldest: int = -1) -> float:
+        """One Gauss-Newton step. Moves the newest scan and the bias, and says how far the scan moved (m).
+
+        The scans from the index `oldest` on are linearised again and moved too, since they have new factors.
+        """
+        newest, changed = self.segments[-1], range(oldest % len(self.segments), len(self.segments) - 1)
+        for index in changed:
+            self._eliminated[index] = self._eliminate(self.segments[index], self._prior_of(index), prediction_sigma)
+        if changed:
+            self._newest_prior = self._prior_of(len(self.segments) - 1)
         eliminated = self._eliminate(newest, self._newest_prior, prediction_sigma)
         solved = eliminated.marginal.system.copy()
         if not eliminate(solved, len(solved)):
@@ -72,6 +85,8 @@ class Window(Generic[SegmentType]):
         self._eliminated[len(self.segments) - 1 :] = [eliminated]
         self._solved = solved
         newest.knots, self.bias = newest.knots.plus(step), self.bias + step[len(step) - len(self.bias) :]
+        if changed:
+            self.smooth()
         return newest.knots.reach(step)
 
     def smooth(self) -> None:

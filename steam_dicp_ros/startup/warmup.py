@@ -82,7 +82,7 @@ def _drive(config: Config) -> None:
     cold_start = _ColdStart()
     with event.install_listener("numba:compile", cold_start), _rare_collection():
         odometry, local_map = Odometry(small), LocalMap(small, Workers(1))
-        frames = [odometry.prepare(_room_scan(index)) for index in range(5)]
+        frames = [frame for index in range(5) if (frame := odometry.prepare(_room_scan(index)))]
         local_map.insert(frames[0].map_points.vectors, frames[0].voxel_size, True)
         local_map.match(frames[0].keypoints.vectors)
         local_map.crop(np.zeros(3))
@@ -93,6 +93,8 @@ def _drive(config: Config) -> None:
         quaternion(estimates[-1].pose)
         odometry.state_at(estimates[-1].stamp_ns)
         odometry.moving_mask()
+        if config.lidars:
+            frames[0].keypoints.moved(np.eye(4))
         if config.drive_map_megabytes:
             DriveMap(1.0, 1).points()
         if config.use_imu:

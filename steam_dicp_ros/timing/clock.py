@@ -67,6 +67,10 @@ class SteadyClock:
         self._arrivals_agree = 0  # for so many intervals in a row, with the steady clock
         self._steps, self._last_step = 0, 0.0  # the second is the last frame's interval, if that was a step
 
+    @property
+    def period(self) -> float:
+        return self._beat.period
+
     def frame_of(self, scan: Scan) -> Frame:
         """Raises `ScanError` for a stamp that repeats or comes too early, and `TimeWentBack` for a loop."""
         # A scan without points has no times, but ends when its neighbours do.
@@ -172,7 +176,7 @@ class SteadyClock:
             raise TimeWentBack(frame.scan, times.scan)
         else:
             held = self._lost_scans(testimony, frame, interval, interval)
-        return replace(self._follow(times, prepared), confirmed=held)
+        return replace(self._follow(times, prepared), held=(held,))
 
     def _testimony(self, motion: UsualMotion | None, frame: Frame, counted: float, stamped: float) -> Testimony:
         """On the time `counted`, against the stamps. Where the scene cannot tell, the times of arrival may."""

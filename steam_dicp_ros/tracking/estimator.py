@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from steam_dicp_ros.checks.doppler_check import DopplerCheck
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.estimate import Estimate, Health, TrackingState
 from steam_dicp_ros.frontend.frame import Frame
@@ -20,25 +19,26 @@ from steam_dicp_ros.runtime.workers import Workers
 from steam_dicp_ros.solver.window import SolveError
 from steam_dicp_ros.tracking.imu_monitor import ImuMonitor
 from steam_dicp_ros.tracking.judgement import find_doubt
+from steam_dicp_ros.tracking.lidar_monitor import LidarMonitor
 from steam_dicp_ros.tracking.recovery import is_gap, recover
-from steam_dicp_ros.tracking.scan_segment import ScanSegment
+from steam_dicp_ros.tracking.scan_segment import ScanSegment, best_informed
 from steam_dicp_ros.tracking.starting import review_previous, start
 from steam_dicp_ros.tracking.stretch import Stretch
 from steam_dicp_ros.tracking.tracker import Tracker
 from steam_dicp_ros.trajectory.motions import ALL_MOTIONS, NO_MOTIONS, Motions
 
-_FEWEST_KEYPOINTS = 20  # a scan with fewer, and no Doppler, is not worth a solve
 _CONTRADICTION = "the scan contradicts the map"
 # Before any usable scan: the pose is the origin, and the twist may be any vehicle's (m, rad, m/s, rad/s).
 _UNKNOWN_MOTION = np.diag(np.repeat([1e-4, 1e-4, 20.0, 1.0], 3) ** 2)
 
 
 class Estimator:
-    def __init__(self, config: Config, workers: Workers, stopwatch: Stopwatch) -> None:
-        self._config, self._stopwatch = config, stopwatch
-        self._mount = pose_from_mount(config.sensor_mount)
+    def __init__(self, config: Config, mount: Array, workers: Workers, stopwatch: Stopwatch) -> None:
+        """`mount` is the pose in the base of the reference frame, whose motion is estimated."""
+        self._config, self._mount, self._stopwatch = config, mount, stopwatch
         self._map = LocalMap(config, workers)
-        self._tracker, self._check = Tracker(config, self._mount, self._map, stopwatch), DopplerCheck(config)
+        self._tracker = Tracker(config, self._mount, self._map, stopwatch)
+        self._lidars = LidarMonitor(config, self._tracker, self._map)
         self._base = BaseFrame(self._mount, pose_from_mount(config.initial_pose))
         self._imu = ImuMonitor(config, self._tracker, self._base)
         self.gyroscope = self._tracker.gyroscope
@@ -66,15 +66,18 @@ class Estimator:
         config, tracker, last = self._config, self._tracker, self._state
         if not self._is_usable(frame):
             return TrackingState.COASTING, f"the scan has only {len(frame.keypoints)} usable keypoints"
+        if not self._lidars.may_lead(frame):
+            return TrackingState.COASTING, "the only lidar with usable scans has a wrong mount"
         if last is None:
             start(tracker, frame, self._mount)
             return TrackingState.STARTING, ""
         if not tracker.segments or is_gap(config, last, frame):  # a lost track or a failed solve closed the window
-            resumed = recover(config, tracker, frame, last, self._lost)
+            resumed = recover(config, tracker, frame, self._lidars.trusted(frame), last, self._lost)
             return (TrackingState.RECOVERING, resumed) if resumed else (TrackingState.LOST, _CONTRADICTION)
         with self._stopwatch.stage("start"):
-            review_previous(config, tracker, self._check, frame, last)
-        if not tracker.extend(frame, deadline):
+            review_previous(config, tracker, self._lidars.doppler_checks[0], frame, last)
+            others = self._lidars.admitted(frame)
+        if not tracker.extend(frame, others, deadline):
             tracker.close()
             return TrackingState.LOST, _CONTRADICTION
         doubt = find_doubt(config, tracker.segments, tracker.registration, self._base.axis_names)
@@ -94,7 +97,7 @@ class Estimator:
         if self._coasted is not None or not self._tracker.segments:
             return np.empty((0, 3))
         newest = self._tracker.segments[-1]
-        return transformed(self._base.to_odom, newest.place(newest.frame.keypoints).T)
+        return transformed(self._base.to_odom, newest.place(newest.planes.keypoints).T)
 
     def local_map(self) -> Array:
         return transformed(self._base.to_odom, self._map.points())
@@ -109,14 +112,14 @@ class Estimator:
         return Stretch(segment, self._mount, self._base.to_odom)
 
     def _is_usable(self, frame: Frame) -> bool:
-        enough = len(frame.keypoints) >= max(self._config.min_matches, _FEWEST_KEYPOINTS)
-        return enough or self._tracker.doppler.ego_of(frame) is not None
+        enough = frame.has_geometry and len(frame.keypoints) >= self._config.min_matches
+        return enough or self._tracker.ego_of(frame) is not None
 
     def _solved(self, frame: Frame, tracking: TrackingState, message: str) -> Estimate:
         tracker = self._tracker
         with self._stopwatch.stage("map"):
             tracker.update_map()
-        state, newest = tracker.newest_state(), tracker.segments[-1]
+        state, newest = tracker.newest_state(), best_informed(tracker.segments)
         if self._coasted is not None and self._state is not None:
             turn_rates = tracker.turn_rates(frame, self._coasted.stamp_ns)
             self._base.carry_on_from(self._coasted.carried_to(frame.end_ns, None, turn_rates).pose, state)
@@ -126,7 +129,7 @@ class Estimator:
             self._health(frame, tracking, message),
             inliers=int(tracker.registration.fit.inliers),
             iterations=tracker.registration.iterations,
-            standstill=tracker.doppler.standstill,
+            standstill=tracker.dopplers[frame.lidar].standstill,
         )
         self._imu.review(frame, state)
         if tracking is TrackingState.STARTING:
@@ -149,15 +152,20 @@ class Estimator:
         if self._state is None:
             return SensorState(frame.end_ns, self._mount, np.zeros(6), np.zeros(6), _UNKNOWN_MOTION)
         velocity, turn_rates = (
-            self._tracker.doppler.velocity_of(frame),
+            self._tracker.velocity_of(frame),
             self._tracker.turn_rates(frame, self._state.stamp_ns),
         )
         return self._state.carried_to(frame.end_ns, velocity, turn_rates)
 
     def _health(self, frame: Frame, tracking: TrackingState, message: str) -> Health:
-        doppler = self._tracker.doppler.state_of(frame)
-        advice = self._check.advice() if doppler.is_rejection else ""
-        imu = self._imu.finding(frame)
-        message = "; ".join(filter(None, (message, frame.advice, advice, imu.message)))
+        doppler, imu, lidars = (
+            self._tracker.dopplers[frame.lidar].state_of(frame),
+            self._imu.finding(frame),
+            self._lidars.health(frame),
+        )
+        advice = [frame.advice, self._lidars.doppler_checks[frame.lidar].advice() if doppler.is_rejection else ""]
+        message = "; ".join(filter(None, (message, *([one.message for one in lidars] or advice), imu.message)))
         noise = 0.0 if frame.ego is None else frame.ego.noise
-        return Health(tracking, doppler, message, len(frame.keypoints), doppler_noise=noise, imu=imu.state)
+        return Health(
+            tracking, doppler, message, len(frame.keypoints), doppler_noise=noise, imu=imu.state, lidars=lidars
+        )

@@ -6,7 +6,7 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.factors.degeneracy import ENOUGH_SUPPORT
 from steam_dicp_ros.factors.fit import FEWEST_CONFLICTS, Fit
 from steam_dicp_ros.tracking.registration import Registration
-from steam_dicp_ros.tracking.scan_segment import ScanSegment
+from steam_dicp_ros.tracking.scan_segment import ScanSegment, best_informed
 from steam_dicp_ros.trajectory.motions import Motions
 
 _CONFLICT_RISE = 1.3  # a poor scan has this many times more conflicts than usual
@@ -22,11 +22,11 @@ def find_doubt(
     config: Config, segments: Sequence[ScanSegment], registration: Registration, name: Callable[[Motions], str]
 ) -> str:
     """Why the step to the newest scan cannot be trusted, or nothing."""
-    (previous, newest), fit = segments[-2:], registration.fit
+    previous, newest, fit = segments[-2], best_informed(segments), registration.fit
     if not newest.is_matched:
         return f"fewer than {config.min_matches} keypoints match the map"
     # The first scan that sees a motion again corrects what went wrong meanwhile, so its step is in doubt too.
-    for segment in (newest,) if previous.opens_window else (newest, previous):
+    for segment in (newest,) if previous.opens_window or newest.parts else (newest, previous):
         if (unobserved := segment.unobserved()).size:
             return f"nothing observes the motion in {name(unobserved)}"
     if not newest.measures_velocity and newest.constraints.support < _SOLE_SUPPORT * fit.inliers:

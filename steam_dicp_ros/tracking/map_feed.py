@@ -1,11 +1,13 @@
 """When the window's scans enter the map."""
 
 from collections.abc import Sequence
+from weakref import WeakSet
 
+from steam_dicp_ros.frontend.frame import Samples
 from steam_dicp_ros.mapping.local_map import LocalMap
 from steam_dicp_ros.numerics.se3 import between
 from steam_dicp_ros.runtime.arrays import Array
-from steam_dicp_ros.tracking.scan_segment import ScanSegment
+from steam_dicp_ros.tracking.scan_segment import Part, ScanSegment, best_informed
 
 _REMAPPED_SCANS = 3  # a map of fewer is young, and is laid anew with each scan
 # Once it has this many scans, a vehicle that moves less (m) stops mapping, so that its map cannot creep.
@@ -17,6 +19,7 @@ class MapFeed:
         self._map, self._delay = local_map, delay
         self._waiting: list[ScanSegment] = []
         self._mapped_scans, self._mapped_pose = 0, origin
+        self._mapped: WeakSet[ScanSegment] = WeakSet()
 
     @property
     def is_mature(self) -> bool:
@@ -35,7 +38,7 @@ class MapFeed:
         # The next scan fixes where this one ended, which matters only if it has point times.
         delay = self._delay if newest.frame.is_timed else max(self._delay - 1, 0)
         # A bare patch of road may be passed before the delay ends.
-        self.flush(delay if self.is_mature and not newest.constraints.is_bare else 0)
+        self.flush(delay if self.is_mature and not best_informed(segments).constraints.is_bare else 0)
         self._map.crop(newest.knots.poses[-1, :3, 3])
 
     def flush(self, keep_waiting: int = 0) -> None:
@@ -45,8 +48,21 @@ class MapFeed:
             moved = segment.knots.last().reach(between(self._mapped_pose, pose)) > _LEAST_STEP
             if moved or self._mapped_scans < _FEWEST_SCANS or not segment.is_matched:
                 self._map.insert(segment.place(segment.frame.map_points), segment.frame.voxel_size, self.is_mature)
+                self._insert_parts(segment, segment.parts)
                 self._mapped_scans, self._mapped_pose = self._mapped_scans + 1, pose
+                self._mapped.add(segment)
+
+    def add_late(self, segment: ScanSegment, parts: Sequence[Part]) -> None:
+        """Parts that have just joined a segment, which may be in the map already."""
+        if segment in self._mapped:
+            self._insert_parts(segment, parts)
+
+    def _insert_parts(self, segment: ScanSegment, parts: Sequence[Part]) -> None:
+        if parts:
+            points = segment.place(Samples.joined([part.map_points for part in parts]))
+            self._map.insert(points, segment.frame.voxel_size, self.is_mature)
 
     def forget(self) -> None:
         self._map.clear()
+        self._mapped.clear()
         self._waiting, self._mapped_scans = [], 0

@@ -36,10 +36,16 @@ class Measurements:
         return BiasPrior(mean, system)
 
     def factors(
-        self, frame: Frame, timeline: Timeline, bias: Array, marginal: Marginal, unchecked: Motions
+        self,
+        frame: Frame,
+        timeline: Timeline,
+        bias: Array,
+        marginal: Marginal,
+        unchecked: Motions,
+        only: Measurement | None = None,
     ) -> list[Factor]:
         factors = []
-        for one in self._all:
+        for one in self._all if only is None else [only]:
             covariance = partial(marginal.bias_covariance, one.bias_slice)
             if factor := one.factor(Situation(frame, timeline, bias[one.bias_slice], covariance, unchecked)):
                 factors.append(factor)

@@ -19,17 +19,19 @@ def is_gap(config: Config, last: SensorState, frame: Frame) -> bool:
     return frame.end_ns - last.stamp_ns > 1e9 * max(config.max_gap, _GAP_DURATIONS * frame.duration)
 
 
-def recover(config: Config, tracker: Tracker, frame: Frame, last: SensorState, lost: bool) -> str | None:
+def recover(
+    config: Config, tracker: Tracker, frame: Frame, others: list[Frame], last: SensorState, lost: bool
+) -> str | None:
     """Open a window at `frame`, in the old map or else in a new one where the motion leads, and say which.
 
     None, and no window opens, while a `lost` track still waits for the old map to fit: that is for `max_gap`.
     """
-    seconds, velocity = seconds_between(last.stamp_ns, frame.end_ns), tracker.doppler.velocity_of(frame)
+    seconds, velocity = seconds_between(last.stamp_ns, frame.end_ns), tracker.velocity_of(frame)
     guesses = [last.extrapolated(frame.end_ns, velocity, swerve) for swerve in _SWERVES]
     if (turn_rates := tracker.turn_rates(frame, last.stamp_ns)) is not None:
         guesses.insert(0, last.carried_to(frame.end_ns, velocity, turn_rates))
     tracker.close()
-    opening = _best_opening(tracker, frame, guesses)
+    opening = _best_opening(tracker, frame, others, guesses)
     fit, message = opening.registration.fit, f"resumed after {seconds:.2f} s without a usable scan"
     # After a gap, little of the map may be in view. A lost track has all of it, and must fit it as well as ever.
     if not (tracker.usual_fit.is_poor(fit) if lost else tracker.usual_fit.conflicts_with_the_map(fit)):
@@ -41,9 +43,9 @@ def recover(config: Config, tracker: Tracker, frame: Frame, last: SensorState, l
     return message + ", with a new map"
 
 
-def _best_opening(tracker: Tracker, frame: Frame, guesses: list[SensorState]) -> Opening:
+def _best_opening(tracker: Tracker, frame: Frame, others: list[Frame], guesses: list[SensorState]) -> Opening:
     """From the guess that fits the map best. The first wins unless it is clearly beaten."""
-    openings = [tracker.try_opening(frame, _anchor_at(guess), guess.twist) for guess in guesses]
+    openings = [tracker.try_opening(frame, _anchor_at(guess), guess.twist, others) for guess in guesses]
     best = max(openings, key=lambda opening: opening.registration.fit.upright)
     if not best.registration.fit.clearly_beats(openings[0].registration.fit):
         best = openings[0]
@@ -52,7 +54,7 @@ def _best_opening(tracker: Tracker, frame: Frame, guesses: list[SensorState]) ->
     # The ground's noise would turn the heading at random, so the guess's is kept.
     anchor, yaw_axis = _anchor_at(guesses[0]), 3 + np.argmax(np.abs(guesses[0].up))
     anchor.deviations[yaw_axis] = SETTLED_DEVIATION
-    return tracker.try_opening(frame, anchor, guesses[0].twist)
+    return tracker.try_opening(frame, anchor, guesses[0].twist, others)
 
 
 def _anchor_at(guess: SensorState) -> Anchor:

@@ -32,18 +32,27 @@ def register(
     stopwatch: Stopwatch,
     prediction_sigma: float,
     deadline: float,
+    oldest: int = -1,
 ) -> Registration:
-    """Gauss-Newton with robust costs that start `prediction_sigma` metres wide and tighten as the steps shrink."""
+    """Gauss-Newton with robust costs that start `prediction_sigma` metres wide and tighten as the steps shrink.
+
+    The scans from the index `oldest` on take part.
+    """
     newest = window.segments[-1]
     moved, steps = math.inf, 0  # since the last association
     for iteration in range(1, config.max_iterations + 1):
         due = steps >= config.iterations_per_association and moved > config.convergence
         if local_map and (due or moved > _REMATCH_DISTANCE * newest.frame.voxel_size):
             with stopwatch.stage("search"):
-                newest.associate(local_map, prediction_sigma)
+                for segment in window.segments[oldest:]:
+                    segment.associate(local_map, prediction_sigma)
+            for index in (
+                range(oldest % len(window.segments) + 1, len(window.segments)) if config.handle_degeneracy else ()
+            ):
+                window.change_gauge(index, window.segments[index - 1].constraints.unconstrained)
             moved, steps = 0.0, 0
         with stopwatch.stage("solve"):
-            step = window.step(prediction_sigma)
+            step = window.step(prediction_sigma, oldest)
         moved, steps = moved + step, steps + 1
         if prediction_sigma == 0.0 and (step < config.convergence or time.perf_counter() > deadline):
             break

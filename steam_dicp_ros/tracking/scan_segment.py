@@ -1,5 +1,10 @@
 """A segment of the window together with the scan that it was made for."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.factors.anchor import Anchor
 from steam_dicp_ros.factors.degeneracy import Constraints
@@ -17,6 +22,17 @@ from steam_dicp_ros.trajectory.curve import Curve
 from steam_dicp_ros.trajectory.motions import Motions
 from steam_dicp_ros.trajectory.process_noise import ProcessNoise
 
+_LAGGING_SEGMENTS = 4  # a late lidar has covered at least the oldest of these
+_LEAST_LEVER = 0.5  # m, across the axis of a turn, between two lidars whose Doppler is to measure that turn
+
+
+class Part(NamedTuple):
+    """What a further scan measured in a segment's time. Its times count from the stamp of the segment's own scan."""
+
+    keypoints: Samples
+    map_points: Samples
+    doppler: DopplerFactor | None
+
 
 class ScanSegment(Segment):
     def __init__(
@@ -28,24 +44,38 @@ class ScanSegment(Segment):
         measured: list[Factor],
         anchor: Anchor | None = None,
         map_deviation: float = 0.0,
+        parts: Sequence[Part] = (),
     ) -> None:
         """`measured` are the factors of the registered measurements. The planes and the prior are added here."""
+        super().__init__(curve, [])
         self.frame, self.opens_window = frame, anchor is not None
-        self.measures_velocity = any(factor.measures_velocity for factor in measured)
-        self.measures_turn_rate = any(factor.measures_turn_rate for factor in measured)
         self.doppler = next((factor for factor in measured if isinstance(factor, DopplerFactor)), None)
-        node_times = curve.timeline.node_times(frame.stamp_ns, frame.keypoints.times)
-        self.planes = PointToPlane(config, frame.keypoints, node_times, map_deviation)
-        self.prior = MotionPrior(
-            noise, noise.power(self.measures_velocity, frame.is_timed), curve, self.measures_turn_rate
-        )
-        self._fades = config.handle_degeneracy and anchor is None and not self.measures_turn_rate
+        self.parts: list[Part] = []
+        self._config, self._measured, self._anchor, self._map_deviation = config, measured, anchor, map_deviation
+        self.measures_turn_rate = any(factor.measures_turn_rate for factor in measured)
+        power = noise.power(any(factor.measures_velocity for factor in measured), frame.is_timed)
+        self.prior = MotionPrior(noise, power, curve, self.measures_turn_rate)
+        self.add(parts)
 
+    def add(self, parts: Sequence[Part]) -> None:
+        """The keypoints of all lidars make one factor, so that together they tell which motions are constrained."""
+        config, frame = self._config, self.frame
+        self.parts += parts
+        keypoints = Samples.joined([frame.keypoints, *(part.keypoints for part in self.parts)])
+        if self.parts:
+            keypoints = keypoints.in_time_order(np.arange(len(keypoints)), len(keypoints))
+        node_times = self.curve.timeline.node_times(frame.stamp_ns, keypoints.times)
+        self.planes = PointToPlane(config, keypoints, node_times, self._map_deviation)
+
+        measured = [*self._measured, *(part.doppler for part in self.parts if part.doppler is not None)]
+        self.measures_velocity = any(factor.measures_velocity for factor in measured)
+        mounts = [factor.mount for factor in measured if isinstance(factor, DopplerFactor)]
+        self._doppler_origins = [np.zeros(3) if mount is None else mount[:3, 3] for mount in mounts]
         factors = [*measured, self.planes]
-        if config.joint_robust_cost and self.doppler is not None:
+        if config.joint_robust_cost and self.doppler is not None and not config.lidars[1:]:
             factors = [factor for factor in measured if factor is not self.doppler]
             factors.append(JointCost(self.doppler, self.planes, same_samples=not config.dense_doppler))
-        super().__init__(curve, [*factors, self.prior, *([anchor] if anchor else [])])
+        self.factors = [*factors, self.prior, *([self._anchor] if self._anchor else [])]
         self._fade_unobserved_turns()
 
     @property
@@ -59,6 +89,8 @@ class ScanSegment(Segment):
 
     def unobserved(self) -> Motions:
         """What neither the planes nor any measurement observe."""
+        if self.measures_velocity and not self.measures_turn_rate:
+            return self._unobserved_turns()
         return self.constraints.unobserved(self.measures_velocity, self.measures_turn_rate)
 
     def associate(self, local_map: LocalMap, prediction_sigma: float) -> None:
@@ -69,9 +101,26 @@ class ScanSegment(Segment):
         return self.planes.fit(self.curve)
 
     def place(self, samples: Samples) -> Array:
-        """Points of this scan, undistorted, in the odometry frame: (3, N)."""
+        """Points of this segment, undistorted, in the map's frame: (3, N)."""
         return self.curve.place(samples.vectors, self.curve.timeline.node_times(self.frame.stamp_ns, samples.times))
 
+    def _unobserved_turns(self) -> Motions:
+        """Two lidars with Doppler measure every turn but that about the line between them."""
+        turns, origins = self.constraints.free_turns, self._doppler_origins
+        if turns.size == 0 or len(origins) < 2:
+            return turns
+        axes = turns.twists[:, 3:] / np.linalg.norm(turns.twists[:, 3:], axis=1, keepdims=True)
+        levers = np.linalg.norm(np.cross(axes[:, None], np.array(origins[1:]) - origins[0]), axis=2)
+        return turns.where(levers.max(axis=1) < _LEAST_LEVER)
+
     def _fade_unobserved_turns(self) -> None:
-        if self._fades:
-            self.prior.unobserved_turns = self.constraints.free_turns
+        if self._config.handle_degeneracy and not self.opens_window and not self.measures_turn_rate:
+            self.prior.unobserved_turns = self._unobserved_turns()
+
+
+def best_informed(segments: Sequence[ScanSegment]) -> ScanSegment:
+    """The segment to judge the newest scan by. That is its own, unless other lidars have yet to cover its time."""
+    recent = list(reversed(segments[-_LAGGING_SEGMENTS:]))
+    if not any(segment.parts for segment in recent):
+        return recent[0]
+    return min(recent, key=lambda one: (one.constraints.unconstrained.size, one.unobserved().size))

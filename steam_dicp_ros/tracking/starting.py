@@ -15,20 +15,22 @@ from steam_dicp_ros.tracking.tracker import Tracker
 
 def start(tracker: Tracker, frame: Frame, pose: Array) -> None:
     """With the velocity that Doppler shows, and with no turn: one scan cannot tell its rate."""
-    velocity = tracker.doppler.velocity_of(frame)
+    velocity = tracker.velocity_of(frame)
     tracker.begin_map(frame, pose, np.append(np.zeros(3) if velocity is None else velocity, np.zeros(3)))
 
 
 def review_previous(config: Config, tracker: Tracker, check: DopplerCheck, frame: Frame, last: SensorState) -> None:
     """Begin again at the previous scan if it began the map, or if `frame` turns the verdict on Doppler."""
     previous, twist = tracker.segments[-1], None
+    if previous.frame.lidar != frame.lidar:
+        return
     if len(tracker.segments) == 1 and not previous.is_matched:
         velocity = last.mean_twist[:3] if previous.measures_velocity else None
         twist = ScanPair(config, previous.frame, frame).find_twist(velocity, last.up)
-    if config.check_doppler:
+    if config.check_doppler and frame.mount is None:
         step = (last.mean_twist if twist is None else twist) * seconds_between(last.stamp_ns, frame.end_ns)
         check.update(previous.frame, last.pose, frame, retract(last.pose, step))
-    if tracker.doppler.follow(check.verdict.state):
+    if frame.mount is None and tracker.dopplers[0].follow(check.verdict.state):
         twist = ScanPair(config, previous.frame, frame).align(check.verdict.twist).twist
     if twist is not None:
         tracker.begin_map(previous.frame, last.pose, twist)

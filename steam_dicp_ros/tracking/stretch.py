@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from steam_dicp_ros.frontend.frame import Samples
 from steam_dicp_ros.numerics.rotations import transformed
 from steam_dicp_ros.numerics.se3 import adjoint, inverse
 from steam_dicp_ros.runtime.arrays import Array
@@ -31,4 +32,6 @@ class Stretch:
 
     def points(self) -> Array:
         """The scan's thinned, undistorted points in the odometry frame, (N, 3)."""
-        return transformed(self._to_odom, self._segment.place(self._segment.frame.map_points).T)
+        segment = self._segment
+        points = Samples.joined([segment.frame.map_points, *(part.map_points for part in segment.parts)])
+        return transformed(self._to_odom, segment.place(points).T)

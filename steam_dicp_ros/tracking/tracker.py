@@ -8,9 +8,11 @@ import numpy as np
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.factors.anchor import Anchor
+from steam_dicp_ros.factors.doppler import DopplerFactor
 from steam_dicp_ros.factors.doppler_input import DopplerInput
 from steam_dicp_ros.factors.fit import Fit
 from steam_dicp_ros.factors.gyroscope import Gyroscope
+from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
 from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.mapping.local_map import LocalMap
 from steam_dicp_ros.numerics.se3 import between, retract
@@ -25,10 +27,10 @@ from steam_dicp_ros.tracking.map_feed import MapFeed
 from steam_dicp_ros.tracking.measurements import Measurements
 from steam_dicp_ros.tracking.prediction import WIDEST_PREDICTION_SIGMA, Predictor
 from steam_dicp_ros.tracking.registration import Registration, register
-from steam_dicp_ros.tracking.scan_segment import ScanSegment
-from steam_dicp_ros.trajectory.curve import Curve
+from steam_dicp_ros.tracking.scan_segment import Part, ScanSegment
+from steam_dicp_ros.trajectory.curve import Curve, Timeline
 from steam_dicp_ros.trajectory.knots import LEVER, TURN_RATE, VELOCITY, Knots
-from steam_dicp_ros.trajectory.motions import ALL_MOTIONS, NO_MOTIONS
+from steam_dicp_ros.trajectory.motions import ALL_MOTIONS, NO_MOTIONS, Motions
 from steam_dicp_ros.trajectory.process_noise import ProcessNoise
 
 SETTLED_DEVIATION = 1e-3  # m and rad, of an anchor that is to hold its pose
@@ -69,7 +71,7 @@ class Tracker:
         self._window: Window[ScanSegment] | None = None
         self._anchor: Anchor | None = None  # until it is settled
         self.measurements, self.usual_fit = Measurements(config), UsualFit()
-        self.doppler = self.measurements.of_kind(DopplerInput)[0]
+        self.dopplers = self.measurements.of_kind(DopplerInput)  # one for each lidar
         self.gyroscope = next(iter(self.measurements.of_kind(Gyroscope)), None)
         self.registration = Registration(Fit(0, 0, 0, 0), 0, True)  # of the newest scan
 
@@ -83,11 +85,22 @@ class Tracker:
         oldest, newest = self.segments[0], self.segments[-1]
         pose, seconds = newest.knots.poses[-1], seconds_between(oldest.curve.timeline.start_ns, newest.frame.end_ns)
         covariance = self._window.covariance()
-        covariance[VELOCITY:TURN_RATE, VELOCITY:TURN_RATE] += self.doppler.withheld_covariance(newest.doppler)
+        covariance[VELOCITY:TURN_RATE, VELOCITY:TURN_RATE] += self.dopplers[newest.frame.lidar].withheld_covariance(
+            newest.doppler
+        )
         mean_twist = between(oldest.knots.poses[0], pose) / seconds
         twist = newest.knots.rates[-1, :6]
         acceleration = (twist[:3] - oldest.knots.rates[0, :3]) / seconds
         return SensorState(newest.frame.end_ns, pose, twist, mean_twist, covariance, acceleration)
+
+    def ego_of(self, frame: Frame) -> EgoVelocity | None:
+        """What the scan's Doppler shows of the reference frame's velocity, if it is in use."""
+        turn_rate = self.segments[-1].knots.rates[-1, 3:6] if self.segments else None
+        return self.dopplers[frame.lidar].ego_of(frame, turn_rate)
+
+    def velocity_of(self, frame: Frame) -> Array | None:
+        ego = self.ego_of(frame)
+        return None if ego is None else ego.velocity
 
     def turn_rates(self, frame: Frame, start_ns: int, count: int = 0) -> Array | None:
         """What the gyroscope shows from `start_ns` to the frame's end, if it is in use."""
@@ -101,12 +114,12 @@ class Tracker:
         self._feed.forget()
         self.adopt(self.try_opening(frame, Anchor(pose, _ORIGIN_DEVIATIONS), twist))
 
-    def try_opening(self, frame: Frame, anchor: Anchor, twist: Array) -> Opening:
+    def try_opening(self, frame: Frame, anchor: Anchor, twist: Array, others: Sequence[Frame] = ()) -> Opening:
         """A window whose first scan ends near the anchor, and is registered if there is a map."""
         nanoseconds = 1000 * round(frame.duration * 1e6) if frame.is_timed else _NOMINAL_SCAN_NS
         timeline = self._predictor.timeline(frame, frame.end_ns - nanoseconds)
         start = retract(anchor.pose, -twist * nanoseconds * 1e-9)
-        knots = self._predictor.knots(frame, timeline, start, twist, self.doppler.ego_of(frame))
+        knots = self._predictor.knots(frame, timeline, start, twist, self.ego_of(frame))
         bias, bias_system = self.measurements.lay_out_biases(frame)
         size = knots.knot_size
         system = np.zeros((size + len(bias), size + len(bias) + 1))
@@ -114,18 +127,26 @@ class Tracker:
         prior = Marginal(system, knots.first(), bias)
         measured = self.measurements.factors(frame, timeline, bias, prior, NO_MOTIONS)
         window: Window[ScanSegment] = Window(prior, self._config.relinearize_threshold)
-        window.push(ScanSegment(self._config, frame, Curve(timeline, knots), self._noise, measured, anchor))
+        parts = self._parts(window, others, frame, timeline, NO_MOTIONS)
+        window.push(ScanSegment(self._config, frame, Curve(timeline, knots), self._noise, measured, anchor, 0.0, parts))
         sigma = min(float(LEVER * anchor.deviations[3:].max()), WIDEST_PREDICTION_SIGMA) + _LEAST_OPENING_SIGMA
         return Opening(window, register(window, self._map, self._config, self._stopwatch, sigma, math.inf), anchor)
 
     def adopt(self, opening: Opening) -> None:
         self._window, self.registration, self._anchor = opening
 
-    def extend(self, frame: Frame, deadline: float) -> bool:
-        """Add a scan to the open window. False, and the scan is left out, if it contradicts the map."""
+    def extend(self, frame: Frame, others: Sequence[Frame], deadline: float) -> bool:
+        """Add a scan, with those of other lidars. False, and it is left out, if it contradicts the map."""
         window = self._window
         assert window is not None
         self._settle_anchor(window)
+        if frame.lidar != window.segments[-1].frame.lidar:  # it has taken the lead, and began in the scan before
+            start_ns, self.usual_fit = window.segments[-1].frame.end_ns, UsualFit()
+            frame, others = (
+                frame.during(start_ns, frame.end_ns),
+                [*others, frame.during(frame.start_ns - 1000, start_ns)],
+            )
+        self._amend(window, others, deadline)
         if len(window.segments) == self._config.window_size:
             window.marginalize_oldest()
         previous, mature = window.segments[-1], self._feed.is_mature
@@ -134,17 +155,20 @@ class Tracker:
         twist[3:] = 0.5 * (twist[3:] + previous.curve.mean_twist()[3:])  # vibration does not last for a whole scan
         unchecked = previous.constraints.unconstrained if mature else NO_MOTIONS
         measured = self.measurements.factors(frame, timeline, window.bias, window.newest_marginal(), unchecked)
+        parts = self._parts(window, others, frame, timeline, unchecked)
         has_velocity = any(factor.measures_velocity for factor in measured)
         handover = self._handover(previous, window.bias, timeline.seconds)
         map_deviation = _YOUNG_MAP_DEVIATION * frame.voxel_size if has_velocity and not mature else 0.0
-        ego, gyro_rates = self.doppler.ego_of(frame), self.turn_rates(frame, timeline.start_ns, timeline.intervals)
+        ego, gyro_rates = self.ego_of(frame), self.turn_rates(frame, timeline.start_ns, timeline.intervals)
+        if ego is None and (lent := next(filter(None, map(self.ego_of, reversed(others))), None)):
+            ego = lent._replace(acceleration=np.zeros(3))
 
         def attempt(guess: _Guess) -> Knots:
             turn_rates = None if guess.sudden else gyro_rates  # it may be the gyroscope that misled the first guess
             knots = self._predictor.knots(frame, timeline, last.poses[0], twist, ego, guess.turn, turn_rates)
             knots.rates[0] = last.rates[0]
             curve = Curve(timeline, knots)
-            segment = ScanSegment(self._config, frame, curve, self._noise, measured, map_deviation=map_deviation)
+            segment = ScanSegment(self._config, frame, curve, self._noise, measured, None, map_deviation, parts)
             if guess.sudden:
                 segment.prior.loosen(_SUDDEN_SHIFT, abs(guess.turn) + guess.prediction_sigma / LEVER)
             if window.segments[-1] is not previous:
@@ -174,6 +198,44 @@ class Tracker:
 
     def update_map(self) -> None:
         self._feed.update(self.segments)
+
+    def _amend(self, window: Window[ScanSegment], others: Sequence[Frame], deadline: float) -> None:
+        """Give the segments what other lidars measured in their time, and register them again."""
+        amended, was_loose = {}, window.segments[-1].constraints.unconstrained.size > 0
+        for index, segment in enumerate(window.segments if others else ()):
+            unchecked = (
+                window.segments[max(index - 1, 0)].constraints.unconstrained if self._feed.is_mature else NO_MOTIONS
+            )
+            if parts := self._parts(window, others, segment.frame, segment.curve.timeline, unchecked):
+                segment.add(parts)
+                amended[index] = parts
+        if amended:
+            sigma = self._predictor.sigma(window.segments[-1].curve.timeline.seconds, True) if was_loose else 0.0
+            register(window, self._map, self._config, self._stopwatch, sigma, deadline, min(amended))
+            with self._stopwatch.stage("map"):
+                for index, parts in amended.items():
+                    self._feed.add_late(window.segments[index], parts)
+
+    def _parts(
+        self, window: Window[ScanSegment], others: Sequence[Frame], frame: Frame, timeline: Timeline, unchecked: Motions
+    ) -> list[Part]:
+        """What `others` measured in the timeline of a segment, whose own scan is `frame`."""
+        parts = []
+        for other in others:
+            if other.end_ns <= timeline.start_ns or other.start_ns > timeline.end_ns:
+                continue
+            piece = other.during(timeline.start_ns, timeline.end_ns)
+            if len(piece.keypoints) == 0:
+                continue
+            only = self.dopplers[other.lidar]
+            factors = self.measurements.factors(piece, timeline, window.bias, window.newest_marginal(), unchecked, only)
+            keypoints, map_points = piece.keypoints.copy(), piece.map_points.copy()
+            for samples in (keypoints, map_points):
+                samples.times += seconds_between(frame.stamp_ns, other.stamp_ns)
+            parts.append(
+                Part(keypoints, map_points, next((one for one in factors if isinstance(one, DopplerFactor)), None))
+            )
+        return parts
 
     def _settle_anchor(self, window: Window[ScanSegment]) -> None:
         """The map now holds the scan that ended a gap. With its anchor left loose, the pose could slide from it."""

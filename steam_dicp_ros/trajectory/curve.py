@@ -53,6 +53,15 @@ class Curve:
     def mean_twist(self) -> Array:
         return between(self.knots.poses[0], self.knots.poses[-1]) / self.timeline.seconds
 
+    def twist_near(self, stamp_ns: int, offset: float) -> Array:
+        """At the node that is nearest to a time in seconds after a stamp."""
+        timeline = self.timeline
+        node = min(
+            max(round(float(timeline.node_times(stamp_ns, np.array(offset)))), 0), timeline.intervals * timeline.spans
+        )
+        interval = min(node // timeline.spans, timeline.intervals - 1)
+        return self.nodes.twists[interval, node - interval * timeline.spans]
+
     def place(self, points: Array, node_times: Array) -> Array:
         """Sensor points (3, N), undistorted, in the odometry frame."""
         return place_points(self.nodes.poses, points, node_times)

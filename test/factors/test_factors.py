@@ -2,17 +2,19 @@
 
 import numpy as np
 
+from steam_dicp_ros import Config
 from steam_dicp_ros.factors import doppler_bias
 from steam_dicp_ros.factors.degeneracy import NO_PROJECTION, plane_jacobians
-from steam_dicp_ros.factors.doppler import add_doppler, doppler_errors, eliminate_jitter
+from steam_dicp_ros.factors.doppler import DopplerFactor, DopplerNoise, add_doppler, doppler_errors, eliminate_jitter
 from steam_dicp_ros.factors.motion_prior import add_motion_prior
 from steam_dicp_ros.factors.point_to_plane import add_point_to_plane
+from steam_dicp_ros.frontend.frame import Samples
 from steam_dicp_ros.numerics import se3
-from steam_dicp_ros.trajectory.curve import place_points
+from steam_dicp_ros.trajectory.curve import Curve, Timeline, place_points
 from steam_dicp_ros.trajectory.interpolation import interpolate, local_states, prior_error
 from steam_dicp_ros.trajectory.motion_model import MotionModel
 from support import oracles
-from support.curves import COUNT, assert_normal_equations, every_model, make_case
+from support.curves import COUNT, SECONDS, SPANS, assert_normal_equations, every_model, make_case
 
 
 @every_model
@@ -96,3 +98,25 @@ def test_rigid_plane_jacobians():
     np.testing.assert_allclose(
         plane_jacobians(points, normals, pose, np.ones(9)).T, oracles.finite_differences(errors, 6), atol=1e-7
     )
+
+
+@every_model
+def test_doppler_on_a_lever_arm(model):
+    rng, knots, _, node_times = make_case(model, turn=1.0, roughness=0.1)
+    timeline, mount = Timeline(model, 0, round(2e9 * SECONDS), 2, SPANS), se3.exp(rng.normal(size=6))
+    directions = rng.normal(size=(3, COUNT))
+    directions /= np.linalg.norm(directions, axis=0)
+
+    def predicted(step):
+        twists = Curve(timeline, knots.plus(step)).nodes.twists
+        at_lidar = (twists[..., :3] + np.cross(twists[..., 3:], mount[:3, 3])) @ mount[:3, :3]
+        return doppler_errors(at_lidar, directions, node_times, np.zeros(COUNT))
+
+    size, rows = 3 * knots.knot_size, np.zeros((6, COUNT))
+    rows[:3], rows[4] = directions, rng.normal(0.0, 0.01, COUNT) - predicted(np.zeros(size))
+    noise, system = DopplerNoise(np.ones(COUNT), np.zeros(3), 1.0), np.zeros((size, size + 1))
+    factor = DopplerFactor(
+        Config(doppler_cauchy_scale=100.0), Samples(rows), node_times, noise, np.zeros((3, 0)), slice(0), mount
+    )
+    factor.add_to(system, Curve(timeline, knots), np.empty(0), 0.0)
+    assert_normal_equations(system, lambda step: rows[4] + predicted(step), np.eye(COUNT))

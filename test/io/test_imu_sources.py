@@ -16,7 +16,7 @@ from support.recordings import save, write_boreas_rt
 def run(cli, source, folder, *words):
     code, _, errors = cli("run", source, "-o", folder, "--force", "--set", "use_imu=true", *words)
     assert code == 0, errors
-    return np.loadtxt(folder / "trajectory.tum"), (folder / "health.csv").read_text().split()[-1].split(",")[-1], errors
+    return np.loadtxt(folder / "trajectory.tum"), (folder / "health.csv").read_text().split()[-1].split(",")[9], errors
 
 
 def test_a_folder_its_converted_bag_and_a_turned_imu_give_one_path(cli, streets_folder, tmp_path):

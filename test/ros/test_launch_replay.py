@@ -110,3 +110,17 @@ def test_tf_can_follow_the_predictions(start_node):
     node.connect().feed(CLOUDS[:4])
     node.spin(1.0)
     assert len(heard) > 4 and list(map(stamp_of, heard)) == list(map(stamp_of, predicted))
+
+
+def test_two_lidars_take_their_mounts_from_tf(ros, cli, two_lidar_bag, tmp_path):
+    client = Client(ros, "/replay_rig", topic=None)
+    words = f"input:={two_lidar_bag}", "namespace:=replay_rig", "topic:=/front/points,/rear/points", "rate:=0.5"
+    with launch("replay.launch.py", *words) as process:
+        try:
+            client.wait(lambda: process.poll() is not None)
+        finally:
+            process.terminate()
+            client.close()
+    cli("run", two_lidar_bag, "-o", tmp_path / "out", "--topic", "/front/points", "--topic", "/rear/points")
+    live = [pose_of(one)[:3, 3] for one in client.heard["odometry"]]
+    np.testing.assert_allclose(live, np.loadtxt(tmp_path / "out/trajectory.tum")[:, 1:4], atol=1e-5)

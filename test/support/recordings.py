@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from steam_dicp_ros.io.bags.bag import POINT_CLOUD, typestore
 from steam_dicp_ros.io.bags.writer import cloud_message
+from steam_dicp_ros.numerics.rotations import pose_from_mount
 from support.clouds import nanoseconds
 
 
@@ -159,16 +160,17 @@ def write_doppler_icp(folder, scans, drive):
     save(folder / "calibration.json", json.dumps({"T_V_to_S": _pose_fields(VEHICLE_LIDAR, "quaternion")}))
 
 
-def write_aevascenes(folder, scans, drive, raw=True):
+def write_aevascenes(folder, scans, drive, raw=True, rear=False):
+    """The `rear` lidar is at the same place, turned by that angle, and sees the same points."""
     kind, key = ("raw", "point_cloud_raw_path") if raw else ("compensated", "point_cloud_path")
     (folder / f"pointcloud_{kind}").mkdir(parents=True)
-    frames, lidars = [], {"rear_wide_lidar": -1.0, "front_wide_lidar": 1.0}
+    frames, lidars = [], ({"rear_wide_lidar": 3.0} if rear else {}) | {"front_wide_lidar": 0.0}
     for scan, pose in zip(scans, drive.poses([scan.stamp_ns for scan in scans]), strict=True):
         paths = {lidar: f"pointcloud_{kind}/{lidar}_{scan.stamp_ns}.npz" for lidar in lidars}
-        for lidar, sign in lidars.items():
+        for lidar, yaw in lidars.items():
             np.savez(
                 folder / paths[lidar],
-                xyz=sign * scan.points,
+                xyz=scan.points @ pose_from_mount((0, 0, 0, 0, 0, yaw))[:3, :3],
                 velocity=scan.doppler[:, None],
                 time_offset_ns=nanoseconds(scan).astype("u4")[:, None],
                 semantic_labels=np.array([["road"]], object),
@@ -176,7 +178,11 @@ def write_aevascenes(folder, scans, drive, raw=True):
         clouds = {lidar: {key: path} for lidar, path in paths.items()}
         ego_pose = _pose_fields(pose @ np.linalg.inv(VEHICLE_LIDAR))
         frames.append({"timestamp_ns": scan.stamp_ns, "ego_pose": ego_pose, "point_cloud": clouds})
-    metadata = {"vehicle_to_lidar_extrinsics": dict.fromkeys(lidars, _pose_fields(VEHICLE_LIDAR))}
+    metadata = {
+        "vehicle_to_lidar_extrinsics": {
+            name: _pose_fields(VEHICLE_LIDAR @ pose_from_mount((0, 0, 0, 0, 0, yaw))) for name, yaw in lidars.items()
+        }
+    }
     save(folder / "sequence.json", json.dumps({"metadata": metadata, "frames": frames}))
 
 

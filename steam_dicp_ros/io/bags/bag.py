@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import islice
 from logging import WARNING
@@ -16,7 +16,8 @@ from steam_dicp_ros.io.bags.topics import Message, Storage, Topic
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.decoder import DOPPLER_NAMES, find_field
 from steam_dicp_ros.io.imu_messages import ImuMessage
-from steam_dicp_ros.io.recording import Recording
+from steam_dicp_ros.io.recording import GroundTruth, Recording
+from steam_dicp_ros.io.trajectories import read_trajectory
 from steam_dicp_ros.io.undecoded import advice_on_topics
 from steam_dicp_ros.numerics.rotations import poses_from_quaternions
 from steam_dicp_ros.runtime.arrays import Array
@@ -54,7 +55,7 @@ def _recording_name(file_name: str) -> str:
 
 
 class Bag(Recording):
-    def __init__(self, path: Path, files: list[Path], topic: str | None, imu_topic: str | None = None) -> None:
+    def __init__(self, path: Path, files: list[Path], topics: Sequence[str], imu_topic: str | None = None) -> None:
         self.path, self.format = path, "bag"
         self._notices = Notices()
         self._files: list[tuple[Path, Storage, dict[str, Topic]]] = []
@@ -67,12 +68,22 @@ class Bag(Recording):
         if self.damage:
             log.warning(f"{self.damage}; reading what is there")
         self._types = {name: info.type for _, _, topics in self._files for name, info in topics.items()}
-        self.topic = self._choose(topic)
+        self._chosen = {name: self._choose(name) for name in topics}
+        self.topic = self._chosen[topics[0]] if topics else self._choose(None)
+        self.lidars = tuple(topics) if len(topics) > 1 else ()
         self.count = self._count(self.topic)
         self._imu_topics = self._imu_candidates(imu_topic)
 
     def clouds(self, start: int = 0, stop: int | None = None) -> Iterator[Cloud | ScanError]:
         return (_as_cloud(*message) for message in islice(self._messages(self.topic), start, stop))
+
+    def other_clouds(self, lidar: str) -> Iterator[Cloud | ScanError]:
+        return (_as_cloud(*message) for message in self._messages(self._chosen[lidar]))
+
+    def ground_truth(self) -> GroundTruth | None:
+        path = self.path / "groundtruth.tum"
+        truth = read_trajectory(path) if path.is_file() else None
+        return None if truth is None or truth.stamps_ns is None else GroundTruth(truth)
 
     def imu_messages(self) -> Iterator[ImuMessage]:
         if len(self._imu_topics) > 1:
@@ -151,7 +162,9 @@ class Bag(Recording):
             raw = [name for name in speeds if "compensated" not in name.lower()]
             candidates = [name for name in raw if speeds[name] > 0.5] or raw or list(speeds) or candidates
         if len(candidates) > 1:
-            raise InputError(f"{self.path} has several point cloud topics; choose with --topic: {', '.join(clouds)}")
+            raise InputError(
+                f"{self.path} has several point cloud topics; choose one or more with --topic: {', '.join(clouds)}"
+            )
         log.info(f"reading the topic {candidates[0]}")
         return candidates[0]
 

@@ -38,6 +38,7 @@ def write_bag(
 ) -> int:
     """Messages with their times, on the `topics` for clouds and IMU samples. Gives the number of clouds.
 
+    A cloud that names its lidar goes on a topic of that name.
     The bag is closed properly even if reading fails or is interrupted.
     """
     store, count, logged_ns = typestore("cdr"), 0, 0
@@ -56,7 +57,7 @@ def write_bag(
             if transforms and not connections:
                 write("/tf_static", _tf_message(transforms, due_ns), offered_qos_profiles=[_LATCHED])
             if isinstance(one, Cloud):
-                write(topics[0], cloud_message(one))
+                write("/" + one.sensor.lstrip("/") if one.sensor else topics[0], cloud_message(one))
                 count += 1
             else:
                 write(topics[1], imu_message(one))

@@ -159,7 +159,7 @@ class DopplerIcp(Folder):
     format, subfolders, first_number = "doppler-icp", ("point_clouds",), 1
     record = floats("x", "y", "z", "velocity")
 
-    def mount(self) -> Array | None:
+    def mount(self, lidar: str = "") -> Array | None:
         if (path := self._first_file("calibration.json")) is None:
             return None
         try:

@@ -32,8 +32,8 @@ class Statistics:
         self._arrivals.append(self._heard)
         self._received += 1
 
-    def add_rejection(self, error: ScanError) -> None:
-        self._skips.add(error)
+    def add_rejection(self, error: ScanError, topic: str = "") -> None:
+        self._skips.add(ScanError(f"on {topic}, {error}") if topic else error)
 
     def add_estimate(self, health: Health, processing: float, delay: float) -> None:
         with self._lock:
@@ -87,6 +87,11 @@ class Statistics:
                 "unconstrained_directions": axis_names(health.unconstrained) or "none",
                 "imu_state": health.imu.value,
             }
+            for lidar in health.lidars:
+                values |= {
+                    f"lidar_state {lidar.name}": lidar.state.value,
+                    f"doppler_state {lidar.name}": lidar.doppler.value,
+                }
         return DiagnosticStatus(
             level=level, message=message, values=[KeyValue(key=k, value=str(v)) for k, v in values.items()]
         )

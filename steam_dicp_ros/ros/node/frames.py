@@ -30,53 +30,69 @@ class Frames:
         self._buffer: Any = None
         self._static: Any = None
         self._static_links: dict[str, Any] = {}
+        self._in_use: dict[int, tuple[float, ...]] = {}  # each lidar's mount, as it was first found
         self._listening_since = time.monotonic()
         if tf2_ros is None:
             log.warning(
                 "tf2_ros is not installed, so TF is off: none is broadcast, and a mount comes from sensor_mount"
             )
             return
-        self._imu_needs_tf = config.use_imu and not config.imu_mount
-        if config.base_frame or self._imu_needs_tf:
+        self._keeps_listening = (config.use_imu and not config.imu_mount) or bool(config.lidars[1:])
+        if config.base_frame or self._keeps_listening:
             self._buffer = tf2_ros.Buffer()
             self._listener = tf2_ros.TransformListener(self._buffer, node)
-        if config.view_frame or config.sensor_mount:
+        if config.view_frame or config.mount_of(0):
             self._static = tf2_ros.StaticTransformBroadcaster(node)
 
-    def config_for(self, cloud_frame: str) -> Config:
-        """The configuration with `base_frame` and `sensor_mount` filled in. Raises `ScanError` until it can be."""
-        base = self._config.base_frame.lstrip("/") or cloud_frame or _UNNAMED_FRAME
-        if base == self._config.odom_frame:
+    def config_for(self, lidar: int, cloud_frame: str) -> Config:
+        """With `base_frame` and the first lidar's mount filled in. Raises `ScanError` until it can be."""
+        config = self._config
+        if lidar and not config.base_frame:
+            raise ScanError(
+                f"waiting for {config.lidars[0]}, whose frame is the base. To start without it, set base_frame"
+            )
+        base = config.base_frame.lstrip("/") or cloud_frame or _UNNAMED_FRAME
+        if base == config.odom_frame:
             raise ScanError(f"the cloud is in odom_frame {base!r}; it must be in the lidar's own frame")
-        if self._config.sensor_mount or not self._config.base_frame or base == cloud_frame:
-            return self._config.updated({"base_frame": base})
-        waiting = f"waiting for the mount, the transform from base_frame {base!r} to the cloud's frame {cloud_frame!r}"
-        if self._buffer is None:
-            raise ScanError(f"{waiting}: without tf2_ros it must be given as the parameter sensor_mount")
-        if (pose := self._pose_in_tf(base, cloud_frame)) is None:
-            raise ScanError(f"{waiting}: publish it on /tf_static, or set sensor_mount")
-        mount = mount_from_pose(pose)
-        log.info(f"the mount from TF is x, y, z, roll, pitch, yaw = {np.round(mount, 4).tolist()}")
-        return self._config.updated({"base_frame": base, "sensor_mount": mount})
+        if lidar or config.mount_of(0) or not config.base_frame or base == cloud_frame:
+            return config.updated({"base_frame": base})
+        return config.updated({"base_frame": base, "sensor_mount": self.mount_of(0, base, cloud_frame)})
 
-    def watch(self, config: Config, cloud_frame: str) -> str:
-        """Call now and then with the configuration in use. Fills gaps in TF, and says if its mount has moved."""
-        if self._static is not None and config.view_frame:
-            self._link(config.base_frame, config.view_frame, np.eye(4))
-        if self._buffer is None or not self._config.base_frame or cloud_frame in ("", config.base_frame):
+    def mount_of(self, lidar: int, base: str, cloud_frame: str) -> tuple[float, ...]:
+        """From TF. Raises `ScanError` until it is there."""
+        if base == cloud_frame or not (lidar or self._config.base_frame):
+            return ()
+        waiting = f"waiting for the mount, the transform from base_frame {base!r} to the cloud's frame {cloud_frame!r}"
+        parameter = "lidar_mounts" if self._config.lidars[1:] else "sensor_mount"
+        if self._buffer is None:
+            raise ScanError(f"{waiting}: without tf2_ros it must be given as the parameter {parameter}")
+        if not (mount := self.mount_in_tf(base, cloud_frame)):
+            raise ScanError(f"{waiting}: publish it on /tf_static, or set {parameter}")
+        log.info(f"the mount from TF is x, y, z, roll, pitch, yaw = {np.round(mount, 4).tolist()} for {cloud_frame!r}")
+        self._in_use[lidar] = mount
+        return mount
+
+    def watch(self, base: str, cloud_frames: dict[int, str]) -> str:
+        """Call now and then with the frames of the lidars in use. Fills gaps in TF, and says if a mount has moved."""
+        if self._static is not None and self._config.view_frame:
+            self._link(base, self._config.view_frame, np.eye(4))
+        watched = [(lidar, frame) for lidar, frame in cloud_frames.items() if frame != base]
+        return " ".join(filter(None, (self._watch(lidar, base, frame) for lidar, frame in watched)))
+
+    def _watch(self, lidar: int, base: str, cloud_frame: str) -> str:
+        if self._buffer is None:
             return ""
-        in_use = pose_from_mount(config.sensor_mount)
-        if self._config.sensor_mount:
+        if given := self._config.mount_of(lidar):
             if time.monotonic() - self._listening_since > _LISTENING_TIME:
                 # Without it RViz cannot place the scan. A frame that has a parent must keep it.
                 if not re.search(rf"^{re.escape(cloud_frame)}:", self._buffer.all_frames_as_yaml(), re.MULTILINE):
-                    self._link(config.base_frame, cloud_frame, in_use)
-                if not self._imu_needs_tf:
+                    self._link(base, cloud_frame, pose_from_mount(given))
+                if not self._keeps_listening:
                     self._listener.unregister()
                     self._buffer = None
             return ""
-        pose = self._pose_in_tf(config.base_frame, cloud_frame)
-        change = np.zeros(6) if pose is None else between(in_use, pose)
+        pose = self._pose_in_tf(base, cloud_frame) if lidar in self._in_use else None
+        change = np.zeros(6) if pose is None else between(pose_from_mount(self._in_use[lidar]), pose)
         metres, radians = np.linalg.norm(change[:3]), np.linalg.norm(change[3:])
         if metres <= _MOVED and radians <= _TURNED:
             return ""

@@ -11,10 +11,9 @@ from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 
 from steam_dicp_ros.errors import ScanError
-from steam_dicp_ros.io.cloud import Cloud
-from steam_dicp_ros.io.decoder import Decoder
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.ros.arguments import NODE_NAME
+from steam_dicp_ros.ros.node.cloud_input import CloudInput
 from steam_dicp_ros.ros.node.diagnostics import Statistics
 from steam_dicp_ros.ros.node.estimator_thread import EstimatorThread, Job
 from steam_dicp_ros.ros.node.frames import Frames
@@ -23,13 +22,12 @@ from steam_dicp_ros.ros.node.parameters import declare_config
 from steam_dicp_ros.ros.node.prediction_thread import PredictionThread
 from steam_dicp_ros.ros.node.publishers import Publishers
 from steam_dicp_ros.ros.node.services import MapServices
-from steam_dicp_ros.ros.node.subscriber import Subscriber
 from steam_dicp_ros.ros.runtime import RosLog
 from steam_dicp_ros.runtime.notices import Notices, log
 from steam_dicp_ros.startup.warmup import warm_up
 
 _SPIN_TIMEOUT, _DIAGNOSTICS_PERIOD, _SILENCE_LOG_PERIOD = 0.1, 1.0, 30.0  # s
-_DEPTH = 10  # clouds: a second of them
+_FIRST_LIDAR_WAIT = 0.5  # s, before another lidar starts the odometry
 
 
 class SteamDicpNode(Node):
@@ -37,7 +35,7 @@ class SteamDicpNode(Node):
         super().__init__(NODE_NAME, automatically_declare_parameters_from_overrides=True)
         self._log = RosLog(self)
         self._config = config = declare_config(self)
-        self._frames, self._decoder = Frames(self, config), Decoder(config)
+        self._frames = Frames(self, config)
         publishers = Publishers(self, config, self._frames)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         warm_up(config)
@@ -48,11 +46,12 @@ class SteamDicpNode(Node):
         self._prediction = PredictionThread(rate, self.get_clock(), publishers, self._imu) if rate else None
         self._estimator = EstimatorThread(config, publishers, self._statistics, self._prediction, self._imu)
         self._threads = [one for one in (self._estimator, self._prediction) if one is not None]
-        self._cloud_frame, self._silence_logged = "", -_SILENCE_LOG_PERIOD
+        self._silence_logged = -_SILENCE_LOG_PERIOD
         self.create_service(Trigger, "~/reset", self._reset)
         self._map_services = MapServices(self, self._estimator)
-        self._subscriber = Subscriber(self, PointCloud2, "points", config.input_reliability, _DEPTH, self._on_cloud)
-        log.info(f"ready: listening on {self._subscriber.topic}")
+        self._lidars = [CloudInput(self, config, index, self._on_cloud) for index in range(len(config.lidars) or 1)]
+        self._topics = ", ".join(lidar.subscriber.topic for lidar in self._lidars)
+        log.info(f"ready: listening on {self._topics}")
 
     def run(self, stop: threading.Event) -> int:
         """Spin until `stop`, or until the estimator fails. Gives the exit code."""
@@ -65,7 +64,8 @@ class SteamDicpNode(Node):
                 # Wall time, not a ROS timer: a missing /clock must not silence the diagnostics too.
                 executor.spin_once(timeout_sec=_SPIN_TIMEOUT)
                 due = time.monotonic() - reported >= _DIAGNOSTICS_PERIOD
-                self._subscriber.follow(look=due)
+                for lidar in self._lidars:
+                    lidar.subscriber.follow(look=due)
                 if self._imu is not None:
                     self._imu.subscriber.follow(look=due or not self._imu.is_heard)
                 if due:
@@ -85,37 +85,52 @@ class SteamDicpNode(Node):
     def _failure(self) -> str:
         return "".join(thread.failure for thread in self._threads)
 
-    def _on_cloud(self, message: PointCloud2) -> None:
+    def _on_cloud(self, lidar: CloudInput, message: PointCloud2) -> None:
         received = time.monotonic()
+        lidar.first_heard = lidar.first_heard or received
         self._statistics.add_arrival()
+        if lidar.index and self._estimator.odometry is None and received - lidar.first_heard < _FIRST_LIDAR_WAIT:
+            return
         try:
-            cloud = Cloud.from_message(message, self.get_clock().now().nanoseconds).require_points().require_ros_stamp()
-            odometry = self._estimator.odometry
-            scan = self._decoder.decode(cloud.require_frame(None if odometry is None else self._cloud_frame))
-            if odometry is None:
-                odometry, self._cloud_frame = Odometry(self._frames.config_for(cloud.frame_id)), cloud.frame_id
-                self._estimator.switch_to(odometry)
+            scan, cloud_frame = lidar.decode(message)
+            odometry = self._mounted(lidar, cloud_frame)
             if self._imu is not None:
-                self._imu.prepare(odometry, cloud.frame_id)
+                self._imu.prepare(odometry, self._reference_frame)
             frame = odometry.prepare(scan)
         except ScanError as error:
-            self._statistics.add_rejection(error)
+            self._statistics.add_rejection(error, lidar.subscriber.topic if self._config.lidars else "")
+            return
+        if frame is None:
             return
         if frame.abandoned:
             self._statistics.add_rejection(ScanError(frame.abandoned))
-        self._estimator.queue.put(Job(odometry, frame, message, self._decoder.kept, received, time.monotonic()))
+        self._estimator.queue.put(Job(odometry, frame, message, lidar.decoder.kept, received, time.monotonic()))
+
+    def _mounted(self, lidar: CloudInput, cloud_frame: str) -> Odometry:
+        """The odometry, once it knows where this lidar is. Raises `ScanError` until then."""
+        odometry = self._estimator.odometry
+        if odometry is None:
+            odometry = Odometry(self._frames.config_for(lidar.index, cloud_frame))
+            self._reference_frame = odometry.config.base_frame if lidar.index else cloud_frame
+            self._estimator.switch_to(odometry)
+        if lidar.frame is None:
+            if odometry.config.lidars and not odometry.config.mount_of(lidar.index):
+                odometry.mount_lidar(
+                    lidar.index, self._frames.mount_of(lidar.index, odometry.config.base_frame, cloud_frame)
+                )
+            lidar.frame = cloud_frame
+        return odometry
 
     def _report(self) -> None:
-        odometry = self._estimator.odometry
-        if moved_mount := "" if odometry is None else self._frames.watch(odometry.config, self._cloud_frame):
+        odometry, frames = self._estimator.odometry, {one.index: one.frame for one in self._lidars if one.frame}
+        if moved_mount := "" if odometry is None else self._frames.watch(odometry.config.base_frame, frames):
             self._notices.once(WARNING, moved_mount, "mount")
-        status = self._statistics.status(
-            self._estimator.queue.dropped, self._subscriber.why_silent, self._failure, moved_mount
-        )
+        why_silent = self._lidars[0].subscriber.why_silent
+        status = self._statistics.status(self._estimator.queue.dropped, why_silent, self._failure, moved_mount)
         status.values.append(KeyValue(key="last_warning", value=self._log.last_warning))
         status.name, status.hardware_id = (
             f"{self.get_fully_qualified_name().lstrip('/')}: odometry",
-            self._subscriber.topic,
+            self._topics,
         )
         message = DiagnosticArray(status=[status])
         message.header.stamp = self.get_clock().now().to_msg()
@@ -126,7 +141,8 @@ class SteamDicpNode(Node):
 
     def _reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         self._estimator.switch_to(None)
-        self._decoder = Decoder(self._config)
+        for lidar in self._lidars:
+            lidar.reset()
         response.success, response.message = True, "reset: the next scan starts at the origin"
         log.info(response.message)
         return response

@@ -7,7 +7,7 @@ from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescri
 from rclpy.node import Node
 from rclpy.parameter import Parameter
 
-from steam_dicp_ros.config import Config, is_ros_parameter
+from steam_dicp_ros.config import Config, count_in_words, is_ros_parameter
 from steam_dicp_ros.errors import ConfigError
 
 _LIVE = ("map_path", "drive_map_path")
@@ -22,6 +22,8 @@ def declare_config(node: Node) -> Config:
     config = Config().updated({name: () if value is None else value for name, value in given.items()})
     if config.sensor_mount and not config.base_frame:
         raise ConfigError("sensor_mount is the lidar's pose in base_frame, so base_frame must be set too")
+    if any(config.lidar_mounts[:6]) and not config.base_frame:
+        raise ConfigError("lidar_mounts are poses in base_frame, so base_frame must be set too, or the first be zero")
     for spec in fields(config):
         value = getattr(config, spec.name)
         node.declare_parameter(spec.name, list(value) if isinstance(value, tuple) else value, _descriptor(spec), True)
@@ -45,7 +47,9 @@ def _descriptor(spec: "Field[Any]") -> ParameterDescriptor:
         low, high = spec.metadata["range"]
         low = 0.0 if spec.metadata.get("automatic") else low
         if isinstance(spec.default, tuple):
-            descriptor.additional_constraints = f"{spec.metadata['lengths'][-1]} numbers from {low:g} to {high:g}"
+            descriptor.additional_constraints = (
+                f"{count_in_words(spec.metadata['lengths'])} numbers from {low:g} to {high:g}"
+            )
         elif isinstance(spec.default, int):
             descriptor.integer_range = [IntegerRange(from_value=low, to_value=high, step=1)]
         else:

@@ -80,14 +80,14 @@ class Publishers:
         """`kept` are the points of the `source` that are in the frame's scan."""
         cloud_frame = source.header.frame_id.lstrip("/")
         if self._undistorted.get_subscription_count():
-            points = odometry.undistorted_points() / odometry.config.point_scale
+            points = odometry.undistorted_points() / odometry.lidar_config().point_scale
             self._undistorted.publish(with_points(source, frame.end_ns - frame.clock_lead_ns, points, kept))
         if self._keypoints.get_subscription_count():
             self._keypoints.publish(self._in_odom_frame(odometry.keypoints()))
         if self._moving.get_subscription_count():
             scan, moving = frame.scan, odometry.moving_mask()
             more = {} if scan.doppler is None else {"velocity": scan.doppler[moving]}
-            records = point_records(scan.points[moving] + odometry.config.ray_origin, **more)
+            records = point_records(scan.points[moving] + odometry.lidar_config().ray_origin, **more)
             self._moving.publish(cloud_message(Cloud.from_records(scan.stamp_ns, cloud_frame, records)))
 
     def publish_throttled(self, odometry: Odometry) -> None:

@@ -108,7 +108,7 @@ def test_the_raw_doppler_topic_is_preferred(tmp_path):
 
 
 def test_equal_topics_are_listed(tmp_path):
-    with pytest.raises(InputError, match="choose with --topic: /left, /right"):
+    with pytest.raises(InputError, match="choose one or more with --topic: /left, /right"):
         open_recording(write_ros2(tmp_path / "bag", {"/left": CLOUDS[:1], "/right": CLOUDS[:1]}))
     with pytest.raises(InputError, match="has no PointCloud2 topic"):
         open_recording(write_ros2(tmp_path / "none", {}))

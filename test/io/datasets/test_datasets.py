@@ -193,9 +193,9 @@ def test_doppler_icp_counts_from_one_and_has_the_vehicles_poses(tmp_path):
 
 
 def test_aevascenes_offers_each_lidar_with_its_mount_and_truth(tmp_path):
-    recordings.write_aevascenes(tmp_path, SCANS[:4], STREETS)
+    recordings.write_aevascenes(tmp_path, SCANS[:4], STREETS, rear=True)
     np.testing.assert_array_equal(first_scan(tmp_path).doppler, SCANS[0].doppler)
-    np.testing.assert_array_equal(first_scan(tmp_path, "aevascenes", "rear_wide_lidar").points, -SCANS[0].points)
+    assert first_scan(tmp_path, "aevascenes", "rear_wide_lidar").points[:, 0].mean() < 0.0
     truth = open_recording(tmp_path).ground_truth().trajectory
     np.testing.assert_allclose(np.linalg.inv(truth.poses[0]) @ truth.poses, true_motion(truth.stamps_ns), atol=1e-6)
     with pytest.raises(InputError, match="choose with --topic: rear_wide_lidar, front_wide_lidar"):
@@ -205,6 +205,14 @@ def test_aevascenes_offers_each_lidar_with_its_mount_and_truth(tmp_path):
     save(tmp_path / "sequence.json", '{"frames": []}')
     with pytest.raises(InputError, match="is not an index of AevaScenes"):
         open_recording(tmp_path)
+
+
+def test_aevascenes_runs_on_all_its_lidars(cli, tmp_path):
+    recordings.write_aevascenes(tmp_path / "scene", SCANS, STREETS, rear=True)
+    assert cli("run", tmp_path / "scene", "-o", tmp_path / "out", "--set", "base_frame=vehicle")[0] == 0
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert list(summary["lidars"]) == ["front_wide_lidar", "rear_wide_lidar"] and summary["frames"] == len(SCANS)
+    assert summary["lidars"]["rear_wide_lidar"]["active"] > 0 and summary["metrics"]["final_error_m"] < 0.1
 
 
 def test_the_first_release_of_aevascenes_runs_on_geometry(tmp_path, logged):

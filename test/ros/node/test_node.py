@@ -184,7 +184,9 @@ def test_the_rviz_configuration_matches_the_node(start_node):
     node = start_node(outputs=set(OUTPUTS) - {"predicted_odometry"}).connect()
     manager = yaml.safe_load((Path(__file__).parents[3] / "rviz/steam_dicp.rviz").read_text())["Visualization Manager"]
     assert manager["Global Options"]["Fixed Frame"] == node.feed([aeva(scans_of(STREETS, 1)[0])])[0].header.frame_id
-    for display in manager["Displays"]:
+    further = [one for one in manager["Displays"] if one["Name"].startswith("Lidar ")]
+    assert [one["Topic"]["Value"] for one in further] == [f"points_{number}" for number in range(2, 7)]
+    for display in (one for one in manager["Displays"] if one not in further):
         topic = display["Topic"]
         (publisher,) = node.node.get_publishers_info_by_topic(f"{node.namespace}/{topic['Value']}")
         assert publisher.topic_type.split("/")[-1] == display["Class"].split("/")[-1]

@@ -1,0 +1,44 @@
+"""Point-to-plane ICP of one rigid cloud, apart from the window."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from steam_dicp_ros.factors.degeneracy import ENOUGH_SUPPORT, Constraints, find_constraints, plane_jacobians
+from steam_dicp_ros.factors.fit import Fit, find_inliers
+from steam_dicp_ros.mapping.planes import Matches
+from steam_dicp_ros.numerics.products import gram
+from steam_dicp_ros.numerics.se3 import between, exp
+from steam_dicp_ros.runtime.arrays import Array
+
+_ROBUST_SCALES = (0.6, 0.45, 0.3, 0.15, 0.07, 0.03)  # map voxels, one for each step of ICP
+_DAMPING = np.array([1.0, 1.0, 1.0, 400.0, 400.0, 400.0])
+_PINNED = np.array([1e9, 1e9, 1e9, 0.0, 0.0, 0.0])  # added to that, it keeps the translation
+FIRM_SUPPORT = 3 * ENOUGH_SUPPORT  # one scan of foliage has some planes by chance
+_INLIER_LIMIT = 0.15  # map voxels from a plane
+
+
+def align_rigidly(
+    points: Array,
+    guess: Array,
+    match: Callable[[Array], Matches],
+    voxel_size: float,
+    noise: float,
+    keep_position: bool = False,
+) -> tuple[Array, Constraints, Fit]:
+    """The pose that puts points (3, N) on the planes that `match` finds. Unconstrained motions stay as guessed."""
+    pose, damping, count = guess, np.diag(_DAMPING + keep_position * _PINNED), points.shape[1]
+    for scale in _ROBUST_SCALES:
+        placed = np.einsum("ij,jn->in", pose[:3, :3], points) + pose[:3, 3:]
+        matches = match(placed)
+        errors, variances = matches.distances(placed), matches.variances + (scale * voxel_size) ** 2
+        roots = (matches.planarity > 0.0) * np.sqrt(variances) / (variances + errors**2)
+        inliers = find_inliers(matches, errors, noise, _INLIER_LIMIT * voxel_size, np.full(count, scale * voxel_size))
+        rows = plane_jacobians(points, matches.normals, pose, roots)
+        rows = find_constraints(points, matches, pose, inliers, False, FIRM_SUPPORT).projection.applied_to(rows)
+        equations = gram(np.vstack([rows, roots * errors]))
+        pose = pose @ exp(-np.linalg.solve(equations[:6, :6] + damping, equations[:6, 6]))
+    inliers = find_inliers(matches, errors, noise, _INLIER_LIMIT * voxel_size, np.zeros(count))
+    constraints, step = find_constraints(points, matches, pose, inliers, False, FIRM_SUPPORT), between(guess, pose)
+    pose = guess @ exp(step - constraints.unobserved(keep_position).projector() @ step)
+    return pose, constraints, Fit.of(matches, inliers)

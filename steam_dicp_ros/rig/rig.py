@@ -1,0 +1,165 @@
+"""Which scans give a pose, and which join the window with them.
+
+The first lidar whose scans are usable *leads*: each of its scans ends a segment of the window. Another lidar's scan
+joins with the first leading scan that ends clearly after it. That depends on stamps alone, so nothing is waited for,
+and live and offline runs agree unless a scan is late.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.errors import ScanError
+from steam_dicp_ros.estimate import LidarState
+from steam_dicp_ros.frontend.frame import Frame
+from steam_dicp_ros.numerics.rotations import pose_from_mount
+from steam_dicp_ros.rig.common_clock import FAR_NS, CommonClock
+from steam_dicp_ros.rig.lidar import Lidar, at_ray_origin
+from steam_dicp_ros.scan import Scan
+
+_MARGIN_NS = 30_000_000  # between the ends of two scans; closer ones may arrive in either order
+_SILENT_PERIODS = 2.2  # of a lidar's own: one lost scan is no silence
+_OPENING_WAIT_NS = 300_000_000  # for the first lidar, before another begins
+_SHORTEST_SEGMENT_NS = 30_000_000  # when the lead passes from one lidar to another
+_ALONE_SCANS = 3  # in a row with none from another lidar: then a jump in its stamps is a gap of them all
+
+
+@dataclass(eq=False)
+class _Member:
+    lidar: Lidar
+    clock: CommonClock
+    has_mount: bool
+    first_stamp_ns: int | None = None
+    heard_ns: int | None = None  # the rig's time when its last scan came
+    late_ns: int | None = None  # the same for its last late scan
+    covered: bool = False
+
+
+class Rig:
+    """Like the front end, it never sees an estimate."""
+
+    def __init__(self, config: Config) -> None:
+        self._config, self._names = config, [name.strip("/") for name in config.lidars]
+        self.reference_mount = at_ray_origin(config.of_lidar(0), config.mount_of(0))
+        reference = pose_from_mount(self.reference_mount)
+        self._members = [
+            _Member(
+                Lidar(config.of_lidar(index), index, reference),
+                CommonClock(name),
+                not index or bool(config.lidar_mounts),
+            )
+            for index, name in enumerate(config.lidars or ("",))
+        ]
+        self._restarts, self._sensor = 0, ""
+        self._waiting: list[Frame] = []  # for a leading scan to join
+        self._time_ns = 0  # it runs with the scans, but passes over a gap in them all
+        self._begin()
+
+    def mount(self, index: int, mount: Sequence[float]) -> None:
+        self._members[index].lidar.mount_at(self._config.of_lidar(index), mount)
+        self._members[index].has_mount = True
+
+    def config_of(self, frame: Frame) -> Config:
+        return self._members[frame.lidar].lidar.config
+
+    def frame_of(self, scan: Scan) -> Frame | None:
+        """The frame that gives a pose, with those that join it. None if the scan has to wait for one."""
+        member = self._member_of(scan)
+        if len(self._members) == 1:
+            frame = member.lidar.frame_of(scan)
+            return replace(frame, restarts=member.lidar.restarts) if member.lidar.restarts else frame
+        if self._waits_for_the_first(member, scan) or not (frames := self._placed(member, scan)):
+            return None
+        if frames[-1].doubt:
+            return replace(frames[-1], held=(), restarts=self._restarts) if member is self._leader else None
+        self._note(member, frames[-1])
+        self._waiting = [one for one in self._waiting if abs(frames[-1].end_ns - one.end_ns) < FAR_NS] + frames
+        return self._lead(member) if member is self._first_in_line() else None
+
+    def _begin(self) -> None:
+        self._newest: Frame | None = None  # the scan that ends last, of any lidar
+        self._leader: _Member | None = None
+        self._led_ns: int | None = None  # the end of the last leading scan
+        self._waiting = []
+        self._in_a_row = self._members[0], 0
+
+    def _member_of(self, scan: Scan) -> _Member:
+        name = scan.sensor.strip("/")
+        if len(self._members) == 1:
+            if name and self._sensor not in ("", name):
+                raise ScanError(
+                    f"scans come from {self._sensor!r} and from {name!r}: list both in the parameter lidars"
+                )
+            self._sensor = self._sensor or name
+            return self._members[0]
+        if name not in self._names:
+            raise ScanError(
+                f"the scan's sensor is {scan.sensor!r}, not one of lidars: {', '.join(self._config.lidars)}"
+            )
+        if not (member := self._members[self._names.index(name)]).has_mount:
+            raise ScanError(f"the lidar {scan.sensor} has no mount: set lidar_mounts")
+        return member
+
+    def _waits_for_the_first(self, member: _Member, scan: Scan) -> bool:
+        if self._newest is not None or member is self._members[0]:
+            return False
+        member.first_stamp_ns = scan.stamp_ns if member.first_stamp_ns is None else member.first_stamp_ns
+        return abs(scan.stamp_ns - member.first_stamp_ns) < _OPENING_WAIT_NS
+
+    def _placed(self, member: _Member, scan: Scan) -> list[Frame]:
+        """The scan's frame on the common clock, after any that its own clock held back. Empty if it has no place."""
+        newest, lidar = self._newest, member.lidar
+        self._in_a_row = member, 1 + self._in_a_row[1] * (self._in_a_row[0] is member)
+        if newest is not None and self._is_silent(member) and abs(scan.stamp_ns - newest.scan.stamp_ns) < FAR_NS:
+            lidar.forget_clock()  # the others show that the time has passed
+            member.clock.set_offset(newest.clock_lead_ns)
+        restarts, frame = lidar.restarts, lidar.frame_of(scan)
+        if lidar.restarts != restarts:
+            member.clock.set_offset(0)
+            if member is self._leader:
+                self._restarts, newest = self._restarts + 1, None
+                self._begin()
+                for one in self._members:
+                    one.heard_ns = one.late_ns = None
+        alone = self._in_a_row[1] >= _ALONE_SCANS
+        if not (newest is None or member is self._leader or alone or member.clock.is_near(frame, newest)):
+            return []
+        lead_ns = 0 if newest is None else newest.clock_lead_ns
+        return [member.clock.shifted(one, lead_ns) for one in (*frame.held, frame)]
+
+    def _note(self, member: _Member, frame: Frame) -> None:
+        if self._newest is None or frame.end_ns > self._newest.end_ns:
+            self._time_ns += min(frame.end_ns - (self._newest or frame).end_ns, round(1e9 * member.lidar.period))
+            self._newest = frame
+        member.heard_ns, member.covered = self._time_ns, not frame.has_geometry and frame.ego is None
+        if member is not self._leader and self._led_ns is not None and frame.end_ns <= self._led_ns - _MARGIN_NS:
+            member.late_ns = member.heard_ns
+
+    def _is_silent(self, member: _Member) -> bool:
+        return member.heard_ns is None or self._time_ns - member.heard_ns > 1e9 * _SILENT_PERIODS * member.lidar.period
+
+    def _first_in_line(self) -> _Member:
+        return min(self._members, key=lambda member: (self._is_silent(member), member.covered))
+
+    def _lead(self, member: _Member) -> Frame | None:
+        """A lidar that takes the lead also gives a pose for each of its scans since the last pose."""
+        leading: list[Frame] = []
+        self._waiting.sort(key=lambda one: (one.end_ns, one.lidar))
+        for frame in [one for one in self._waiting if one.lidar == member.lidar.index]:
+            least_step_ns = 0 if member is self._leader else _SHORTEST_SEGMENT_NS
+            if self._led_ns is not None and frame.end_ns <= self._led_ns + least_step_ns:
+                continue
+            others = tuple(one for one in self._waiting if one.end_ns <= frame.end_ns - _MARGIN_NS and one is not frame)
+            self._waiting = [one for one in self._waiting if one is not frame and one not in others]
+            self._leader, self._led_ns = member, frame.end_ns
+            arrivals = tuple(map(self._arrival_state, self._members))
+            leading.append(replace(frame, held=(), others=others, arrivals=arrivals, restarts=self._restarts))
+        return replace(leading[-1], held=tuple(leading[:-1])) if leading else None
+
+    def _arrival_state(self, member: _Member) -> LidarState:
+        if self._is_silent(member) or member.heard_ns is None:
+            return LidarState.SILENT
+        if member.covered:
+            return LidarState.COVERED
+        late = member.late_ns is not None and member.heard_ns - member.late_ns < FAR_NS and member is not self._leader
+        return LidarState.LATE if late else LidarState.ACTIVE
