@@ -13,6 +13,7 @@ from steam_dicp_ros.errors import ConfigError
 Numbers = tuple[float, ...]
 OUTDOOR_MAP_VOXEL = 1.0  # m
 MOST_LIDARS = 8
+_SHARING = 0.7  # each of n lidars gets n^-this of the points: two then cost under twice the time of one
 _DECODER_SETTINGS = (
     "doppler_field",
     "doppler_sign",
@@ -274,7 +275,7 @@ class Config:
         """With the mount and the settings of one of `lidars`. They share the returns and keypoints of a scan."""
         if not self.lidars:
             return self
-        share = 1.0 / math.sqrt(len(self.lidars))
+        share = len(self.lidars) ** -_SHARING
         values: dict[str, Any] = {
             "max_returns": max(round(share * self.max_returns), 1000),
             "max_keypoints": max(round(share * self.max_keypoints), 100),

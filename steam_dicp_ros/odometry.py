@@ -1,7 +1,7 @@
 """Scans in, estimates out."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -78,8 +78,8 @@ class Odometry:
             frame = self._rig.frame_of(scan)
         return None if frame is None else replace(self._budget.shed(frame), seconds_spent=time.perf_counter() - started)
 
-    def update(self, frame: Frame) -> Estimate:
-        """The second half of `process`."""
+    def update(self, frame: Frame, publish: Callable[[Estimate], None] | None = None) -> Estimate:
+        """The second half of `process`. `publish` gets each believed estimate before the map is brought up to date."""
         started = time.perf_counter() - frame.seconds_spent
         restart = self._updated is not None and frame.restarts != self._updated.restarts
         self._settled, self._believed, self._updated = self.window() if restart else (), [], frame
@@ -93,6 +93,9 @@ class Odometry:
                 if self.config.use_imu:
                     one = replace(one, imu=self._imu.for_scan(one.start_ns, one.end_ns, one.clock_lead_ns))
                 estimate = _on_header_clock(self._estimator.update(one, started + self._budget.seconds), one, restart)
+                if publish is not None:
+                    publish(estimate)
+                self._estimator.update_map()
                 self._settled += self._estimator.settled
                 self._believed.append((one.scan, estimate))
         self._budget.record(time.perf_counter() - started)

@@ -1,5 +1,6 @@
 """An undecoded point cloud: what a PointCloud2 and a data set's file have in common."""
 
+import struct
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import Scan, check_point_count
 
 DATATYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
+_CDR_HEADER = 4  # bytes, of which the second gives the byte order
 _CODES = {kind: code for code, kind in DATATYPES.items()}
 
 
@@ -17,6 +19,7 @@ class Field(NamedTuple):
     name: str
     offset: int
     datatype: int
+    elements: int = 1  # only the first is read
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,36 @@ class Cloud:
             message.data,
             arrival_ns,
         )
+
+    @classmethod
+    def from_cdr(cls, message: bytes, arrival_ns: int | None = None) -> "Cloud":
+        """From a serialised PointCloud2. The data is not copied, which spares milliseconds."""
+        order, position = "<" if message[1:2] == b"\x01" else ">", _CDR_HEADER
+
+        def take(code: str) -> Any:
+            nonlocal position
+            size = struct.calcsize(code)
+            position += -position % size + size  # each value is aligned to its size
+            return struct.unpack_from(order + code, message, position - size)[0]
+
+        def sequence() -> memoryview:
+            nonlocal position
+            length = take("I")
+            position += length
+            return memoryview(message)[position - length : position]
+
+        def text() -> str:
+            return bytes(sequence()).rstrip(b"\0").decode(errors="replace")
+
+        try:
+            stamp_ns, frame_id, height, width = take("i") * 10**9 + take("I"), text().lstrip("/"), take("I"), take("I")
+            fields = tuple(Field(text(), take("I"), take("B"), take("I")) for _ in range(take("I")))
+            is_bigendian, point_step, row_step = bool(take("B")), take("I"), take("I")
+            return cls(
+                stamp_ns, frame_id, fields, width, height, point_step, row_step, is_bigendian, sequence(), arrival_ns
+            )
+        except struct.error:
+            raise ScanError("the message is not a valid PointCloud2: it is cut off") from None
 
     @classmethod
     def from_records(cls, stamp_ns: int, frame_id: str, records: Array) -> "Cloud":
@@ -84,6 +117,22 @@ class Cloud:
     def column(self, name: str) -> Array:
         """One field of every point, as a view if the rows have no padding."""
         return self.grid(name).reshape(-1)
+
+    def table(self, names: list[str]) -> tuple[Array, Array] | None:
+        """The points as rows of uint32, and these fields' columns, if they are aligned cells of 4 bytes."""
+        fields = [self.fields[self.field_names.index(name)] for name in names]
+        aligned = all(one.offset % 4 == 0 and 0 <= one.offset < self.point_step for one in fields)
+        packed = self.height == 1 or self.row_step == self.width * self.point_step
+        if not (aligned and packed and self.point_step % 4 == 0) or self.is_bigendian:
+            return None
+        table = np.frombuffer(self.data, np.uint32, len(self.column(names[0])) * self.point_step // 4)
+        table.flags.writeable = False  # the kernel is compiled for one kind of array
+        columns = np.array([one.offset // 4 for one in fields])
+        return (table.reshape(-1, self.point_step // 4), columns) if table.flags.aligned else None
+
+    def kind_of(self, name: str) -> str:
+        """As NumPy writes it, such as f4. Empty if it is unknown."""
+        return DATATYPES.get(self.fields[self.field_names.index(name)].datatype, "")
 
     def grid(self, name: str) -> Array:
         """A view of one field, (height, width)."""

@@ -36,8 +36,9 @@ def _valid(cloud: Cloud, coordinates: Array, doppler: Array | None) -> Array:
 
 
 class Decoder:
-    def __init__(self, config: Config) -> None:
-        self._config, self._notices = config, Notices()
+    def __init__(self, config: Config, compiled: bool = False) -> None:
+        """A `compiled` one gives the same scans faster, but loads Numba."""
+        self._config, self._compiled, self._notices = config, compiled, Notices()
         self._point_times = PointTimes(config.time_unit, config.time_origin)
         self._last_stamp_ns: int | None = None
         self.kept: Array | None = None  # which points of the last cloud are in its scan; None if all are
@@ -53,23 +54,36 @@ class Decoder:
         if missing:
             raise ScanError(f"the cloud has no field {missing[0]!r}; its fields are {', '.join(cloud.field_names)}")
         with np.errstate(all="ignore"):
-            columns = [cloud.column(axis) for axis in "xyz"]
-            coordinates = np.empty((3, len(columns[0])), np.float32)
-            if coordinates.size == 0:
-                return Scan(stamp_ns, coordinates.T, arrival_ns=cloud.arrival_ns, sensor=cloud.sensor)
-            coordinates[0], coordinates[1], coordinates[2] = columns
+            if len(cloud.column("x")) == 0:
+                return Scan(stamp_ns, np.empty((0, 3)), arrival_ns=cloud.arrival_ns, sensor=cloud.sensor)
+            coordinates, columns, plain = self._columns(cloud)
             if self._config.point_scale != 1.0:
                 coordinates *= np.float32(self._config.point_scale)
-            doppler = self._doppler(cloud)
-            valid = _valid(cloud, coordinates, doppler)
-            times = self._times(cloud, stamp_ns, valid) if self._config.use_point_times else None
+            doppler = self._doppler(cloud, columns)
+            valid = None if plain else _valid(cloud, coordinates, doppler)
+            times = self._times(cloud, columns, stamp_ns, valid) if self._config.use_point_times else None
             if times is not None and np.isnan(times.min()):
-                valid &= ~np.isnan(times)
-        if not valid.all():
+                valid = ~np.isnan(times) if valid is None else valid & ~np.isnan(times)
+        if valid is not None and not valid.all():
             self.kept = valid
             coordinates = np.array([row[valid] for row in coordinates])
             times, doppler = (None if values is None else values[valid] for values in (times, doppler))
         return Scan(stamp_ns, coordinates.T, times, doppler, cloud.arrival_ns, cloud.sensor)
+
+    def _columns(self, cloud: Cloud) -> tuple[Array, dict[str, Array], bool]:
+        """The coordinates (3, N), copies of some other fields, and whether every point is known to be valid."""
+        config = self._config
+        doppler = config.use_doppler and find_field(cloud, DOPPLER_NAMES, config.doppler_field, "doppler_field")
+        time = config.use_point_times and find_field(cloud, TIME_NAMES, config.time_field, "time_field")
+        names = ["x", "y", "z", doppler or "x", time if time and cloud.kind_of(time).endswith("4") else "x"]
+        if self._compiled and all(cloud.kind_of(name) == "f4" for name in names[:4]) and (table := cloud.table(names)):
+            from steam_dicp_ros.numerics.columns import gather_columns
+
+            rows, plain = gather_columns(*table)
+            columns = {name: row.view(cloud.kind_of(name)) for name, row in zip(names[3:], rows[3:], strict=True)}
+            unscaled = config.point_scale == config.doppler_scale == 1.0
+            return rows[:3].view(np.float32), columns, plain and unscaled and "drop_reason" not in cloud.field_names
+        return np.array([cloud.column(axis) for axis in "xyz"], np.float32), {}, False
 
     def _stamp(self, cloud: Cloud) -> int:
         """One stamp of zero may be a time. From the second in a row, the driver has set none."""
@@ -82,12 +96,12 @@ class Decoder:
         )
         return cloud.arrival_ns
 
-    def _doppler(self, cloud: Cloud) -> Array | None:
+    def _doppler(self, cloud: Cloud, columns: dict[str, Array]) -> Array | None:
         if not self._config.use_doppler:
             return None
         name = find_field(cloud, DOPPLER_NAMES, self._config.doppler_field, "doppler_field")
         if name is not None:
-            doppler = cloud.column(name).astype(np.float32)
+            doppler = columns[name] if name in columns else cloud.column(name).astype(np.float32)
             if np.isfinite(doppler[0]) or np.isfinite(doppler).any():
                 factor = self._config.doppler_sign * self._config.doppler_scale
                 return doppler if factor == 1.0 else doppler * np.float32(factor)
@@ -99,14 +113,14 @@ class Decoder:
         )
         return None
 
-    def _times(self, cloud: Cloud, stamp_ns: int, valid: Array) -> Array | None:
+    def _times(self, cloud: Cloud, columns: dict[str, Array], stamp_ns: int, valid: Array | None) -> Array | None:
         name, offsets = find_field(cloud, TIME_NAMES, self._config.time_field, "time_field"), None
-        count = np.count_nonzero(valid)
-        if count == 0:
+        valid = None if valid is None or valid.all() else valid
+        if valid is not None and not valid.any():
             return None
         if name is not None:
-            raw = cloud.column(name) if count == len(valid) else cloud.column(name)[valid]
-            offsets = self._point_times.offsets(raw, stamp_ns, name)
+            raw = columns[name] if name in columns else cloud.column(name)
+            offsets = self._point_times.offsets(raw if valid is None else raw[valid], stamp_ns, name)
         if offsets is None:
             cause = "no per-point time" if name is None else f"all times in {name!r} are equal"
             self._notices.once(
@@ -116,7 +130,7 @@ class Decoder:
                 "no time",
             )
             return None
-        if count == len(valid):
+        if valid is None:
             return offsets
         times = np.zeros(len(valid), np.float32)
         times[valid] = offsets

@@ -8,6 +8,7 @@ from steam_dicp_ros.mapping.planes import Matches, fit_plane
 from steam_dicp_ros.numerics.voxel_table import EMPTY, ROW, VoxelTable, find_slot, pack
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
+from steam_dicp_ros.runtime.prefetch import AHEAD, prefetch_row
 
 # A row of data is the number of points, then x, y, z of each, measured from the voxel's corner.
 
@@ -15,6 +16,7 @@ from steam_dicp_ros.runtime.jit import kernel
 @kernel
 def _insert(data: Array, cells: Array, size: float, spacing: float, rows: Array, points: Array) -> None:
     for n in range(len(rows)):
+        prefetch_row(data, rows[min(n + AHEAD, len(rows) - 1)])
         row = rows[n]
         end = 1 + 3 * int(data[row, 0])
         if end == data.shape[1]:

@@ -9,6 +9,7 @@ from steam_dicp_ros.numerics.se3 import exp
 from steam_dicp_ros.numerics.voxel_table import EMPTY, VoxelTable
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
+from steam_dicp_ros.runtime.prefetch import AHEAD, prefetch_row
 
 # A row is one cache line. The mean is measured from the voxel's corner, so float32 holds at any distance.
 _COUNT, _MEAN, _SCATTER, _NORMAL, _THICKNESS, _WIDTH, _SHARPNESS = 0, 1, 4, 10, 13, 14, 15
@@ -27,6 +28,9 @@ _TILT = np.array([0.0, 0.0, 0.0, 0.11, 0.07, 0.3])
 @kernel
 def _insert(data: Array, cells: Array, corner: Array, rows: Array, points: Array, full: float) -> None:
     for n in range(len(rows)):
+        coming = rows[min(n + AHEAD, len(rows) - 1)]
+        prefetch_row(data, coming)
+        prefetch_row(cells, coming)
         row = np.uint64(rows[n])
         before = data[row, _COUNT]
         if before >= full:
@@ -84,6 +88,9 @@ def _match(
 ) -> None:
     normals, offsets, planarity, variances, tilts = matches
     for index in range(len(rows)):
+        coming = rows[min(index + AHEAD, len(rows) - 1)]
+        prefetch_row(data, coming)
+        prefetch_row(cells, coming)
         if rows[index] == EMPTY:
             continue
         row, n = np.uint64(rows[index]), np.uint64(start + index)

@@ -4,11 +4,13 @@ import numpy as np
 
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
+from steam_dicp_ros.runtime.prefetch import AHEAD, prefetch_row
 
 EMPTY = -1
 _AXIS_BITS = 20
 _AXIS_MASK = (1 << _AXIS_BITS) - 1
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, for Fibonacci hashing
+_LINE_FLOATS = 16  # in a cache line
 KEY, ROW = 0, 1  # the columns of a slot
 
 
@@ -56,6 +58,7 @@ def locate(points: Array, to_grid: Array) -> tuple[Array, Array]:
 def _find_rows(slots: Array, keys: Array) -> Array:
     rows, mask = np.empty(len(keys), np.int64), len(slots) - 1
     for n in range(len(keys)):
+        prefetch_row(slots, home_slot(keys[min(n + AHEAD, len(keys) - 1)], mask))
         slot = home_slot(keys[n], mask)
         while slots[slot, KEY] != keys[n] and slots[slot, KEY] != EMPTY:
             slot = (slot + 1) & mask
@@ -67,6 +70,7 @@ def _find_rows(slots: Array, keys: Array) -> Array:
 def _claim_rows(slots: Array, row_cells: Array, count: int, cells: Array, keys: Array) -> tuple[Array, int]:
     rows, mask = np.empty(len(keys), np.int64), len(slots) - 1
     for n in range(len(keys)):
+        prefetch_row(slots, home_slot(keys[min(n + AHEAD, len(keys) - 1)], mask))
         slot = home_slot(keys[n], mask)
         while slots[slot, KEY] != keys[n] and slots[slot, KEY] != EMPTY:
             slot = (slot + 1) & mask
@@ -167,7 +171,9 @@ class VoxelTable:
         capacity = 1 << needed.bit_length()
         cells, data = self.cells[: self.count].T.copy(), self.data[: self.count]
         self.cells = np.zeros((capacity, 3), np.int32)
-        self.data = np.full((capacity, data.shape[1]), 0.0, np.float32)
+        memory = np.full(capacity * data.shape[1] + _LINE_FLOATS, 0.0, np.float32)
+        first = -memory.ctypes.data // 4 % _LINE_FLOATS  # so that a row of one cache line does not straddle two
+        self.data = memory[first : first - _LINE_FLOATS].reshape(capacity, -1)
         self.data[: self.count] = data
         self.slots = np.full((2 * capacity, 2), EMPTY, np.int64)
         _claim_rows(self.slots, self.cells, 0, *locate(cells + 0.5, np.eye(3)))

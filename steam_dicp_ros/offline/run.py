@@ -30,7 +30,9 @@ _LEAST_USED = 0.1  # of the scans
 class Run:
     def __init__(self, recording: Recording, config: Config) -> None:
         self.recording, self.config = recording, config
-        self._reader = ScanReader(recording, config, one_frame=True, with_imu=config.use_imu, all_lidars=True)
+        self._reader = ScanReader(
+            recording, config, one_frame=True, with_imu=config.use_imu, all_lidars=True, compiled=True
+        )
         self.history, self.skips = History(), self._reader.skips
         self.stopped = ""  # why it ended early
         self.settled: tuple[Stretch, ...] = ()  # what left the window with the last estimate

@@ -37,7 +37,7 @@ def header(stamp_ns: int, frame: str) -> Header:
 def cloud_message(cloud: Cloud) -> PointCloud2:
     """For a cloud that was made from records."""
     head = header(cloud.stamp_ns, cloud.frame_id)
-    fields = [PointField(name=one.name, offset=one.offset, datatype=one.datatype, count=1) for one in cloud.fields]
+    fields = _fields(cloud)
     if point_cloud2 is not None and cloud.width:
         return point_cloud2.create_cloud(head, fields, cloud.data.view(point_cloud2.dtype_from_fields(fields)))
     message = PointCloud2(
@@ -49,13 +49,15 @@ def cloud_message(cloud: Cloud) -> PointCloud2:
     return message
 
 
-def with_points(source: PointCloud2, stamp_ns: int, points: Array, kept: Array | None) -> PointCloud2:
+def with_points(source: Cloud, stamp_ns: int, points: Array, kept: Array | None) -> PointCloud2:
     """A copy in which the points `kept` have other x, y and z, and the rest are NaN, or zero in integer fields."""
-    layout = ("height", "width", "fields", "is_bigendian", "point_step", "row_step")
-    message = PointCloud2(
-        header=header(stamp_ns, source.header.frame_id), **{name: getattr(source, name) for name in layout}
+    layout = {name: getattr(source, name) for name in ("height", "width", "is_bigendian", "point_step", "row_step")}
+    message, data = (
+        PointCloud2(header=header(stamp_ns, source.frame_id), fields=_fields(source), **layout),
+        array.array("B"),
     )
-    message.data, message.is_dense = array.array("B", source.data), kept is None
+    data.frombytes(source.data)
+    message.data, message.is_dense = data, kept is None
     cloud = Cloud.from_message(message)
     for axis, values in zip("xyz", points.T, strict=True):
         grid = cloud.grid(axis)
@@ -108,6 +110,12 @@ def pose_matrix(position: Point | Vector3, turn: Quaternion) -> Array:
     return poses_from_quaternions(
         np.array([position.x, position.y, position.z]), np.array([turn.x, turn.y, turn.z, turn.w])
     )
+
+
+def _fields(cloud: Cloud) -> list[PointField]:
+    return [
+        PointField(name=name, offset=offset, datatype=kind, count=count) for name, offset, kind, count in cloud.fields
+    ]
 
 
 def _vector(values: Array) -> Vector3:

@@ -22,6 +22,7 @@ from steam_dicp_ros.inertial.stream_check import StreamCheck
 from steam_dicp_ros.inertial.track import ImuTrack
 from steam_dicp_ros.mapping.drive_map import DriveMap
 from steam_dicp_ros.mapping.local_map import LocalMap
+from steam_dicp_ros.numerics.columns import gather_columns
 from steam_dicp_ros.numerics.se3 import quaternion
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.runtime.jit import cache_root
@@ -87,6 +88,8 @@ def _drive(config: Config) -> None:
         local_map.match(frames[0].keypoints.vectors)
         local_map.crop(np.zeros(3))
         local_map.points()
+        table = np.frombuffer(bytes(12), np.uint32).reshape(1, 3)
+        gather_columns(table, np.zeros(5, int))
         cold_start.wait()
         estimates = [odometry.update(frame) for frame in frames]
         ScanPair(small, *frames[:2]).find_twist(None, np.eye(3)[2])

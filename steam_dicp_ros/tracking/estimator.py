@@ -83,6 +83,12 @@ class Estimator:
         doubt = find_doubt(config, tracker.segments, tracker.registration, self._base.axis_names)
         return TrackingState.DEGRADED if doubt else TrackingState.TRACKING, doubt
 
+    def update_map(self) -> None:
+        """Call after each `update`. The estimate need not wait for it."""
+        if self._coasted is None:
+            with self._stopwatch.stage("map"):
+                self._tracker.update_map()
+
     def foresee(self, frame: Frame) -> Estimate:
         """Where the motion leads for a frame whose stamp is in doubt. Nothing changes."""
         after_gap = self._state is not None and is_gap(self._config, self._state, frame)
@@ -117,8 +123,6 @@ class Estimator:
 
     def _solved(self, frame: Frame, tracking: TrackingState, message: str) -> Estimate:
         tracker = self._tracker
-        with self._stopwatch.stage("map"):
-            tracker.update_map()
         state, newest = tracker.newest_state(), best_informed(tracker.segments)
         if self._coasted is not None and self._state is not None:
             turn_rates = tracker.turn_rates(frame, self._coasted.stamp_ns)

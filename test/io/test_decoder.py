@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros import Config, ScanError
-from steam_dicp_ros.io.cloud import Field
+from steam_dicp_ros.io.bags.bag import POINT_CLOUD, typestore
+from steam_dicp_ros.io.bags.writer import cloud_message
+from steam_dicp_ros.io.cloud import Cloud, Field
 from steam_dicp_ros.io.decoder import Decoder
 from support.clouds import aeva, make_cloud, nanoseconds, organised, point_time_ns, xyz
-from support.drives import STREETS, scan_of
+from support.drives import STREETS, scan_of, scans_of
 
 SCAN = scan_of(STREETS, 3)
 NS, SECONDS, STAMP, DOPPLER = nanoseconds(SCAN), SCAN.time_offsets.astype(float), SCAN.stamp_ns, ("f4", SCAN.doppler)
@@ -157,3 +159,24 @@ def test_one_odd_scan_does_not_change_the_unit_and_a_new_driver_does():
         with pytest.raises(ScanError):
             decoder.decode(cloud(time=("f8", NS)))
     assert_same(decoder.decode(cloud(time=("f8", NS))), doppler=False)
+
+
+@pytest.mark.parametrize("spoilt", [None, np.nan, np.inf, 0.0])
+@pytest.mark.parametrize("missing", ["intensity", "velocity", "time_offset_ns"])
+def test_the_compiled_decoder_and_a_serialised_message_give_the_same_scan(spoilt, missing):
+    points = scans_of(STREETS, 1)[0].points.copy()
+    points[5] = points[5] if spoilt is None else spoilt
+    cloud = aeva(replace(scans_of(STREETS, 1)[0], points=points), "a_frame", **{missing: None})
+    serialised = Cloud.from_cdr(bytes(typestore("cdr").serialize_cdr(cloud_message(cloud), POINT_CLOUD)))
+    assert (serialised.stamp_ns, serialised.frame_id, serialised.fields) == (cloud.stamp_ns, "a_frame", cloud.fields)
+    assert serialised.table(["x"]) is not None
+    plain, fast = Decoder(Config()).decode(cloud), Decoder(Config(), compiled=True).decode(serialised)
+    assert len(plain.points) == len(points) - (spoilt is not None)
+    assert all(
+        np.array_equal(getattr(plain, name), getattr(fast, name)) for name in ("points", "doppler", "time_offsets")
+    )
+
+
+def test_a_serialised_message_that_is_cut_off_is_refused():
+    with pytest.raises(ScanError, match="cut off"):
+        Cloud.from_cdr(b"\0\1\0\0" + bytes(10))

@@ -77,7 +77,7 @@ def imu_message(imu: ImuMessage) -> Any:
 
 def cloud_message(cloud: Cloud) -> Any:
     types = typestore("cdr").types
-    fields = [types["sensor_msgs/msg/PointField"](*field, 1) for field in cloud.fields]
+    fields = [types["sensor_msgs/msg/PointField"](*field) for field in cloud.fields]
     layout = cloud.height, cloud.width, fields, cloud.is_bigendian, cloud.point_step, cloud.row_step
     return types[POINT_CLOUD](
         _header(cloud.stamp_ns, cloud.frame_id), *layout, np.frombuffer(cloud.data, np.uint8), False

@@ -19,9 +19,7 @@ _DEPTH = 10  # clouds: a second of them
 
 
 class CloudInput:
-    def __init__(
-        self, node: Node, config: Config, index: int, callback: Callable[["CloudInput", PointCloud2], None]
-    ) -> None:
+    def __init__(self, node: Node, config: Config, index: int, callback: Callable[["CloudInput", bytes], None]) -> None:
         self.index, self._config, self._clock = index, config.of_lidar(index), node.get_clock()
         self._name = config.lidars[index] if config.lidars else ""
         self.reset()
@@ -33,12 +31,12 @@ class CloudInput:
             raise ConfigError(f"lidars has {self._name!r}, which is not a valid ROS 2 topic name") from None
 
     def reset(self) -> None:
-        self.decoder = Decoder(self._config)
+        self.decoder = Decoder(self._config, compiled=True)
         self.frame: str | None = None  # once its mount is known
         self.first_heard: float | None = None  # time.monotonic()
 
-    def decode(self, message: PointCloud2) -> tuple[Scan, str]:
-        """The scan and its frame. Raises `ScanError`."""
-        cloud = Cloud.from_message(message, self._clock.now().nanoseconds).require_points().require_ros_stamp()
+    def decode(self, message: bytes) -> tuple[Scan, Cloud]:
+        """From a serialised PointCloud2. Raises `ScanError`."""
+        cloud = Cloud.from_cdr(message, self._clock.now().nanoseconds).require_points().require_ros_stamp()
         cloud = replace(cloud, sensor=self._name) if self._name else cloud
-        return self.decoder.decode(cloud.require_frame(self.frame)), cloud.frame_id
+        return self.decoder.decode(cloud.require_frame(self.frame)), cloud

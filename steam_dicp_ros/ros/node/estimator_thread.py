@@ -7,10 +7,10 @@ from concurrent.futures import Future
 from pathlib import Path
 from typing import NamedTuple
 
-from sensor_msgs.msg import PointCloud2
-
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.estimate import Estimate
 from steam_dicp_ros.frontend.frame import Frame
+from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.output.health_log import HealthLog
 from steam_dicp_ros.ros.node.diagnostics import Statistics
@@ -27,7 +27,7 @@ _IDLE_TICK = 0.2  # s
 class Job(NamedTuple):
     odometry: Odometry
     frame: Frame
-    source: PointCloud2
+    source: Cloud
     kept: Array | None  # the points of the source that are in the scan
     received: float  # time.monotonic()
     prepared: float
@@ -94,13 +94,16 @@ class EstimatorThread(threading.Thread):
 
     def _process(self, job: Job) -> None:
         began = time.monotonic()
-        job.odometry.update(job.frame)
-        for _, estimate in job.odometry.believed():
+
+        def publish(estimate: Estimate) -> None:
             self._publishers.publish_state(estimate, job.odometry.config)
             done = time.monotonic()
-            processing = job.prepared - job.received + done - began
-            self._statistics.add_estimate(estimate.health, processing, done - job.received)
+            self._statistics.add_estimate(
+                estimate.health, job.prepared - job.received + done - began, done - job.received
+            )
             self._health_log.note(estimate.health)
+
+        estimate = job.odometry.update(job.frame, publish)
         if job.frame.doubt:
             return
         if self._prediction is not None:

@@ -7,7 +7,6 @@ from logging import WARNING
 from diagnostic_msgs.msg import DiagnosticArray, KeyValue
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
-from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 
 from steam_dicp_ros.errors import ScanError
@@ -85,15 +84,15 @@ class SteamDicpNode(Node):
     def _failure(self) -> str:
         return "".join(thread.failure for thread in self._threads)
 
-    def _on_cloud(self, lidar: CloudInput, message: PointCloud2) -> None:
+    def _on_cloud(self, lidar: CloudInput, message: bytes) -> None:
         received = time.monotonic()
         lidar.first_heard = lidar.first_heard or received
         self._statistics.add_arrival()
         if lidar.index and self._estimator.odometry is None and received - lidar.first_heard < _FIRST_LIDAR_WAIT:
             return
         try:
-            scan, cloud_frame = lidar.decode(message)
-            odometry = self._mounted(lidar, cloud_frame)
+            scan, cloud = lidar.decode(message)
+            odometry = self._mounted(lidar, cloud.frame_id)
             if self._imu is not None:
                 self._imu.prepare(odometry, self._reference_frame)
             frame = odometry.prepare(scan)
@@ -104,7 +103,7 @@ class SteamDicpNode(Node):
             return
         if frame.abandoned:
             self._statistics.add_rejection(ScanError(frame.abandoned))
-        self._estimator.queue.put(Job(odometry, frame, message, lidar.decoder.kept, received, time.monotonic()))
+        self._estimator.queue.put(Job(odometry, frame, cloud, lidar.decoder.kept, received, time.monotonic()))
 
     def _mounted(self, lidar: CloudInput, cloud_frame: str) -> Odometry:
         """The odometry, once it knows where this lidar is. Raises `ScanError` until then."""

@@ -76,9 +76,8 @@ class Publishers:
         if config.predict_tf:
             self._frames.broadcast(estimate, config)
 
-    def publish_points(self, odometry: Odometry, frame: Frame, source: PointCloud2, kept: Array | None) -> None:
+    def publish_points(self, odometry: Odometry, frame: Frame, source: Cloud, kept: Array | None) -> None:
         """`kept` are the points of the `source` that are in the frame's scan."""
-        cloud_frame = source.header.frame_id.lstrip("/")
         if self._undistorted.get_subscription_count():
             points = odometry.undistorted_points() / odometry.lidar_config().point_scale
             self._undistorted.publish(with_points(source, frame.end_ns - frame.clock_lead_ns, points, kept))
@@ -88,7 +87,7 @@ class Publishers:
             scan, moving = frame.scan, odometry.moving_mask()
             more = {} if scan.doppler is None else {"velocity": scan.doppler[moving]}
             records = point_records(scan.points[moving] + odometry.lidar_config().ray_origin, **more)
-            self._moving.publish(cloud_message(Cloud.from_records(scan.stamp_ns, cloud_frame, records)))
+            self._moving.publish(cloud_message(Cloud.from_records(scan.stamp_ns, source.frame_id, records)))
 
     def publish_throttled(self, odometry: Odometry) -> None:
         if self._poses and self._map.due():

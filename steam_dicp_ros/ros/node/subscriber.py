@@ -35,7 +35,10 @@ class Subscriber:
     def __init__(
         self, node: Node, kind: type, topic: str, reliability: str, depth: int, callback: Callable[[Any], None] | None
     ) -> None:
-        """Without a `callback`, messages wait for `take`: waking the executor costs far more than a small message."""
+        """The `callback` gets serialised messages, which spares copies of large ones.
+
+        Without one, messages wait for `take`: waking the executor costs far more than a small message.
+        """
         self._group, self._replacing = None if callback else _NeverSpun(), threading.Lock()
         self._kind, self._name, self._depth, self._type = kind, topic, depth, f"sensor_msgs/msg/{kind.__name__}"
         self._node, self._callback, self._following = node, callback or (lambda _: None), reliability == "auto"
@@ -100,5 +103,6 @@ class Subscriber:
             self._callback,
             QoSProfile(depth=self._depth, reliability=policy),
             callback_group=self._group,
+            raw=self._group is None,
             event_callbacks=events,
         )

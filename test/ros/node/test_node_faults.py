@@ -37,10 +37,10 @@ def before_each_update(statement):
 import threading, time
 from steam_dicp_ros.odometry import Odometry
 update = Odometry.update
-def hooked(self, frame):
+def hooked(self, *arguments):
     if threading.current_thread().name == "estimator":
         {statement}
-    return update(self, frame)
+    return update(self, *arguments)
 Odometry.update = hooked
 """
 
