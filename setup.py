@@ -34,8 +34,9 @@ setup(
     extras_require={
         "ros": [f"{wheel}; {HAS_WHEELS}" for wheel in ("ros-rclpy[fastrtps]==7.1.6", *JAZZY_MESSAGES)],
         "peers": ["small-gicp", "kiss-icp", "genz-icp", "rko-lio"],
+        "cluster": ["distributed"],
         "test": ["pytest", "pytest-xdist"],
-        "dev": ["pytest", "evo", "ruff", "mypy", "import-linter>=2.18", "types-PyYAML", "types-tqdm"],
+        "dev": ["pytest", "distributed", "evo", "ruff", "mypy", "import-linter>=2.18", "types-PyYAML", "types-tqdm"],
     },
     entry_points={
         "console_scripts": [

@@ -17,7 +17,7 @@ def test_every_import_is_in_package_xml_or_requirements_txt():
     keys = [one.text for one in ElementTree.parse(ROOT / "package.xml").iter("exec_depend")]
     listed = {re.sub(r"^python3-|-pip$", "", key) for key in keys}
     listed |= set(re.findall(r"^\w+", (ROOT / "requirements.txt").read_text(), re.MULTILINE))
-    assert imported - listed == {"llvmlite"}  # which comes with Numba
+    assert imported - listed == {"llvmlite", "distributed"}  # the first comes with Numba, the second is an extra
 
 
 def test_no_folder_has_grown_too_large_and_each_has_its_tests():

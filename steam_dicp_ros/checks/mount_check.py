@@ -18,7 +18,8 @@ from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.trajectory.curve import Curve
 
 _LARGEST_TURN, _LARGEST_SHIFT = math.radians(1.5), 0.5  # rad, m; smaller errors do less harm than losing the lidar
-_VELOCITY_TOLERANCE = 0.15  # m/s, for the biases of two lidars and the vibration between them
+_DOPPLER_TOLERANCE = 0.1  # m/s RMS, for the biases of two lidars and the vibration between them
+_SHOWN_SHARE = 0.5  # of a velocity across a wide view shows in its Doppler
 _TELLING_SPEED = 4.0  # m/s; slower, that tolerance hides a turn of a few degrees
 _SCANS_IN_A_ROW = 5  # whose Doppler disagrees give a verdict
 _KEYPOINTS, _FEWEST_INLIERS = 600, 50  # that are aligned, and that make a finding
@@ -51,7 +52,7 @@ class MountCheck:
         """With the curve that holds the middle of the scan. `doppler` says whether its velocity can be compared."""
         assert frame.mount is not None
         self._scans += 1
-        if doppler:
+        if doppler and frame.doppler is not None and len(frame.doppler.samples):
             self._compare_velocities(frame, frame.mount, curve)
         else:
             self._disagreements, self._by_doppler = 0, ""
@@ -67,12 +68,13 @@ class MountCheck:
             self.state = LidarState.ACTIVE
 
     def _compare_velocities(self, frame: Frame, mount: Array, curve: Curve) -> None:
-        assert frame.ego is not None
+        assert frame.ego is not None and frame.doppler is not None
         twist = curve.twist_near(frame.stamp_ns, frame.ego.time)
         expected, seen = (twist[:3] + np.cross(twist[3:], mount[:3, 3])) @ mount[:3, :3], frame.ego.velocity
         speed = float(np.linalg.norm(expected))
-        error = (seen - expected) * (1.0, 1.0, 0.5)  # a narrow view's Doppler is least sure of the vertical
-        if np.linalg.norm(error) > _VELOCITY_TOLERANCE + _LARGEST_TURN * speed:
+        # Only as far as the rays show it: a lidar that faces a wall cannot tell its velocity along that wall.
+        mismatch = math.sqrt(float(np.mean(((seen - expected) @ frame.doppler.samples.vectors) ** 2)))
+        if mismatch > _DOPPLER_TOLERANCE + _SHOWN_SHARE * _LARGEST_TURN * speed:
             self._disagreements, self._agreements = self._disagreements + 1, 0
             if self._disagreements == _SCANS_IN_A_ROW:
                 angle = math.degrees(math.atan2(np.linalg.norm(np.cross(seen, expected)), seen @ expected))

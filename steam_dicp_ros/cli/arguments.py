@@ -37,13 +37,20 @@ def build_parser() -> ArgumentParser:
             group(subparser)
         return subparser.add_argument
 
-    add = command("run", "run:run", "estimate the trajectory of a bag or a data set", _input, _selection, _config)
-    add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for the results")
-    add("--force", action="store_true", help="replace earlier results")
-    add("--map", nargs="?", const="ply", choices=("ply", "pcd"), help="also write the whole map")
-    add("--map-voxel", type=_between(0.02, 10.0), default=0.2, metavar="M", help="its resolution (default 0.2)")
-    add("--smoothed-rate", type=_between(0.01, 10_000.0), metavar="HZ", help="default: a pose for each scan")
-    add("--skip", type=_between(0, 10**9), default=0, metavar="N", help="leave the first poses out of the metrics")
+    command("run", "run:run", "estimate the trajectory of a bag or a data set", _input, _selection, _config, _results)
+
+    add = command(
+        "batch",
+        "batch:batch",
+        "run many recordings side by side, and list them in one table",
+        _source,
+        _selection,
+        _config,
+        _results,
+    )
+    add("inputs", type=Path, nargs="+", metavar="INPUT", help="bags, or data sets' folders")
+    add("--jobs", type=_between(1, 4096), metavar="N", help="recordings at once on this machine (default: its cores)")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, which must see the same files")
 
     add = command("eval", "evaluate:evaluate", "score a trajectory against ground truth")
     add("estimate", type=Path, help="a TUM or KITTI file")
@@ -143,6 +150,16 @@ def _config(parser: ArgumentParser) -> None:
         "--config", type=Path, metavar="FILE", help="the node's YAML parameter file, or a preset's name"
     )
     parser.add_argument("--set", action="extend", nargs="+", default=[], metavar="NAME=VALUE", help="set parameters")
+
+
+def _results(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for the results")
+    add("--force", action="store_true", help="replace earlier results")
+    add("--map", nargs="?", const="ply", choices=("ply", "pcd"), help="also write the whole map")
+    add("--map-voxel", type=_between(0.02, 10.0), default=0.2, metavar="M", help="its resolution (default 0.2)")
+    add("--smoothed-rate", type=_between(0.01, 10_000.0), metavar="HZ", help="default: a pose for each scan")
+    add("--skip", type=_between(0, 10**9), default=0, metavar="N", help="leave the first poses out of the metrics")
 
 
 def _out_topic(parser: ArgumentParser) -> None:
