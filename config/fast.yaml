@@ -1,8 +1,7 @@
-# For small on-board computers: fewer points and states, for some more drift.
+# For small on-board computers: fewer points and steps, for some more drift.
 /**:
   ros__parameters:
-    max_returns: 7000
-    max_keypoints: 600
-    states_per_scan: 1
+    max_returns: 10000
+    max_keypoints: 800
     window_size: 3
     convergence: 0.02

@@ -1,12 +1,10 @@
-"""This package beside its peers: the same scans, one after the other, each method in a fresh process."""
+"""This package beside its peers: the same scans, each method in a fresh process."""
 
-import multiprocessing
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -16,8 +14,9 @@ import numpy as np
 from steam_dicp_ros.benchmarks.peers import PEERS, PeerInput
 from steam_dicp_ros.benchmarks.resources import memory_megabytes
 from steam_dicp_ros.benchmarks.tables import accuracy_cell, markdown_table
+from steam_dicp_ros.benchmarks.turns import in_turns
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.errors import InputError, ScanError
+from steam_dicp_ros.errors import InputError, ScanError, SteamDicpError
 from steam_dicp_ros.evaluation.metrics import evaluate
 from steam_dicp_ros.imu import ImuSample
 from steam_dicp_ros.io.cloud import Cloud
@@ -29,6 +28,16 @@ from steam_dicp_ros.numerics.rotations import pose_from_mount
 from steam_dicp_ros.runtime.notices import log
 
 OURS = "steam_dicp_ros"
+_COLUMNS = (
+    "Method",
+    "Drift, frame-to-frame",
+    "Largest, fitted m",
+    "Mean ms",
+    "p99 ms",
+    "Processor ms",
+    "Peak MB",
+    "Our time over it",
+)
 _PEER_RANGE = 100.0  # m: their default, by which they also size their voxels
 
 
@@ -54,42 +63,47 @@ class Measurement:
     stages: dict[str, float] = field(default_factory=dict)
 
 
-def benchmark(job: Job) -> str:
-    rows, stages = (
-        [["Method", "Drift, frame-to-frame", "Largest, fitted m", "Mean ms", "p99 ms", "Processor ms", "Peak MB"]],
-        "",
+def benchmark(job: Job, repeats: int = 1) -> str:
+    """Each figure is the median of the repeats. The time ratio is that of their ratios."""
+    has_imu, absent = _has_imu(job), {}
+    methods = {OURS: partial(_ours, job)}
+    if has_imu and not job.config.use_imu:
+        methods[f"{OURS} with the IMU"] = partial(_ours, _with_imu(job))
+    for name, peer in PEERS.items():
+        if find_spec(peer.module) is None or (peer.needs_imu and not has_imu):
+            absent[name] = "not installed" if find_spec(peer.module) is None else "needs an IMU"
+        else:
+            methods[name] = partial(_peer, job, name)
+    log.info(f"running {', '.join(methods)} on {job.path.name}")
+    runs = [in_turns(methods) for _ in range(repeats)]
+    results = {name: [result for run in runs if (result := run[name])] for name in methods}
+    absent |= {name: "crashed" for name in methods if len(results[name]) < repeats}
+    if OURS in absent:
+        raise SteamDicpError(f"the run on {job.path} crashed; `steam-dicp run` shows why")
+    rows = [[name, *_cells(results[name], results[OURS])] for name in methods if name not in absent]
+    rows += [[name, cause, *[""] * (len(_COLUMNS) - 2)] for name, cause in absent.items()]
+    stages = (
+        f"{name} {np.median([one.stages[name] for one in results[OURS]]):.2f}" for name in results[OURS][0].stages
     )
-    has_imu = _has_imu(job)
-    ours = {OURS: job} | ({f"{OURS} with the IMU": _with_imu(job)} if has_imu and not job.config.use_imu else {})
-    for method in (*ours, *PEERS):
-        if method in PEERS and PEERS[method].needs_imu and not has_imu:
-            rows.append([method, "needs an IMU", *[""] * 5])
-            continue
-        if method in PEERS and find_spec(PEERS[method].module) is None:
-            rows.append([method, "not installed", *[""] * 5])
-            continue
-        log.info(f"running {method} on {job.path.name}")
-        try:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                result = (
-                    pool.submit(_ours, ours[method]) if method in ours else pool.submit(_peer, job, method)
-                ).result()
-        except (BrokenProcessPool, RuntimeError):
-            rows.append([method, "crashed", *[""] * 5])
-            continue
-        times = result.milliseconds
-        costs = np.mean(times), np.percentile(times, 99), 1e3 * result.processor_seconds / len(times)
-        rows.append(
-            [
-                method,
-                accuracy_cell(result.metrics),
-                _absolute_errors(result.metrics),
-                *(f"{cost:.1f}" for cost in costs),
-                f"{result.megabytes:.0f}",
-            ]
-        )
-        stages = stages or ", ".join(f"{name} {value:.2f}" for name, value in result.stages.items())
-    return f"{markdown_table(rows)}\n\n{OURS} by stage, ms: {stages}\n"
+    return f"{markdown_table([_COLUMNS, *rows])}\n\n{OURS} by stage, ms: {', '.join(stages)}\n"
+
+
+def _cells(results: list[Measurement], ours: list[Measurement]) -> list[str]:
+    mean, tail, processor, megabytes, ratio = np.median(
+        [
+            (
+                np.mean(one.milliseconds),
+                np.percentile(one.milliseconds, 99),
+                1e3 * one.processor_seconds / len(one.milliseconds),
+                one.megabytes,
+                np.mean(our.milliseconds) / np.mean(one.milliseconds),
+            )
+            for one, our in zip(results, ours, strict=True)
+        ],
+        axis=0,
+    )
+    costs = *(f"{cost:.1f}" for cost in (mean, tail, processor)), f"{megabytes:.0f}", f"{ratio:.2f}"
+    return [accuracy_cell(results[0].metrics), _absolute_errors(results[0].metrics), *costs]
 
 
 def _has_imu(job: Job) -> bool:
@@ -108,7 +122,7 @@ def _absolute_errors(metrics: dict[str, Any] | None) -> str:
     return "" if metrics is None else f"{metrics['largest_error_m']:.2f}, {metrics['ate_m']:.2f}"
 
 
-def _ours(job: Job) -> Measurement:
+def _ours(job: Job) -> Generator[None, None, Measurement]:
     # Imported here, so that Numba does not count towards the peers' memory.
     from steam_dicp_ros.offline.run import Run
 
@@ -123,13 +137,14 @@ def _ours(job: Job) -> Measurement:
 
     for _ in run.estimates(clouds()):
         result.processor_seconds += time.process_time() - began
+        yield
     summary = run.summary()
     result.milliseconds, result.megabytes = run.history.milliseconds, memory_megabytes(peak=True)
     result.metrics, result.stages = summary["metrics"], summary["stage_ms"]
     return result
 
 
-def _peer(job: Job, method: str) -> Measurement:
+def _peer(job: Job, method: str) -> Generator[None, None, Measurement]:
     recording, result = job.open(), Measurement()
     register, truth = PEERS[method].make(min(job.config.max_range, _PEER_RANGE)), recording.ground_truth()
     stamps, poses, needs_imu = [], [], PEERS[method].needs_imu
@@ -154,6 +169,7 @@ def _peer(job: Job, method: str) -> Measurement:
         poses.append(register(given))
         result.milliseconds.append(1e3 * (time.perf_counter() - wall))
         result.processor_seconds += time.process_time() - processor
+        yield
         offset = first + PEERS[method].pose_phase * (last - first)
         stamps.append(
             scan.stamp_ns + round(1e9 * (offset - (0.5 * (first + last) if truth and truth.at_mid_scan else 0.0)))

@@ -29,7 +29,13 @@ def run_demo(drive: Drive, frames: int, best_effort: bool) -> dict[str, str]:
     os.environ.update(local_environment())
     log.info(f"simulating {frames} scans of a {drive.scene}")
     clouds = [_driver_cloud(scan) for scan in drive.scans(frames)]
-    with subprocess.Popen([sys.executable, "-m", "steam_dicp_ros.ros.main"]) as process, ros_context(["demo"]):
+    with (
+        subprocess.Popen([sys.executable, "-m", "steam_dicp_ros.ros.main"]) as process,
+        subprocess.Popen(
+            [sys.executable, "-m", "steam_dicp_ros.ros.bare_node", *["--best-effort"] * best_effort]
+        ) as bare,
+        ros_context(["demo"]),
+    ):
         try:
             client = DemoClient(best_effort)
             client.spin(_START_TIMEOUT, until=lambda: client.connected() or process.poll() is not None)
@@ -38,12 +44,16 @@ def run_demo(drive: Drive, frames: int, best_effort: bool) -> dict[str, str]:
             client.spin(1.0)
             log.info(f"playing at {drive.rate:g} Hz")
             began, used = time.monotonic(), processor_seconds(process.pid)
-            sent = [client.send(cloud, began + index / drive.rate) for index, cloud in enumerate(clouds)]
+            sent, sent_bare = [], {}
+            for index, cloud in enumerate(clouds):  # the bare node gets each half a period later
+                sent.append(client.send(cloud, began + index / drive.rate))
+                sent_bare[cloud.stamp_ns] = client.send(cloud, began + (index + 0.5) / drive.rate, bare=True)
             client.spin(2.0, until=lambda: len(client.received) == frames)
             load = (processor_seconds(process.pid) - used) / (time.monotonic() - began)
             megabytes = memory_megabytes(peak=True, pid=process.pid)
         finally:
             process.send_signal(signal.SIGINT)
+            bare.terminate()
         client.node.destroy_node()
     if len(client.received) < 2:
         raise SteamDicpError(f"only {len(client.received)} of {frames} scans gave a pose")
@@ -52,12 +62,14 @@ def run_demo(drive: Drive, frames: int, best_effort: bool) -> dict[str, str]:
     causes = np.searchsorted([cloud.stamp_ns for cloud in clouds], stamps, side="right") - 1
     delays = 1e3 * (np.array([moment for moment, _ in client.received]) - np.array(sent)[causes])
     poses = np.array([pose_matrix(one.pose.pose.position, one.pose.pose.orientation) for _, one in client.received])
+    bare_delays = [1e3 * (moment - sent_bare[stamp]) for stamp, moment in client.bare_answers.items()]
     size = np.mean([cloud.row_step for cloud in clouds]) / 1e6
     return {
         "Input": f"simulated {drive.scene}, {drive.lidar} lidar, {size:.1f} MB clouds at {drive.rate:g} Hz",
         "Received": f"{len(poses)} poses for {frames} scans, and {client.maps} maps",
         **metrics.describe(metrics.evaluate(poses, drive.poses(stamps))),
         "Delay, cloud to pose": f"{np.median(delays):.1f} ms median, {np.percentile(delays, 99):.1f} ms p99",
+        "Delay of a bare node": f"{np.median(bare_delays):.1f} ms median" if bare_delays else "no answer",
         "Node": f"{100.0 * load:.0f} % of one core, {megabytes:.0f} MB at peak",
     }
 

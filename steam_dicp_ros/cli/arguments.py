@@ -102,6 +102,7 @@ def build_parser() -> ArgumentParser:
     )
     add("input", nargs="?", type=Path, help="a recording; by default three simulated drives")
     _drive(add, frames=None)
+    add("--repeats", type=_between(1, 100), default=1, metavar="N", help="give the median of this many runs")
 
     add = command("paper-table", "measure:paper_table", "the paper's tables beside our figures", _config)
     add("folder", type=Path, help="holds the Aeva or KITTI sequences as 00, 01, ...")

@@ -35,7 +35,7 @@ def benchmark(arguments: Namespace) -> None:
     if arguments.input is not None:
         path = recording_of(arguments).path
         job = timing.Job(path, arguments.format, arguments.topic, config, arguments.frames, arguments.imu_topic)
-        print(f"{path.name}\n\n{timing.benchmark(job)}")
+        print(f"{path.name}\n\n{timing.benchmark(job, arguments.repeats)}")
         return
     frames = arguments.frames or 300
     for scene in ("tunnel", "highway", "streets"):
@@ -45,7 +45,7 @@ def benchmark(arguments: Namespace) -> None:
                 Path(folder, scene),
                 progress(range(frames), frames),
             )
-            table = timing.benchmark(timing.Job(Path(folder, scene), None, None, config, frames))
+            table = timing.benchmark(timing.Job(Path(folder, scene), None, None, config, frames), arguments.repeats)
         drive = f"simulated {arguments.lidar} lidar, {frames} scans of {arguments.rays} rays, seed {arguments.seed}"
         print(f"{scene}: {drive}\n\n{table}", flush=True)
 

@@ -24,24 +24,32 @@ class DemoClient:
             Odometry, "steam_dicp/odometry", lambda one: self.received.append((time.monotonic(), one)), 100
         )
         self.node.create_subscription(PointCloud2, "steam_dicp/local_map", self._count_map, 1)
+        self._bare_points = self.node.create_publisher(
+            PointCloud2, "bare/points", QoSProfile(depth=10, reliability=policy)
+        )
+        self.bare_answers: dict[int, float] = {}  # when each stamp came back from the bare node
+        self.node.create_subscription(Odometry, "bare/odometry", self._note_bare_answer, 100)
         self._executor.add_node(self.node)
 
     def connected(self) -> bool:
-        return bool(self._points.get_subscription_count())
+        return bool(self._points.get_subscription_count() and self._bare_points.get_subscription_count())
 
     def spin(self, seconds: float, until: Callable[[], bool] = bool) -> None:
         deadline = time.monotonic() + seconds
         while (left := deadline - time.monotonic()) > 0.0 and not until():
             self._executor.spin_once(timeout_sec=min(left, 0.1))
 
-    def send(self, cloud: Cloud, due: float) -> float:
+    def send(self, cloud: Cloud, due: float, bare: bool = False) -> float:
         """Gives the time at which publishing began."""
         self.spin(due - time.monotonic() - 0.005)
         message = cloud_message(cloud)
         self.spin(due - time.monotonic())
         began = time.monotonic()
-        self._points.publish(message)
+        (self._bare_points if bare else self._points).publish(message)
         return began
 
     def _count_map(self, _: PointCloud2) -> None:
         self.maps += 1
+
+    def _note_bare_answer(self, answer: Odometry) -> None:
+        self.bare_answers[answer.header.stamp.sec * 10**9 + answer.header.stamp.nanosec] = time.monotonic()

@@ -177,7 +177,10 @@ def test_play_waits_for_the_node_and_gives_the_poses_of_run(start_node, cli, str
 def test_the_demo_prints_drift_and_delay(ros):
     command = [sys.executable, "-m", "steam_dicp_ros", "demo", "--frames", "12", "--rays", "20000"]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert all(text in output for text in ("simulated tunnel", "KITTI drift", "ms median"))
+    assert (
+        all(text in output for text in ("simulated tunnel", "KITTI drift", "bare node"))
+        and output.count("ms median") == 2
+    )
 
 
 def test_the_rviz_configuration_matches_the_node(start_node):
