@@ -1,6 +1,7 @@
 """Timing methods in turns, each in its own process, so that a slow spell of the machine meets them all."""
 
 import multiprocessing
+import os
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -31,6 +32,7 @@ def in_turns(methods: Mapping[str, Callable[[], Generator[None, None, Result]]])
 
 def _take_turn(method: Callable[[], Generator[None, None, Result]]) -> tuple[bool, Result | None]:
     if not _work:
+        os.dup2(2, 1)  # what a peer prints must not end up among the tables
         _work.append(method())
     try:
         for _ in range(_SCANS_PER_TURN):
