@@ -32,11 +32,14 @@ def read_imu_table(path: Path, frame_id: str) -> Iterator[ImuMessage]:
     order = [header.index(name) for name in IMU_COLUMNS[:width]] if named else list(range(width))
     if not named and len(rows[0].cells) != width:
         raise InputError(f"{path} must have the columns {', '.join(IMU_COLUMNS)}, or the first four of them")
+    count = len(header if named else rows[0].cells)
     for row in rows:
-        if len(row.cells) <= max(order):
-            if row is rows[-1]:
+        if len(row.cells) != count:
+            if row is rows[-1] and len(rows) > 1:
                 return  # cut off while it was written
-            raise InputError(f"{row.place}: {len(row.cells)} values, where the first line has {len(rows[0].cells)}")
+            raise InputError(f"{row.place}: {len(row.cells)} values, where the first line has {count}")
+        if any(row.cells[column].lower().lstrip("+-") in ("nan", "inf") for column in order):
+            continue  # as the node drops such a sample
         ordered = row._replace(cells=[row.cells[column] for column in order])
         stamp_ns, values = ordered.stamp_ns(), [*ordered.numbers(), 0.0, 0.0, 0.0]
         yield ImuMessage(ImuSample(stamp_ns, values[1:4], values[4:7]), frame_id, stamp_ns)

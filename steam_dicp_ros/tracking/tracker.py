@@ -8,7 +8,6 @@ import numpy as np
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.factors.anchor import Anchor
-from steam_dicp_ros.factors.doppler import DopplerFactor
 from steam_dicp_ros.factors.doppler_input import DopplerInput
 from steam_dicp_ros.factors.fit import Fit
 from steam_dicp_ros.factors.gyroscope import Gyroscope
@@ -25,12 +24,13 @@ from steam_dicp_ros.solver.window import Window
 from steam_dicp_ros.tracking.judgement import UsualFit
 from steam_dicp_ros.tracking.map_feed import MapFeed
 from steam_dicp_ros.tracking.measurements import Measurements
+from steam_dicp_ros.tracking.parts import parts_of
 from steam_dicp_ros.tracking.prediction import WIDEST_PREDICTION_SIGMA, Predictor
 from steam_dicp_ros.tracking.registration import Registration, register
-from steam_dicp_ros.tracking.scan_segment import Part, ScanSegment
-from steam_dicp_ros.trajectory.curve import Curve, Timeline
+from steam_dicp_ros.tracking.scan_segment import ScanSegment
+from steam_dicp_ros.trajectory.curve import Curve
 from steam_dicp_ros.trajectory.knots import LEVER, TURN_RATE, VELOCITY, Knots
-from steam_dicp_ros.trajectory.motions import ALL_MOTIONS, NO_MOTIONS, Motions
+from steam_dicp_ros.trajectory.motions import ALL_MOTIONS, NO_MOTIONS
 from steam_dicp_ros.trajectory.process_noise import ProcessNoise
 
 SETTLED_DEVIATION = 1e-3  # m and rad, of an anchor that is to hold its pose
@@ -127,7 +127,7 @@ class Tracker:
         prior = Marginal(system, knots.first(), bias)
         measured = self.measurements.factors(frame, timeline, bias, prior, NO_MOTIONS)
         window: Window[ScanSegment] = Window(prior, self._config.relinearize_threshold)
-        parts = self._parts(window, others, frame, timeline, NO_MOTIONS)
+        parts = parts_of(self.measurements, window, others, frame, timeline, NO_MOTIONS)
         window.push(ScanSegment(self._config, frame, Curve(timeline, knots), self._noise, measured, anchor, 0.0, parts))
         sigma = min(float(LEVER * anchor.deviations[3:].max()), WIDEST_PREDICTION_SIGMA) + _LEAST_OPENING_SIGMA
         return Opening(window, register(window, self._map, self._config, self._stopwatch, sigma, math.inf), anchor)
@@ -155,7 +155,7 @@ class Tracker:
         twist[3:] = 0.5 * (twist[3:] + previous.curve.mean_twist()[3:])  # vibration does not last for a whole scan
         unchecked = previous.constraints.unconstrained if mature else NO_MOTIONS
         measured = self.measurements.factors(frame, timeline, window.bias, window.newest_marginal(), unchecked)
-        parts = self._parts(window, others, frame, timeline, unchecked)
+        parts = parts_of(self.measurements, window, others, frame, timeline, unchecked)
         has_velocity = any(factor.measures_velocity for factor in measured)
         handover = self._handover(previous, window.bias, timeline.seconds)
         map_deviation = _YOUNG_MAP_DEVIATION * frame.voxel_size if has_velocity and not mature else 0.0
@@ -206,7 +206,7 @@ class Tracker:
             unchecked = (
                 window.segments[max(index - 1, 0)].constraints.unconstrained if self._feed.is_mature else NO_MOTIONS
             )
-            if parts := self._parts(window, others, segment.frame, segment.curve.timeline, unchecked):
+            if parts := parts_of(self.measurements, window, others, segment.frame, segment.curve.timeline, unchecked):
                 segment.add(parts)
                 amended[index] = parts
         if amended:
@@ -215,27 +215,6 @@ class Tracker:
             with self._stopwatch.stage("map"):
                 for index, parts in amended.items():
                     self._feed.add_late(window.segments[index], parts)
-
-    def _parts(
-        self, window: Window[ScanSegment], others: Sequence[Frame], frame: Frame, timeline: Timeline, unchecked: Motions
-    ) -> list[Part]:
-        """What `others` measured in the timeline of a segment, whose own scan is `frame`."""
-        parts = []
-        for other in others:
-            if other.end_ns <= timeline.start_ns or other.start_ns > timeline.end_ns:
-                continue
-            piece = other.during(timeline.start_ns, timeline.end_ns)
-            if len(piece.keypoints) == 0:
-                continue
-            only = self.dopplers[other.lidar]
-            factors = self.measurements.factors(piece, timeline, window.bias, window.newest_marginal(), unchecked, only)
-            keypoints, map_points = piece.keypoints.copy(), piece.map_points.copy()
-            for samples in (keypoints, map_points):
-                samples.times += seconds_between(frame.stamp_ns, other.stamp_ns)
-            parts.append(
-                Part(keypoints, map_points, next((one for one in factors if isinstance(one, DopplerFactor)), None))
-            )
-        return parts
 
     def _settle_anchor(self, window: Window[ScanSegment]) -> None:
         """The map now holds the scan that ended a gap. With its anchor left loose, the pose could slide from it."""

@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
+from steam_dicp_ros import InputError
 from steam_dicp_ros.io.imu_messages import read_imu_table
 from steam_dicp_ros.numerics.rotations import pose_from_mount
 from support.drives import STREETS, scans_of
@@ -66,6 +67,14 @@ def test_tables_as_people_save_them(tmp_path, text):
     (tmp_path / "imu.csv").write_bytes(text.encode())
     ((sample, _, _),) = read_imu_table(tmp_path / "imu.csv", "")
     assert (sample.stamp_ns, *sample.readings()) == (15 * 10**8, 1, 2, 3, 4, 5, 6)
+
+
+def test_a_row_without_a_value_is_dropped_and_one_with_too_many_is_refused(tmp_path):
+    (tmp_path / "imu.csv").write_text("time,wx,wy,wz\n1,nan,0,0\n2,0,0,0\n3,000,0,0,0\n4,0,0,0\n")
+    messages = read_imu_table(tmp_path / "imu.csv", "")
+    assert next(messages).sample.stamp_ns == 2 * 10**9
+    with pytest.raises(InputError, match="line 4: 5 values"):
+        next(messages)
 
 
 def test_a_missing_or_broken_imu_is_an_error_only_where_it_is_wanted(cli, streets_folder, tmp_path):
