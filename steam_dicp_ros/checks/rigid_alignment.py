@@ -12,6 +12,7 @@ from steam_dicp_ros.numerics.se3 import between, exp
 from steam_dicp_ros.runtime.arrays import Array
 
 _ROBUST_SCALES = (0.6, 0.45, 0.3, 0.15, 0.07, 0.03)  # map voxels, one for each step of ICP
+# 1/m^2, 1/rad^2: a step along which no plane faces stays small.
 _DAMPING = np.array([1.0, 1.0, 1.0, 400.0, 400.0, 400.0])
 _PINNED = np.array([1e9, 1e9, 1e9, 0.0, 0.0, 0.0])  # added to that, it keeps the translation
 FIRM_SUPPORT = 3 * ENOUGH_SUPPORT  # one scan of foliage has some planes by chance

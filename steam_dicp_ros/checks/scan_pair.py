@@ -19,7 +19,6 @@ from steam_dicp_ros.trajectory.curve import place_at_twist
 
 _MAP_POINTS, _KEYPOINTS = 8000, 800  # bound the time of an alignment
 _VOXEL = 1.3  # map voxels: one scan is sparser than a map
-# 1/m^2, 1/rad^2: a step along which no plane faces stays small.
 _TURNS = (0.1, -0.1, 0.2, -0.2, 0.3, -0.3)  # rad between the scans
 _GOOD_FIT = 3.0  # upright inliers for each conflict: no turn would beat that
 

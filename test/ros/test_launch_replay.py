@@ -28,6 +28,18 @@ def launch(*words):
     )
 
 
+def replay(client, *words):
+    """Listen until replay.launch.py ends. Gives its exit status and its output."""
+    with launch("replay.launch.py", *words) as process:
+        try:
+            client.wait(lambda: process.poll() is not None)
+        finally:
+            process.terminate()
+            client.close()
+        output = process.stdout.read()
+    return process.returncode, output
+
+
 def test_a_bag_is_played_with_its_mount_and_the_launch_ends(ros, cli, tmp_path):
     write_bag(
         tmp_path / "bag",
@@ -40,16 +52,8 @@ def test_a_bag_is_played_with_its_mount_and_the_launch_ends(ros, cli, tmp_path):
         "/**:\n  ros__parameters:\n    base_frame: base_link\n    max_queue_delay: 100\n"
     )
     client = Client(ros, "/replay", topic=None)
-    with launch(
-        "replay.launch.py", f"input:={tmp_path}/bag", f"config:={tmp_path}/mine.yaml", "namespace:=replay"
-    ) as process:
-        try:
-            client.wait(lambda: process.poll() is not None)
-        finally:
-            process.terminate()
-            client.close()
-        output = process.stdout.read()
-    assert (process.returncode, output.count("process has finished cleanly")) == (0, 2), output
+    status, output = replay(client, f"input:={tmp_path}/bag", f"config:={tmp_path}/mine.yaml", "namespace:=replay")
+    assert (status, output.count("process has finished cleanly")) == (0, 2), output
     cli("run", tmp_path / "bag", "-o", tmp_path / "out", "--config", tmp_path / "mine.yaml")
     np.testing.assert_allclose(
         pose_of(client.heard["odometry"][-1])[:3, 3], np.loadtxt(tmp_path / "out/trajectory.tum")[-1, 1:4], atol=1e-3
@@ -90,12 +94,7 @@ def test_a_turned_imu_is_found_in_tf_and_gives_the_poses_of_run(ros, cli, tmp_pa
     bag, client = write_imu_bag(tmp_path / "bag", STREETS, 25), Client(ros, "/replay_imu", topic=None)
     (tmp_path / "mine.yaml").write_text("/**:\n  ros__parameters:\n    max_queue_delay: 100\n")
     words = f"input:={bag}", f"config:={tmp_path}/mine.yaml", "namespace:=replay_imu", "imu_topic:=/front/imu"
-    with launch("replay.launch.py", *words) as process:
-        try:
-            client.wait(lambda: process.poll() is not None)
-        finally:
-            process.terminate()
-            client.close()
+    replay(client, *words)
     assert "verified" in cli("run", bag, "-o", tmp_path / "out", "--imu-topic", "/front/imu")[1].split("IMU:")[1]
     live = [pose_of(one)[:3, 3] for one in client.heard["odometry"]]
     np.testing.assert_allclose(live, np.loadtxt(tmp_path / "out/trajectory.tum")[:, 1:4], atol=1e-5)
@@ -115,12 +114,7 @@ def test_tf_can_follow_the_predictions(start_node):
 def test_two_lidars_take_their_mounts_from_tf(ros, cli, two_lidar_bag, tmp_path):
     client = Client(ros, "/replay_rig", topic=None)
     words = f"input:={two_lidar_bag}", "namespace:=replay_rig", "topic:=/front/points,/rear/points", "rate:=0.5"
-    with launch("replay.launch.py", *words) as process:
-        try:
-            client.wait(lambda: process.poll() is not None)
-        finally:
-            process.terminate()
-            client.close()
+    replay(client, *words)
     cli("run", two_lidar_bag, "-o", tmp_path / "out", "--topic", "/front/points", "--topic", "/rear/points")
     live = [pose_of(one)[:3, 3] for one in client.heard["odometry"]]
     np.testing.assert_allclose(live, np.loadtxt(tmp_path / "out/trajectory.tum")[:, 1:4], atol=1e-5)
