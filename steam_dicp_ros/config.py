@@ -25,7 +25,7 @@ _DECODER_SETTINGS = (
 )
 _LIDAR_SETTINGS = (
     *(*_DECODER_SETTINGS, "use_doppler", "use_point_times", "repair_stamps", "ray_origin"),
-    *("min_range", "max_range", "max_returns", "max_keypoints"),
+    *("min_range", "max_range", "max_points", "max_returns", "max_keypoints"),
 )
 
 
@@ -247,6 +247,9 @@ class Config:
     )
     lidar_settings: tuple[str, ...] = _plain(
         (), "Settings for one of `lidars` alone, each as `NAME.setting=value`, such as `rear.doppler_sign=-1`."
+    )
+    max_points: int = _number(
+        0, 0, 5_000_000, "Of a larger cloud, no more points than this are decoded, evenly spread. 0 is all of them."
     )
 
     def __post_init__(self) -> None:

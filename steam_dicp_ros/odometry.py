@@ -76,7 +76,10 @@ class Odometry:
         started = time.perf_counter()
         with self.stopwatch.stage("sample"):
             frame = self._rig.frame_of(scan)
-        return None if frame is None else replace(self._budget.shed(frame), seconds_spent=time.perf_counter() - started)
+        if frame is not None:
+            frame = self._budget.shed(frame)
+            frame.seconds_spent = time.perf_counter() - started
+        return frame
 
     def update(self, frame: Frame, publish: Callable[[Estimate], None] | None = None) -> Estimate:
         """The second half of `process`. `publish` gets each believed estimate before the map is brought up to date."""

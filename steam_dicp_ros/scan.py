@@ -11,6 +11,7 @@ from steam_dicp_ros.runtime.arrays import Array
 MAX_POINTS = 5_000_000
 LONGEST_SCAN = 1.2  # s
 _USUAL_HALF_SCAN = 0.3  # s; times further from the middle are strays, unless most are
+_FLOAT32 = np.dtype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +30,11 @@ class Scan:
             raise ScanError(f"stamp_ns must be an integer number of nanoseconds, not {self.stamp_ns!r}")
         object.__setattr__(self, "stamp_ns", int(self.stamp_ns))
         for name in ("points", "time_offsets", "doppler"):
-            if name == "points" or getattr(self, name) is not None:
+            values = getattr(self, name)
+            if (name == "points" or values is not None) and not _is_stored_as_is(values):
                 try:
                     with np.errstate(over="ignore", invalid="ignore"):
-                        object.__setattr__(self, name, np.require(getattr(self, name), np.float32, "FAWE"))
+                        object.__setattr__(self, name, np.require(values, np.float32, "FAWE"))
                 except (TypeError, ValueError) as error:
                     raise ScanError(f"{name} must be an array of numbers: {error}") from None
         if self.points.ndim != 2 or self.points.shape[1] != 3:
@@ -64,6 +66,12 @@ class Scan:
         if len(times) == 0:
             return 0.0, 0.0
         return float(times.min()), float(times.max())
+
+
+def _is_stored_as_is(values: object) -> bool:
+    return (
+        type(values) is np.ndarray and values.dtype == _FLOAT32 and values.flags.f_contiguous and values.flags.behaved
+    )
 
 
 def seconds_between(start_ns: int, end_ns: int) -> float:

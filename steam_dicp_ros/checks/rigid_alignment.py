@@ -6,6 +6,7 @@ import numpy as np
 
 from steam_dicp_ros.factors.degeneracy import ENOUGH_SUPPORT, Constraints, find_constraints, plane_jacobians
 from steam_dicp_ros.factors.fit import Fit, find_inliers
+from steam_dicp_ros.frontend.sampling import moved_rows
 from steam_dicp_ros.mapping.planes import Matches
 from steam_dicp_ros.numerics.products import gram
 from steam_dicp_ros.numerics.se3 import between, exp
@@ -28,18 +29,18 @@ def align_rigidly(
     keep_position: bool = False,
 ) -> tuple[Array, Constraints, Fit]:
     """The pose that puts points (3, N) on the planes that `match` finds. Unconstrained motions stay as guessed."""
-    pose, damping, count = guess, np.diag(_DAMPING + keep_position * _PINNED), points.shape[1]
+    pose, damping, levers = guess, np.diag(_DAMPING + keep_position * _PINNED), np.ones(points.shape[1])
     for scale in _ROBUST_SCALES:
-        placed = np.einsum("ij,jn->in", pose[:3, :3], points) + pose[:3, 3:]
+        placed = moved_rows(points, pose)
         matches = match(placed)
         errors, variances = matches.distances(placed), matches.variances + (scale * voxel_size) ** 2
         roots = (matches.planarity > 0.0) * np.sqrt(variances) / (variances + errors**2)
-        inliers = find_inliers(matches, errors, noise, _INLIER_LIMIT * voxel_size, np.full(count, scale * voxel_size))
+        inliers = find_inliers(matches, placed, noise, _INLIER_LIMIT * voxel_size, scale * voxel_size, levers)[0]
         rows = plane_jacobians(points, matches.normals, pose, roots)
         rows = find_constraints(points, matches, pose, inliers, False, FIRM_SUPPORT).projection.applied_to(rows)
         equations = gram(np.vstack([rows, roots * errors]))
         pose = pose @ exp(-np.linalg.solve(equations[:6, :6] + damping, equations[:6, 6]))
-    inliers = find_inliers(matches, errors, noise, _INLIER_LIMIT * voxel_size, np.zeros(count))
+    inliers, fit = find_inliers(matches, placed, noise, _INLIER_LIMIT * voxel_size, 0.0, levers)
     constraints, step = find_constraints(points, matches, pose, inliers, False, FIRM_SUPPORT), between(guess, pose)
     pose = guess @ exp(step - constraints.unobserved(keep_position).projector() @ step)
-    return pose, constraints, Fit.of(matches, inliers)
+    return pose, constraints, fit

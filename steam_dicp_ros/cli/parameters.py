@@ -16,7 +16,7 @@ _TOPICS = {
     "Time": "time_field time_unit time_origin use_point_times repair_stamps max_gap restart_jump",
     "The node": """odom_frame invert_tf view_frame input_reliability queue_size max_queue_delay map_publish_period
         path_length predict_tf drive_map_megabytes drive_map_voxel_size drive_map_path""",
-    "Sampling": """max_returns sample_voxel_size average_points keypoint_voxel_size max_keypoints
+    "Sampling": """max_points max_returns sample_voxel_size average_points keypoint_voxel_size max_keypoints
         remove_moving_points moving_sigmas""",
     "The map": """map_radius map_voxel_size map_points_per_voxel map_point_spacing map_delay plane_source surfel_levels
         plane_neighbors""",

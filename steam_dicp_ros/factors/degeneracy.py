@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.mapping.planes import Matches
+from steam_dicp_ros.mapping.planes import TILT, Matches
 from steam_dicp_ros.numerics.eigen import generalized_eigenvectors
 from steam_dicp_ros.numerics.products import gram
 from steam_dicp_ros.numerics.se3 import matmul
@@ -138,10 +138,13 @@ def _principal_motions(information: Array, metric: Array, first_axis: int) -> tu
 
 @kernel
 def _projection(
-    twists: Array, duals: Array, attitudes: Array, counts: Array, planes: float, enough: int, slopes: bool
+    twists: Array, duals: Array, attitudes: Array, counts: Array, inliers: Array, enough: int, slopes: bool
 ) -> tuple[Array, Array, Array]:
     """The parts of a `DegeneracyProjection`."""
     weak_twists, weak_duals, ignored, weak = twists.copy(), duals.copy(), np.empty(attitudes.shape), 0
+    planes = 0.0
+    for n in range(len(inliers)):
+        planes += inliers[n]
     for m in range(len(twists)):
         if counts[m, _FACING] < max(_AMPLE_SHARE * planes, enough):
             slopes_are_noise = not slopes or counts[m, _SLOPING] < _SLOPING_SHARE * planes
@@ -162,21 +165,24 @@ def _projection(
 def find_constraints(
     points: Array, matches: Matches, pose: Array, inliers: Array, slopes: bool, enough: int = ENOUGH_SUPPORT
 ) -> Constraints:
-    """For sensor points (3, N) seen from `pose`, and the map's planes at them.
+    """For sensor points (3, N) seen from `pose`, and the map's planes at them. `inliers` are 1, the others 0.
 
     `enough` planes that face a motion constrain it. With `slopes`, gentle ones may inform it too.
     """
-    weights = inliers.astype(float)
-    rows = plane_jacobians(points, matches.normals, pose, weights)
-    information, metric = gram(rows), _displacement_metric(points, weights)
-    motions = Motions(*_principal_motions(information, metric, 0))
-    attitudes, counts = _attitudes(points, rows, matches.tilts, motions.twists)
-    projection = DegeneracyProjection(
-        *_projection(*motions, attitudes, counts, float(np.count_nonzero(inliers)), enough, slopes)
-    )
-    support = counts[:, _FACING]
-    if (least := min(support.tolist())) >= enough:
-        return Constraints(least, NO_MOTIONS, NO_MOTIONS, projection)
+    rows, tilts = plane_jacobians(points, matches.normals, pose, inliers), matches.rows[TILT]
+    information, metric = gram(rows), _displacement_metric(points, inliers)
+    twists, duals = _principal_motions(information, metric, 0)
+    attitudes, counts = _attitudes(points, rows, tilts, twists)
+    projection = DegeneracyProjection(*_projection(twists, duals, attitudes, counts, inliers, enough, slopes))
+    support = counts[:, _FACING].tolist()
+    if min(support) >= enough:
+        return Constraints(min(support), NO_MOTIONS, NO_MOTIONS, projection)
     turns = Motions(*_principal_motions(information, metric, 3))
-    free_turns = turns.where(_attitudes(points, rows, matches.tilts, turns.twists)[1][:, _FACING] < enough)
-    return Constraints(least, motions.where(support < enough), free_turns, projection)
+    turn_support = _attitudes(points, rows, tilts, turns.twists)[1][:, _FACING].tolist()
+    unconstrained = _lacking(Motions(twists, duals), support, enough)
+    return Constraints(min(support), unconstrained, _lacking(turns, turn_support, enough), projection)
+
+
+def _lacking(motions: Motions, support: list[int], enough: int) -> Motions:
+    chosen = [index for index, planes in enumerate(support) if planes < enough]
+    return Motions(motions.twists.take(chosen, 0), motions.duals.take(chosen, 0)) if chosen else NO_MOTIONS

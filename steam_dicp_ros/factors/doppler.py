@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.factors.robust import cauchy_terms, robust_weights
+from steam_dicp_ros.factors.robust import NO_TERMS, cauchy_term, robust_weight
 from steam_dicp_ros.frontend.frame import Samples
 from steam_dicp_ros.numerics.elimination import add_lifted
 from steam_dicp_ros.numerics.products import weighted_products
-from steam_dicp_ros.numerics.se3 import adjoint, inverse, matmul
+from steam_dicp_ros.numerics.se3 import adjoint, inverse
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
 from steam_dicp_ros.solver.factor import Factor
@@ -43,37 +43,47 @@ class DopplerFactor(Factor):
         self._config, self._samples, self._node_times = config, samples, node_times
 
     def add_to(
-        self, system: Array, curve: Curve, bias: Array, prediction_sigma: float, other_terms: Array | None = None
+        self, system: Array, curve: Curve, bias: Array, prediction_sigma: float, other_terms: Array = NO_TERMS
     ) -> None:
         """`other_terms` are those of errors that share each sample's robust cost."""
-        config, directions, (variances, jitter, _) = self._config, self._samples.vectors, self.noise
-        measured = self._samples.doppler + (self.bias_jacobian @ bias) @ directions
-        twists, jacobians = curve.nodes.twists, curve.nodes.twist_jacobians
+        config, samples, (variances, jitter, _) = self._config, self._samples, self.noise
+        _, twists, _, jacobians = curve.nodes
         if self._to_lidar is not None:  # its velocity is R'(v + w x r), so the turn rate shows too
             twists, jacobians = twists @ self._to_lidar.T, self._to_lidar[:3] @ jacobians
-        errors = doppler_errors(twists, directions, self._node_times, measured)
-        sigmas = np.full(len(errors), _SPEED_PER_PREDICTION_SIGMA * prediction_sigma)
-        level_jitter = jitter[:2].max()
-        terms = cauchy_terms(errors, variances + level_jitter, sigmas, config.doppler_cauchy_scale)
-        if other_terms is not None:
-            terms += other_terms
-        weights = robust_weights(errors, variances, sigmas, terms, config.max_doppler_error)
-        add_doppler(system, jacobians, directions, self._node_times, self.bias_jacobian, errors, weights)
+        errors = doppler_errors(twists, samples.vectors, self._node_times, samples.doppler, self.bias_jacobian, bias)
+        sigma = _SPEED_PER_PREDICTION_SIGMA * prediction_sigma
+        weights = _weights(
+            errors, variances, jitter, sigma, other_terms, config.doppler_cauchy_scale, config.max_doppler_error
+        )
+        add_doppler(system, jacobians, samples.vectors, self._node_times, self.bias_jacobian, errors, weights)
         if len(bias):
             eliminate_jitter(system, len(system) - len(bias), jitter)
 
     def keypoint_terms(self, curve: Curve, keypoints: Samples, node_times: Array, prediction_sigma: float) -> Array:
         """The terms in the Cauchy cost of the keypoints' own Doppler."""
-        directions = keypoints.as_directions()
-        errors = doppler_errors(curve.nodes.twists, directions.vectors, node_times, directions.doppler)
-        variances = np.full(len(errors), self.noise.return_variance)
-        sigmas = np.full(len(errors), _SPEED_PER_PREDICTION_SIGMA * prediction_sigma)
-        return np.nan_to_num(cauchy_terms(errors, variances, sigmas, self._config.doppler_cauchy_scale))
+        directions, no_bias = keypoints.as_directions(), (np.empty((3, 0)), np.empty(0))
+        errors = doppler_errors(curve.nodes.twists, directions.vectors, node_times, directions.doppler, *no_bias)
+        variance = self.noise.return_variance + (_SPEED_PER_PREDICTION_SIGMA * prediction_sigma) ** 2
+        return np.nan_to_num(errors**2 / (variance * self._config.doppler_cauchy_scale**2))
 
 
 @kernel
-def doppler_errors(node_twists: Array, directions: Array, node_times: Array, measured: Array) -> Array:
-    """e = r' + d'v(t), in m/s: a static point recedes at -d'v when the sensor's body velocity is v."""
+def _weights(
+    errors: Array, variances: Array, jitter: Array, sigma: float, other_terms: Array, scale: float, gate: float
+) -> Array:
+    weights, level_jitter = np.empty(len(errors)), max(jitter[0], jitter[1])
+    for n in range(len(errors)):
+        terms = cauchy_term(errors[n], variances[n] + level_jitter, sigma, scale)
+        terms += other_terms[n] if len(other_terms) else 0.0
+        weights[n] = robust_weight(errors[n], variances[n], sigma, terms, gate)
+    return weights
+
+
+@kernel
+def doppler_errors(
+    node_twists: Array, directions: Array, node_times: Array, measured: Array, bias_jacobian: Array, bias: Array
+) -> Array:
+    """e = r' + d'(v(t) + bias_jacobian bias), in m/s: a static point recedes at -d'v at the body velocity v."""
     per_interval = node_twists.shape[1] - 1
     ends = span_ends(node_times, len(node_twists) * per_interval)
     errors = measured.copy()
@@ -81,6 +91,8 @@ def doppler_errors(node_twists: Array, directions: Array, node_times: Array, mea
         knot, node = span // per_interval, span % per_interval
         for i in range(3):
             first, change = node_twists[knot, node, i], node_twists[knot, node + 1, i] - node_twists[knot, node, i]
+            for j in range(len(bias)):
+                first += bias_jacobian[i, j] * bias[j]
             for n in range(ends[span], ends[span + 1]):
                 errors[n] += directions[i, n] * (first + (node_times[n] - span) * change)
     return errors
@@ -96,32 +108,30 @@ def add_doppler(
     errors: Array,
     weights: Array,
 ) -> None:
-    """The factor of `doppler_errors`, where Doppler sees the velocity v(t) + bias_jacobian bias."""
+    """The factor of `doppler_errors`."""
     per_interval, columns = twist_jacobians.shape[1] - 1, twist_jacobians.shape[3]
     first_bias = (len(twist_jacobians) + 1) * columns // 2
     ends = span_ends(node_times, len(twist_jacobians) * per_interval)
     # Rows 0-2 and 3-5 are the Jacobians against the velocities at a span's two ends. Row 6 is the error.
-    rows, block, jacobian = np.empty((7, len(node_times))), np.empty((6, 7)), np.empty((6, columns))
-    both_ends = np.concatenate((bias_jacobian, bias_jacobian))
+    rows, block = np.empty((7, len(node_times))), np.empty((6, 7))
+    jacobian = np.empty((6, first_bias + bias_jacobian.shape[1]))
     for span in range(len(ends) - 1):
-        knot, node, start, stop = span // per_interval, span % per_interval, ends[span], ends[span + 1]
-        if start == stop:
+        knot, node, start, count = span // per_interval, span % per_interval, ends[span], ends[span + 1] - ends[span]
+        if count == 0:
             continue
-        for n in range(start, stop):
-            fraction, rows[6, n] = node_times[n] - span, errors[n]
+        for n in range(count):
+            fraction, rows[6, n] = node_times[start + n] - span, errors[start + n]
             for i in range(3):
-                rows[i, n], rows[3 + i, n] = (1.0 - fraction) * directions[i, n], fraction * directions[i, n]
-        weighted_products(block, rows, weights, start, stop)
+                direction = directions[i, start + n]
+                rows[i, n], rows[3 + i, n] = (1.0 - fraction) * direction, fraction * direction
+        weighted_products(block, rows, weights[start : start + count])
+        jacobian.fill(0.0)
         for i in range(6):
             for j in range(columns):
-                jacobian[i, j] = twist_jacobians[knot, node + i // 3, i % 3, j]
-        first = knot * columns // 2
-        add_lifted(system, first, jacobian, block)
-        add_lifted(system, first_bias, both_ends, block)
-        cross = matmul(jacobian.T.copy(), matmul(block[:, :6].copy(), both_ends))
-        for j in range(columns):
-            for column in range(bias_jacobian.shape[1]):
-                system[first + j, first_bias + column] += cross[j, column]
+                jacobian[i, knot * columns // 2 + j] = twist_jacobians[knot, node + i // 3, i % 3, j]
+            for j in range(bias_jacobian.shape[1]):
+                jacobian[i, first_bias + j] = bias_jacobian[i % 3, j]
+        add_lifted(system, 0, jacobian, block)
 
 
 @kernel

@@ -5,8 +5,10 @@ No scan's Doppler can tell it from motion. Geometry can, so the window estimates
 
 import numpy as np
 
-from steam_dicp_ros.numerics.products import gram
+from steam_dicp_ros.numerics.eigen import generalized_eigenvectors
+from steam_dicp_ros.numerics.products import gram, transformed_covariance
 from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 from steam_dicp_ros.trajectory.motions import Motions
 
 BIAS_SIZE = 4
@@ -18,6 +20,7 @@ _WANDERS = np.array([1.0, 1.0, 1.0, 0.0])  # the scale stays as it is
 _TREND_TIME = 2.0  # s, over which a steady push from geometry is told from noise
 _MOSTLY_TRANSLATION = 0.5  # of a motion, for it to hide the bias along its direction
 _OPENING_SHARE = 0.07  # of the prior covariance; a young map is too distorted to teach the rest
+_IDENTITY, _NO_AXES, _OFFSET_JACOBIAN = np.eye(3), np.zeros((3, 3)), np.eye(3, BIAS_SIZE)
 
 
 def bias_covariance(directions: Array, noise: float) -> Array:
@@ -30,7 +33,7 @@ def bias_covariance(directions: Array, noise: float) -> Array:
 
 def bias_jacobian(velocity: Array) -> Array:
     """From the bias to the velocity that it feigns, 3 x 4."""
-    jacobian = np.eye(3, 4)
+    jacobian = _OFFSET_JACOBIAN.copy()
     jacobian[:, 3] = velocity
     return jacobian
 
@@ -50,13 +53,51 @@ class BiasWander:
 
     def release(self, bias: Array, seconds: float, unchecked: Motions) -> Array:
         """The covariance that the bias gains in the `seconds` after an estimate of `bias`."""
-        self._trend += min(seconds / _TREND_TIME, 1.0) * ((bias - self._last) / seconds - self._trend)
-        self._last = bias
-        power = (self._least_power + _TREND_TIME * self._trend**2) * _WANDERS
-        due, held = self.withheld + np.diag(power * seconds), np.zeros(self.withheld.shape)
+        axes = _NO_AXES
         if unchecked.size:
-            axes, lengths, _ = np.linalg.svd(unchecked.twists[:, :3].T, full_matrices=False)
-            axes = axes[:, lengths > _MOSTLY_TRANSLATION]
-            held[:3, :3], held[3, 3] = axes @ axes.T, 1.0
-        self.withheld, free = held @ due @ held, np.eye(len(due)) - held
-        return free @ due @ free
+            spread = gram(unchecked.twists[:, :3].T.copy())
+            axes = _long_axes(generalized_eigenvectors(spread, _IDENTITY), spread)
+        last, self._last = self._last, bias
+        return _release(self.withheld, self._trend, self._least_power, bias, last, seconds, axes, unchecked.size > 0)
+
+
+@kernel
+def _long_axes(axes: Array, spread: Array) -> Array:
+    """The projector onto those of the eigenvectors `axes` along which the motions are mostly translations."""
+    projector = np.zeros((3, 3))
+    for m in range(3):
+        square_length = 0.0
+        for i in range(3):
+            for j in range(3):
+                square_length += axes[m, i] * spread[i, j] * axes[m, j]
+        for i in range(3):
+            for j in range(3):
+                projector[i, j] += axes[m, i] * axes[m, j] * (square_length > _MOSTLY_TRANSLATION**2)
+    return projector
+
+
+@kernel
+def _release(
+    withheld: Array,
+    trend: Array,
+    least_power: Array,
+    bias: Array,
+    last: Array,
+    seconds: float,
+    axes: Array,
+    hold_scale: bool,
+) -> Array:
+    """Update `trend` and `withheld`. The latter keeps what lies along the projector `axes`, and perhaps the scale."""
+    held, free = np.zeros((BIAS_SIZE, BIAS_SIZE)), np.empty((BIAS_SIZE, BIAS_SIZE))
+    held[3, 3] = hold_scale
+    for i in range(BIAS_SIZE):
+        trend[i] += min(seconds / _TREND_TIME, 1.0) * ((bias[i] - last[i]) / seconds - trend[i])
+        withheld[i, i] += (least_power[i] + _TREND_TIME * trend[i] ** 2) * _WANDERS[i] * seconds
+        for j in range(BIAS_SIZE):
+            held[i, j] = axes[i, j] if max(i, j) < 3 else held[i, j]
+            free[i, j] = (i == j) - held[i, j]
+    released, kept = transformed_covariance(withheld, free), transformed_covariance(withheld, held)
+    for i in range(BIAS_SIZE):
+        for j in range(BIAS_SIZE):
+            withheld[i, j] = kept[i, j]
+    return released

@@ -12,7 +12,7 @@ from steam_dicp_ros.factors.doppler import DopplerFactor, DopplerNoise
 from steam_dicp_ros.factors.measurement import NO_BIAS_PRIOR, BiasPrior, Measurement, Situation
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
 from steam_dicp_ros.frontend.frame import Frame, Samples
-from steam_dicp_ros.numerics.products import gram
+from steam_dicp_ros.numerics.products import gram, transformed_covariance
 from steam_dicp_ros.numerics.se3 import adjoint, inverse
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.trajectory.motions import Motions
@@ -22,6 +22,7 @@ _DOUBT_SIGMAS, _LARGEST_DOUBT = 2.0, 0.1  # deviations of the bias, up to this m
 _PINNED = 1e-5  # the deviation of a bias that is to stay as it is
 _STILL_SCANS = 5  # in a row make a standstill; fewer may be the turning point of a manoeuvre
 _CRAWL = 0.5  # m/s; anything faster is not tested for a standstill
+_NO_JACOBIAN = np.empty((3, 0))
 
 
 class DopplerInput(Measurement):
@@ -32,7 +33,7 @@ class DopplerInput(Measurement):
         self._mount: Array | None = None
         self._verdict = DopplerState.UNVERIFIED
         self._wander: doppler_bias.BiasWander | None = None
-        self._checked_jacobian, self._still_scans = np.empty((3, 0)), 0
+        self._checked_jacobian, self._still_scans = _NO_JACOBIAN, 0
 
     @classmethod
     def create(cls, config: Config) -> Sequence[Measurement]:
@@ -90,7 +91,7 @@ class DopplerInput(Measurement):
         if self._wander is None or factor is None or factor.bias_jacobian.size == 0:
             return np.zeros((3, 3))
         jacobian = factor.bias_jacobian if factor.mount is None else factor.mount[:3, :3] @ factor.bias_jacobian
-        return jacobian @ self._wander.withheld @ jacobian.T
+        return transformed_covariance(self._wander.withheld, jacobian)
 
     def factor(self, situation: Situation) -> DopplerFactor | None:
         frame, bias = situation.frame, situation.bias
@@ -106,7 +107,7 @@ class DopplerInput(Measurement):
         if self._config.weighting == "paper":
             return_variance = 1.0 / self._config.doppler_weight
             variances = np.full(len(samples), return_variance)
-        jacobian = doppler_bias.bias_jacobian(ego.velocity)[:, : len(bias)].copy()
+        jacobian = doppler_bias.bias_jacobian(ego.velocity) if len(bias) else _NO_JACOBIAN
         if not situation.unchecked.size:
             self._checked_jacobian = jacobian
         elif self._checked_jacobian.shape == jacobian.shape:
@@ -116,7 +117,7 @@ class DopplerInput(Measurement):
             samples.doppler += ((jacobian - self._checked_jacobian) @ bias) @ samples.vectors
             jacobian = self._checked_jacobian
 
-        still = math.hypot(*ego.velocity[:2]) < _CRAWL and self._config.standstill_speed > 0.0
+        still = ego.level_speed < _CRAWL and self._config.standstill_speed > 0.0
         if still:
             measured = samples.doppler + (jacobian @ bias) @ samples.vectors
             limit = self._config.standstill_speed + self._feigned_speed(samples, situation)

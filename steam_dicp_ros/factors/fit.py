@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from steam_dicp_ros.factors.degeneracy import ENOUGH_SUPPORT
-from steam_dicp_ros.mapping.planes import Matches
+from steam_dicp_ros.mapping.planes import OFFSET, PLANARITY, VARIANCE, Matches
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
 
@@ -23,12 +23,6 @@ class Fit(NamedTuple):
     upright: float  # inliers, but for those on the ground, which fits any heading and any place
     conflicts: float  # in the voxel of a plane, but off it
 
-    @classmethod
-    def of(cls, matches: Matches, inliers: Array) -> "Fit":
-        count = int(np.count_nonzero(inliers))
-        upright = int(np.count_nonzero(inliers & (np.abs(matches.normals[2]) < _LEVEL)))
-        return cls(len(inliers), count, upright, int(np.count_nonzero(matches.planarity > 0.0)) - count)
-
     @property
     def conflict_share(self) -> float:
         return self.conflicts / max(self.conflicts + self.upright, 1)
@@ -44,11 +38,28 @@ class Fit(NamedTuple):
         return self.upright > needed and not self.mostly_conflicts
 
 
+def find_inliers(
+    matches: Matches, placed: Array, noise: float, limit: float, prediction_sigma: float, levers: Array
+) -> tuple[Array, Fit]:
+    """1 for each point whose distance the plane's and the return's noise explain, up to `limit`, else 0.
+
+    A prediction that is off explains its sigma more, times each point's lever.
+    """
+    inliers, count, upright, planes = _find_inliers(matches.rows, placed, noise, limit, prediction_sigma, levers)
+    return inliers, Fit(len(inliers), count, upright, planes - count)
+
+
 @kernel
-def find_inliers(matches: Matches, errors: Array, noise: float, limit: float, prediction_sigmas: Array) -> Array:
-    """Which errors the plane's and the return's noise explain, up to `limit`, and a prediction that is off."""
-    inliers = np.empty(len(errors), np.bool_)
-    for n in range(len(errors)):
-        tolerance = min(_INLIER_SIGMAS * np.sqrt(matches.variances[n] + 2.0 * noise * noise), limit)
-        inliers[n] = (matches.planarity[n] > 0.0) & (abs(errors[n]) < tolerance + _INLIER_SIGMAS * prediction_sigmas[n])
-    return inliers
+def _find_inliers(
+    matches: Array, placed: Array, noise: float, limit: float, sigma: float, levers: Array
+) -> tuple[Array, int, int, int]:
+    inliers, count, upright, planes = np.empty(len(levers)), 0, 0, 0
+    for n in range(len(levers)):
+        along = matches[0, n] * placed[0, n] + matches[1, n] * placed[1, n] + matches[2, n] * placed[2, n]
+        tolerance = min(_INLIER_SIGMAS * np.sqrt(matches[VARIANCE, n] + 2.0 * noise * noise), limit)
+        has_plane = matches[PLANARITY, n] > 0.0
+        inliers[n] = inlier = has_plane & (
+            abs(along - matches[OFFSET, n]) < tolerance + _INLIER_SIGMAS * sigma * levers[n]
+        )
+        count, upright, planes = count + inlier, upright + (inlier & (abs(matches[2, n]) < _LEVEL)), planes + has_plane
+    return inliers, count, upright, planes

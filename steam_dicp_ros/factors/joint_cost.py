@@ -2,6 +2,7 @@
 
 from steam_dicp_ros.factors.doppler import DopplerFactor
 from steam_dicp_ros.factors.point_to_plane import PointToPlane
+from steam_dicp_ros.factors.robust import NO_TERMS
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.solver.factor import Factor
 from steam_dicp_ros.trajectory.curve import Curve
@@ -18,7 +19,7 @@ class JointCost(Factor):
     def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
         doppler, planes = self._doppler, self._planes
         shared = self._same_samples and planes.matches is not None
-        point_terms = planes.errors(curve, prediction_sigma)[1] if shared else None
+        point_terms = planes.cauchy_terms(curve, prediction_sigma) if shared else NO_TERMS
         doppler.add_to(system, curve, bias, prediction_sigma, point_terms)
         doppler_terms = doppler.keypoint_terms(curve, planes.keypoints, planes.node_times, prediction_sigma)
         planes.add_to(system, curve, bias, prediction_sigma, doppler_terms)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from steam_dicp_ros.numerics.elimination import add_lifted
-from steam_dicp_ros.numerics.se3 import matmul
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
 from steam_dicp_ros.solver.factor import Factor
@@ -18,7 +17,7 @@ _SQUARE_LEVERS = np.repeat([1.0, LEVER**2], 3)
 # Times the power. With the turn known, the smoothed trajectory hides less of the linear noise. And a prior that
 # favours gentle turns would teach a gyroscope a false gain where no plane checks it.
 _WITH_GYROSCOPE = np.repeat([0.7, 300.0], 3)
-_YAW = np.eye(6)[5]
+_YAW, _NO_DECAY = np.eye(6)[5], np.zeros((3, 3))
 
 
 class MotionPrior(Factor):
@@ -30,27 +29,25 @@ class MotionPrior(Factor):
         self._to_base, self._power = noise.to_base, power * _WITH_GYROSCOPE if turn_rate_known else power
         seconds, order = predicted.timeline.seconds, predicted.timeline.model.order
         # The power that lets the scan's points end up a metre from where the rates at its start lead: 1 / Q(t)[0, 0].
-        per_square_metre = 3.0 / seconds**3 if order == 2 else 20.0 / seconds**5
-        self._loosening = noise.safeguarded * per_square_metre / _SQUARE_LEVERS
-        up, swings_back = predicted.knots.poses[0, 2, :3], noise.safeguarded and not turn_rate_known
-        self._tilt_decay = (np.eye(3) - np.outer(up, up)) * (swings_back * _TILT_FADE_TIME ** (1 - order))
+        self._loosening = noise.safeguarded * (3.0 / seconds**3 if order == 2 else 20.0 / seconds**5)
+        self._up, swings_back = predicted.knots.poses[0, 2, :3], noise.safeguarded and not turn_rate_known
+        self._tilt_decay = swings_back * _TILT_FADE_TIME ** (1 - order)
 
     def loosen(self, shift: float, turn: float) -> None:
         """Allow for a sudden motion: a `shift` (m) in any way, and a `turn` (rad) about the base's z."""
-        self._power = self._power + self._loosening * (shift**2 + (LEVER * turn) ** 2 * _YAW)
+        self._power = self._power + self._loosening / _SQUARE_LEVERS * (shift**2 + (LEVER * turn) ** 2 * _YAW)
 
     def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
         """While the matches are weighted as `prediction_sigma` wrong, so is the prior, or it would overrule them."""
-        timeline = curve.timeline
-        power = self._power + self._loosening * prediction_sigma**2 if prediction_sigma else self._power
-        information = _information(timeline.interval.information, self._to_base, power)
-        add_motion_prior(system, *curve.knots, timeline.interval.transition, information)
-        decay = self._tilt_decay
+        timeline, (poses, rates), decay = curve.timeline, curve.knots, _NO_DECAY
+        transition, over_time, _ = timeline.interval
+        information = _information(over_time, self._to_base, self._power, self._loosening * prediction_sigma**2)
+        add_motion_prior(system, poses, rates, transition, information)
         if self.unobserved_turns.size:
             axes = self.unobserved_turns.twists[:, 3:]
-            decay = decay + axes.T @ np.linalg.solve(axes @ axes.T, axes) * FADE_TIME ** (1 - timeline.model.order)
+            decay = axes.T @ np.linalg.solve(axes @ axes.T, axes) * FADE_TIME ** (1 - timeline.model.order)
         step = timeline.seconds / timeline.intervals
-        _add_fading(system, curve.knots.rates, decay, _qc_inverse(self._to_base, self._power), step)
+        _add_fading(system, rates, decay, self._tilt_decay, self._up, self._to_base, self._power, step)
 
 
 @kernel
@@ -68,33 +65,37 @@ def add_motion_prior(system: Array, poses: Array, rates: Array, transition: Arra
 
 
 @kernel
-def _qc_inverse(to_base: Array, power: Array) -> Array:
-    """In the sensor's frame, for a Qc that is diagonal in the base frame."""
-    inverse = np.zeros((6, 6))
-    for k in range(6):
-        for i in range(6):
-            for j in range(6):
-                inverse[i, j] += to_base[k, i] * to_base[k, j] / power[k]
-    return inverse
-
-
-@kernel
-def _information(over_time: Array, to_base: Array, power: Array) -> Array:
-    """The Kronecker product of `over_time` and Qc^-1."""
-    inverse, information = _qc_inverse(to_base, power), np.empty((6 * len(over_time), 6 * len(over_time)))
-    for i in range(len(information)):
-        for j in range(len(information)):
-            information[i, j] = over_time[i // 6, j // 6] * inverse[i % 6, j % 6]
+def _information(over_time: Array, to_base: Array, power: Array, loosening: float) -> Array:
+    """The Kronecker product of `over_time` and Qc^-1, in the sensor's frame. Qc is diagonal in the base's."""
+    information = np.empty((6 * len(over_time), 6 * len(over_time)))
+    for i in range(6):
+        for j in range(6):
+            inverse = 0.0
+            for k in range(6):
+                inverse += to_base[k, i] * to_base[k, j] / (power[k] + loosening / _SQUARE_LEVERS[k])
+            for a in range(len(over_time)):
+                for b in range(len(over_time)):
+                    information[6 * a + i, 6 * b + j] = over_time[a, b] * inverse
     return information
 
 
 @kernel
-def _add_fading(system: Array, rates: Array, decay: Array, qc_inverse: Array, step: float) -> None:
-    """e = decay x angular rate, with the information Qc^-1 step, at each knot but the first.
+def _add_fading(
+    system: Array, rates: Array, decay: Array, tilt_decay: float, up: Array, to_base: Array, power: Array, step: float
+) -> None:
+    """e = D x angular rate, with the information Qc^-1 step, at each knot but the first.
 
-    A filter with this measurement forgets a rate at `decay` (1/s), as an Ornstein-Uhlenbeck prior would.
+    A filter with this measurement forgets a rate at D (1/s), as an Ornstein-Uhlenbeck prior would. D is `decay`, and
+    `tilt_decay` more across `up`.
     """
-    information = matmul(decay.T.copy(), matmul(qc_inverse[3:, 3:].copy(), decay))
+    in_base, information = np.zeros((6, 3)), np.zeros((3, 3))
+    for k in range(6):
+        for i in range(3):
+            for j in range(3):
+                in_base[k, j] += to_base[k, 3 + i] * (decay[i, j] + tilt_decay * ((i == j) - up[i] * up[j]))
+        for i in range(3):
+            for j in range(3):
+                information[i, j] += in_base[k, i] * in_base[k, j] / power[k]
     for knot in range(1, len(rates)):
         first = knot * (6 + rates.shape[1]) + TURN_RATE
         for i in range(3):

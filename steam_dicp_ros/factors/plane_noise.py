@@ -4,7 +4,7 @@ import numpy as np
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.frontend.frame import Samples
-from steam_dicp_ros.mapping.planes import Matches
+from steam_dicp_ros.mapping.planes import PLANARITY, VARIANCE, Matches
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
 from steam_dicp_ros.trajectory.knots import LEVER
@@ -22,21 +22,22 @@ def point_variances(config: Config, keypoints: Samples, matches: Matches, pose: 
     if config.weighting == "paper":
         with np.errstate(divide="ignore"):
             return matches.planarity**-4.0
-    return _measured_variances(keypoints.vectors, keypoints.counts, matches, pose, config.point_noise)
+    return _measured_variances(keypoints.vectors, keypoints.counts, matches.rows, pose, config.point_noise)
 
 
 @kernel
-def _measured_variances(points: Array, counts: Array, matches: Matches, pose: Array, noise: float) -> Array:
+def _measured_variances(points: Array, counts: Array, matches: Array, pose: Array, noise: float) -> Array:
     variances = np.empty(len(counts))
     for n in range(len(counts)):
         x, y, z = points[0, n], points[1, n], points[2, n]
         square_range, along = x * x + y * y + z * z, 0.0
         for i in range(3):
-            along += matches.normals[i, n] * (pose[i, 0] * x + pose[i, 1] * y + pose[i, 2] * z)
-        grazing = (1.0 - along * along / square_range) ** 4
+            along += matches[i, n] * (pose[i, 0] * x + pose[i, 1] * y + pose[i, 2] * z)
+        grazing = ((1.0 - along * along / square_range) ** 2) ** 2
         own = (noise**2 + _ANGLE_NOISE**2 * square_range) / counts[n]
         shared = noise**2 * (_SHARED_NOISE**2 + _GRAZING_NOISE**2 * grazing)
-        variances[n] = _REUSE * (matches.variances[n] + own + shared) if matches.planarity[n] > 0.0 else np.inf
+        variance = _REUSE * (matches[VARIANCE, n] + own + shared)
+        variances[n] = variance if matches[PLANARITY, n] > 0.0 else np.inf
     return variances
 
 

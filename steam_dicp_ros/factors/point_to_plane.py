@@ -6,10 +6,10 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.factors.degeneracy import NO_CONSTRAINTS, NO_PROJECTION, find_constraints
 from steam_dicp_ros.factors.fit import Fit, find_inliers
 from steam_dicp_ros.factors.plane_noise import point_variances, sigma_levers
-from steam_dicp_ros.factors.robust import cauchy_terms, robust_weights
+from steam_dicp_ros.factors.robust import NO_TERMS, cauchy_term, robust_weight
 from steam_dicp_ros.frontend.frame import Samples
 from steam_dicp_ros.mapping.local_map import LocalMap
-from steam_dicp_ros.mapping.planes import Matches
+from steam_dicp_ros.mapping.planes import OFFSET, PLANARITY, Matches
 from steam_dicp_ros.numerics.elimination import add_lifted
 from steam_dicp_ros.numerics.products import weighted_products
 from steam_dicp_ros.runtime.arrays import Array
@@ -18,6 +18,8 @@ from steam_dicp_ros.solver.factor import Factor
 from steam_dicp_ros.trajectory.curve import Curve, span_ends
 
 _LEAST_PLANARITY = 0.05  # it only keeps a division finite
+_ERRORS, _TERMS, _WEIGHTS = range(3)
+_BATCH = 288  # keypoints, whose Jacobians stay in the fastest cache
 
 
 class PointToPlane(Factor):
@@ -35,15 +37,13 @@ class PointToPlane(Factor):
         keypoints, pose = self.keypoints, curve.knots.poses[-1]
         placed = curve.place(keypoints.vectors, self.node_times)
         matches = local_map.match(placed)
-        inliers = self._inliers(matches, placed, prediction_sigma)
+        inliers, fit = self._inliers(matches, placed, prediction_sigma)
         self.matches, self.constraints = None, NO_CONSTRAINTS
-        if np.count_nonzero(inliers) < self._config.min_matches:
+        if fit.inliers < self._config.min_matches:
             return
         self.matches, self._variances = matches, point_variances(self._config, keypoints, matches, pose)
         if self._map_deviation:
             self._variances += (self._map_deviation * self._levers) ** 2
-        # A blunt plane, such as foliage, must not gain weight on the sharp ones while the prediction loosens all.
-        self._blunted_levers = self._levers / np.maximum(matches.planarity, _LEAST_PLANARITY)
         # With no other measure of the velocity, the slopes that range noise feigns along each beam would move the pose.
         self.constraints = find_constraints(keypoints.vectors, matches, pose, inliers, slopes=velocity_known)
 
@@ -51,35 +51,63 @@ class PointToPlane(Factor):
         """Of the last matches, where the scan lies now."""
         if self.matches is None:
             return Fit(len(self.keypoints), 0, 0, 0)
-        placed = curve.place(self.keypoints.vectors, self.node_times)
-        return Fit.of(self.matches, self._inliers(self.matches, placed, 0.0))
+        return self._inliers(self.matches, curve.place(self.keypoints.vectors, self.node_times), 0.0)[1]
 
-    def errors(self, curve: Curve, prediction_sigma: float) -> tuple[Array, Array]:
-        """The distances to the planes (m), and their terms in the Cauchy cost."""
-        assert self.matches is not None
-        errors = self.matches.distances(curve.place(self.keypoints.vectors, self.node_times))
-        sigmas = prediction_sigma * self._blunted_levers
-        return errors, cauchy_terms(errors, self._variances, sigmas, self._config.point_cauchy_scale)
+    def cauchy_terms(self, curve: Curve, prediction_sigma: float) -> Array:
+        """Those of the distances to the planes."""
+        return self._residuals(curve, prediction_sigma, NO_TERMS)[_TERMS]
 
     def add_to(
-        self, system: Array, curve: Curve, bias: Array, prediction_sigma: float, other_terms: Array | None = None
+        self, system: Array, curve: Curve, bias: Array, prediction_sigma: float, other_terms: Array = NO_TERMS
     ) -> None:
         """`other_terms` are those of errors that share each keypoint's robust cost."""
         if self.matches is None:
             return
-        config, nodes = self._config, curve.nodes
-        errors, terms = self.errors(curve, prediction_sigma)
-        terms, sigmas = terms if other_terms is None else terms + other_terms, prediction_sigma * self._blunted_levers
-        weights = robust_weights(errors, self._variances, sigmas, terms, config.max_point_error)
-        projection = self.constraints.projection if config.handle_degeneracy else NO_PROJECTION
+        poses, _, jacobians, _ = curve.nodes
+        residuals = self._residuals(curve, prediction_sigma, other_terms)
+        projection = self.constraints.projection if self._config.handle_degeneracy else NO_PROJECTION
         add_point_to_plane(
-            system, nodes.poses, nodes.pose_jacobians, self.keypoints.vectors, self.node_times, self.matches.normals,
-            errors, weights, *projection,
+            system, poses, jacobians, self.keypoints.vectors, self.node_times, self.matches.normals,
+            residuals[_ERRORS], residuals[_WEIGHTS], *projection,
         )  # fmt: skip
 
-    def _inliers(self, matches: Matches, placed: Array, prediction_sigma: float) -> Array:
+    def _residuals(self, curve: Curve, prediction_sigma: float, other_terms: Array) -> Array:
+        assert self.matches is not None
+        placed, config = curve.place(self.keypoints.vectors, self.node_times), self._config
+        return _weighed_distances(
+            self.matches.rows, placed, self._variances, self._levers, prediction_sigma, other_terms,
+            config.point_cauchy_scale, config.max_point_error,
+        )  # fmt: skip
+
+    def _inliers(self, matches: Matches, placed: Array, prediction_sigma: float) -> tuple[Array, Fit]:
         noise, limit = self._config.point_noise, self._config.max_point_error
-        return find_inliers(matches, matches.distances(placed), noise, limit, prediction_sigma * self._levers)
+        return find_inliers(matches, placed, noise, limit, prediction_sigma, self._levers)
+
+
+@kernel
+def _weighed_distances(
+    matches: Array,
+    placed: Array,
+    variances: Array,
+    levers: Array,
+    prediction_sigma: float,
+    other_terms: Array,
+    scale: float,
+    gate: float,
+) -> Array:
+    """Rows of the distances to the planes (m), of their terms in the Cauchy cost, and of their robust weights."""
+    rows = np.zeros((3, len(levers)))
+    for n in range(len(other_terms)):
+        rows[_WEIGHTS, n] = other_terms[n]
+    for n in range(len(levers)):
+        along = matches[0, n] * placed[0, n] + matches[1, n] * placed[1, n] + matches[2, n] * placed[2, n]
+        rows[_ERRORS, n] = along - matches[OFFSET, n]
+    for n in range(len(levers)):
+        # A blunt plane, such as foliage, must not gain weight on the sharp ones while the prediction loosens all.
+        error, sigma = rows[_ERRORS, n], prediction_sigma * levers[n] / max(matches[PLANARITY, n], _LEAST_PLANARITY)
+        rows[_TERMS, n] = term = cauchy_term(error, variances[n], sigma, scale)
+        rows[_WEIGHTS, n] = robust_weight(error, variances[n], sigma, term + rows[_WEIGHTS, n], gate)
+    return rows
 
 
 @kernel
@@ -100,33 +128,41 @@ def add_point_to_plane(
     per_interval, columns = node_poses.shape[1] - 1, pose_jacobians.shape[3]
     ends = span_ends(node_times, len(node_poses) * per_interval)
     # Rows 0-5 and 6-11 are the Jacobians against the poses at a span's two ends. Row 12 is the error.
-    rows, block = np.empty((13, len(node_times))), np.empty((12, 13))
+    rows, block, sums = np.empty((13, _BATCH)), np.empty((12, 13)), np.empty((12, 13))
     for span in range(len(ends) - 1):
-        knot, node, start, stop = span // per_interval, span % per_interval, ends[span], ends[span + 1]
-        if start == stop:
+        knot, node = span // per_interval, span % per_interval
+        if ends[span] == ends[span + 1]:
             continue
-        for side in range(2):
-            pose = node_poses[knot, node + side]
-            for i in range(3):
-                a, b, c, row = pose[0, i], pose[1, i], pose[2, i], 6 * side + i
-                for n in range(start, stop):
-                    share = (2 * side - 1) * (node_times[n] - span) + (1 - side)
-                    rows[row, n] = share * (a * normals[0, n] + b * normals[1, n] + c * normals[2, n])
-            for i in range(3):
-                j, k, row = (i + 1) % 3, (i + 2) % 3, 6 * side
-                for n in range(start, stop):
-                    rows[row + 3 + i, n] = points[j, n] * rows[row + k, n] - points[k, n] * rows[row + j, n]
-            for m in range(len(twists)):  # the last row serves as scratch
-                a, row = twists[m], 6 * side
-                for n in range(start, stop):
-                    along = a[0] * rows[row, n] + a[1] * rows[row + 1, n] + a[2] * rows[row + 2, n]
-                    along += a[3] * rows[row + 3, n] + a[4] * rows[row + 4, n] + a[5] * rows[row + 5, n]
-                    rows[12, n] = along * ignored[m, n]
-                for i in range(6):
-                    for n in range(start, stop):
-                        rows[row + i, n] -= duals[m, i] * rows[12, n]
-        for n in range(start, stop):
-            rows[12, n] = errors[n]
-        weighted_products(block, rows, weights, start, stop)
-        jacobian = pose_jacobians[knot, node : node + 2].copy().reshape(12, columns)
-        add_lifted(system, knot * columns // 2, jacobian, block)
+        sums.fill(0.0)
+        for start in range(ends[span], ends[span + 1], np.uint64(_BATCH)):
+            count = min(ends[span + 1] - start, np.uint64(_BATCH))
+            for side in range(2):
+                pose, row = node_poses[knot, node + side], 6 * side
+                r00, r01, r02, r10, r11 = pose[0, 0], pose[0, 1], pose[0, 2], pose[1, 0], pose[1, 1]
+                r12, r20, r21, r22 = pose[1, 2], pose[2, 0], pose[2, 1], pose[2, 2]
+                for n in range(count):
+                    share = (2 * side - 1) * (node_times[start + n] - span) + (1 - side)
+                    u, v, w = (
+                        share * normals[0, start + n],
+                        share * normals[1, start + n],
+                        share * normals[2, start + n],
+                    )
+                    a, b, c = r00 * u + r10 * v + r20 * w, r01 * u + r11 * v + r21 * w, r02 * u + r12 * v + r22 * w
+                    x, y, z = points[0, start + n], points[1, start + n], points[2, start + n]
+                    rows[row, n], rows[row + 1, n], rows[row + 2, n] = a, b, c
+                    rows[row + 3, n], rows[row + 4, n], rows[row + 5, n] = y * c - z * b, z * a - x * c, x * b - y * a
+                for m in range(len(twists)):
+                    for n in range(count):
+                        along = 0.0
+                        for i in range(6):
+                            along += twists[m, i] * rows[row + i, n]
+                        along *= ignored[m, start + n]
+                        for i in range(6):
+                            rows[row + i, n] -= duals[m, i] * along
+            for n in range(count):
+                rows[12, n] = errors[start + n]
+            weighted_products(block, rows, weights[start : start + count])
+            for i in range(12):
+                for j in range(13):
+                    sums[i, j] += block[i, j]
+        add_lifted(system, knot * columns // 2, pose_jacobians[knot, node : node + 2].reshape(12, columns), sums)

@@ -4,65 +4,52 @@ Doppler is linear in direction, so the mean of the returns in a small cell of ti
 obeys the same equation as one return, with less noise.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from steam_dicp_ros.frontend.sampling import COUNT, DOPPLER, RANGE, TIME, means_of, time_order
+from steam_dicp_ros.frontend.sampling import DOPPLER, RANGE, TIME, means_of
 from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.intrinsics import add_to_row
 from steam_dicp_ros.runtime.jit import kernel
 
 _TIME_SLICES, _ELEVATION_ROWS, _SECTORS = 8, 20, 64  # fine enough for the bias, yet a few hundred are occupied
 _ROWS_PER_SINE = 28.65  # 2 degrees a row; the outer rows take all beyond 18 degrees
 CELL_COUNT = _TIME_SLICES * _ELEVATION_ROWS * _SECTORS
-_RANGE_SUM = 6  # among the sums of a cell, after those that become means
-
-
-class Cells(NamedTuple):
-    numbers: Array  # below `CELL_COUNT`; a cell keeps its number from scan to scan
-    rows: Array  # mean direction (3), time and Doppler, and the count of returns
-    ranges: Array  # mean
-
-    def in_time_order(self, indices: Array) -> "Cells":
-        order = time_order(self.rows[TIME], indices)
-        return Cells(self.numbers[order], self.rows.take(order, axis=1), self.ranges[order])
-
-
-def doppler_cells(returns: Array, keep: Array, first: float, last: float) -> Cells:
-    """The occupied cells of a scan that lasts from `first` to `last`, from rows x, y, z, time, Doppler and range."""
-    numbers, sums = _sum_cells(returns[:3], returns[TIME], returns[DOPPLER], returns[RANGE], keep, first, last)
-    return Cells(numbers, means_of(sums), sums[:, _RANGE_SUM] / sums[:, COUNT])
+# A cell has a mean direction (3), time and Doppler, a count of returns, and then these. The second is below
+# `CELL_COUNT`, and a cell keeps it from scan to scan.
+MEAN_RANGE, NUMBER = 6, 7
 
 
 @kernel
-def _sum_cells(
-    points: Array, times: Array, doppler: Array, ranges: Array, keep: Array, first: float, last: float
-) -> tuple[Array, Array]:
+def doppler_cells(returns: Array, keep: Array, first: float, last: float) -> Array:
+    """A column for each occupied cell of a scan that lasts from `first` to `last`."""
     rate, quarter = np.float32(_TIME_SLICES * 0.9999 / max(last - first, 1e-6)), np.float32(0.9999 * _SECTORS / 4)
-    cells = np.empty(len(times), np.int32)
+    cells = np.empty(len(keep), np.uint32)
     for n in range(len(cells)):
-        x, y = points[0, n], points[1, n]
+        x, y = returns[0, n], returns[1, n]
         turn = y / (abs(x) + abs(y) + np.float32(1e-6))  # rises with azimuth, and is cheaper than atan2
         sector = np.int32((turn + np.float32(1.0 if x >= 0.0 else 3.0)) * quarter)
-        row = np.int32(points[2, n] / ranges[n] * np.float32(_ROWS_PER_SINE) + np.float32(_ELEVATION_ROWS // 2))
-        moment = np.int32((times[n] - np.float32(first)) * rate)
-        cells[n] = (moment * _ELEVATION_ROWS + min(max(int(row), 0), _ELEVATION_ROWS - 1)) * _SECTORS + sector
+        row = np.int32(
+            returns[2, n] / returns[RANGE, n] * np.float32(_ROWS_PER_SINE) + np.float32(_ELEVATION_ROWS // 2)
+        )
+        row = min(max(row, np.int32(0)), np.int32(_ELEVATION_ROWS - 1))
+        moment = np.int32((returns[TIME, n] - np.float32(first)) * rate)
+        cell = min(np.uint32((moment * _ELEVATION_ROWS + row) * _SECTORS + sector), np.uint32(CELL_COUNT - 1))
+        cells[n] = cell if keep[n] else np.uint32(CELL_COUNT)
 
-    columns, sums = np.full(CELL_COUNT, -1, np.int16), np.empty((CELL_COUNT, 7), np.float32)
-    occupied, count = np.empty(CELL_COUNT, np.int32), 0
+    columns, occupied, count = np.zeros(CELL_COUNT + 1, np.uint16), np.empty(CELL_COUNT + 2, np.uint32), np.uint64(1)
+    columns[CELL_COUNT] = count  # what is not kept is summed too, in a column that is then dropped
     for n in range(len(cells)):
-        if keep[n]:
-            cell = np.uint64(min(max(int(cells[n]), 0), CELL_COUNT - 1))
-            if columns[cell] < 0:
-                columns[cell], occupied[count] = count, cell
-                for i in range(7):
-                    sums[count, i] = 0.0
-                count += 1
-            column, scale = np.uint64(columns[cell]), np.float32(1.0) / ranges[n]
-            for i in range(3):
-                sums[column, i] += points[i, n] * scale
-            sums[column, TIME] += times[n]
-            sums[column, DOPPLER] += doppler[n]
-            sums[column, COUNT] += np.float32(1.0)
-            sums[column, _RANGE_SUM] += ranges[n]
-    return occupied[:count], sums[:count]
+        cell = cells[n]
+        if columns[cell] == 0:
+            count += np.uint64(1)
+            columns[cell], occupied[count] = count, cell
+        cells[n] = columns[cell]
+    sums, one = np.zeros((np.int64(count) + 1, 8), np.float32), np.float32(1.0)
+    for n in range(len(cells)):
+        distance, scale = returns[RANGE, n], one / returns[RANGE, n]
+        x, y, z = returns[0, n] * scale, returns[1, n] * scale, returns[2, n] * scale
+        add_to_row(sums, cells[n], (x, y, z, returns[TIME, n], returns[DOPPLER, n], one, distance, one))
+    means = means_of(sums[2:], NUMBER + 1)
+    for column in range(means.shape[1]):
+        means[NUMBER, column] = occupied[column + 2]
+    return means

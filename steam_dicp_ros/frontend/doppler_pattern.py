@@ -5,15 +5,14 @@ learning them changes no velocity. The part of the bias that does look like a ve
 has geometry to tell it by. Jitter is an error that all the cells of one scan share.
 """
 
-from collections import deque
-
 import numpy as np
 
-from steam_dicp_ros.frontend.doppler_cells import CELL_COUNT, Cells
+from steam_dicp_ros.frontend.doppler_cells import CELL_COUNT, MEAN_RANGE, NUMBER
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
 from steam_dicp_ros.frontend.frame import DopplerMeasurements, Samples
-from steam_dicp_ros.frontend.sampling import DOPPLER, TIME
-from steam_dicp_ros.numerics.elimination import back_substitute, eliminate, leading_covariance
+from steam_dicp_ros.frontend.motion_fit import MEASURED, eliminated_system, errors_of
+from steam_dicp_ros.frontend.sampling import COUNT, DOPPLER, TIME
+from steam_dicp_ros.numerics.elimination import back_substitute, leading_covariance
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
 from steam_dicp_ros.scan import seconds_between
@@ -35,94 +34,107 @@ _MODELLED_SCATTER = 6.0  # times the fit's own variance is noise and vibration, 
 
 
 @kernel
-def _errors(rows: Array, velocity: Array, acceleration: Array, time: float) -> Array:
-    errors = rows[DOPPLER].copy()
-    for i in range(3):
-        for n in range(len(errors)):
-            errors[n] += rows[i, n] * (velocity[i] + acceleration[i] * (rows[TIME, n] - time))
-    return errors
-
-
-@kernel
-def _variances(table: Array, cells: Array, counts: Array, ranges: Array, errors: Array, noise: float) -> Array:
-    variances = np.empty(len(cells))
-    for n, cell in enumerate(cells):
-        own = table[cell, _EXCESS_NOISE] * (1.0 / counts[n] + _SHARED_VARIANCE) + (_ONE_OBJECT_RANGE / ranges[n]) ** 2
-        variances[n] = noise * noise * (own + table[cell, _BIAS_VARIANCE])
-        variances[n] += _DISAGREEMENT * max(abs(errors[n]) - noise, 0.0) ** 2
-    return variances
-
-
-@kernel
-def _fit_motion(
-    rows: Array, variances: Array, errors: Array, time: float, expected: Array, deviation: float
+def _correct(
+    table: Array, cells: Array, velocity: Array, acceleration: Array, time: float, noise: float
 ) -> tuple[Array, Array]:
-    """The step in velocity and acceleration that removes `errors`, with Cauchy's weights, and the velocity's variances.
-
-    The step in acceleration has a prior of the mean `expected` and this `deviation`.
-    """
-    system, row = np.zeros((6, 7)), np.empty(7)
-    for n in range(len(errors)):
-        weight, row[6] = 1.0 / (variances[n] + errors[n] ** 2 / _OUTLIER), errors[n]
+    """Take each cell's bias off its Doppler. Gives the equations for a step from this motion, and the variances."""
+    equations, variances = np.empty((7, cells.shape[1])), np.empty(cells.shape[1])
+    for n in range(len(variances)):
+        number = np.uint64(np.int64(cells[NUMBER, n]))
+        cells[DOPPLER, n] = error = cells[DOPPLER, n] - table[number, _BIAS]
         for i in range(3):
-            row[i], row[3 + i] = rows[i, n], rows[i, n] * (rows[TIME, n] - time)
-        for i in range(6):
-            for j in range(7):
-                system[i, j] += weight * row[i] * row[j]
-    for i in range(3):
-        system[i, i] += 1e-3  # a flat scan says nothing across its plane
-        system[3 + i, 3 + i] += deviation**-2
-        system[3 + i, 6] -= deviation**-2 * expected[i]
-    eliminate(system, 6)
-    return back_substitute(system, np.empty(0)), leading_covariance(system, 3)
+            equations[i, n], equations[3 + i, n] = cells[i, n], cells[i, n] * (cells[TIME, n] - time)
+            error += equations[i, n] * velocity[i] + equations[3 + i, n] * acceleration[i]
+        own = table[number, _EXCESS_NOISE] * (1.0 / cells[COUNT, n] + _SHARED_VARIANCE)
+        own += (_ONE_OBJECT_RANGE / cells[MEAN_RANGE, n]) ** 2 + table[number, _BIAS_VARIANCE]
+        equations[MEASURED, n] = error
+        variances[n] = noise * noise * own + _DISAGREEMENT * max(abs(error) - noise, 0.0) ** 2
+    return equations, variances
 
 
 @kernel
-def _learn(table: Array, cells: Array, errors: Array, scatter: Array, variances: Array, noise: float) -> None:
-    """A scalar Kalman filter for each cell's bias, and a running mean of its `scatter` for its noise."""
-    for n, cell in enumerate(cells):
-        surprise = scatter[n] ** 2 / variances[n]
-        gain = noise * noise * table[cell, _BIAS_VARIANCE] / (variances[n] * (1.0 + surprise / _OUTLIER))
-        table[cell, _BIAS] += gain * errors[n]
-        table[cell, _BIAS_VARIANCE] += _BIAS_WANDER - gain * table[cell, _BIAS_VARIANCE]
-        excess = table[cell, _EXCESS_NOISE] * (1.0 + _NOISE_GAIN * (min(surprise, _OUTLIER) - 1.0))
-        table[cell, _EXCESS_NOISE] = max(excess, _LEAST_EXCESS)
+def _fit_step(equations: Array, variances: Array, expected: Array, deviation: float) -> tuple[Array, Array]:
+    """The step of the motion that removes the errors, with Cauchy's weights, and the velocity's covariance.
+
+    Its acceleration has a prior about that of `expected`, with this `deviation`.
+    """
+    weights, prior = np.empty(len(variances)), np.empty(6)
+    for n in range(len(weights)):
+        weights[n] = 1.0 / (variances[n] + equations[MEASURED, n] ** 2 / _OUTLIER)
+    for i in range(3):
+        prior[i], prior[3 + i] = 1e-3, 1.0 / deviation**2  # a flat scan says nothing across its plane
+    system = eliminated_system(equations, weights, prior, expected)
+    return back_substitute(system, prior[:0]), leading_covariance(system, 3)
+
+
+@kernel
+def _observe(
+    table: Array, numbers: Array, equations: Array, variances: Array, velocities: Array, known: int,
+    velocity: Array, acceleration: Array, noise: float, seconds: float,
+) -> Array:  # fmt: skip
+    """Add the scan's velocity to the last `velocities`, of which so many are `known`. Gives its covariance.
+
+    A scalar Kalman filter learns each cell's bias, and a running mean of its scatter gives its noise.
+    """
+    expected = np.zeros(6)
+    for i in range(3):
+        expected[3 + i] = -acceleration[i]
+    step, covariance = _fit_step(equations, variances, expected, _FREE_ACCELERATION)
+    for i in range(3):
+        for k in range(3):
+            velocities[k, i] = velocities[k + 1, i]
+        velocities[3, i], expected[3 + i] = velocity[i] + step[i], 0.0
+    if known == 0:
+        return covariance
+    # A bias that changes through the scan feigns an acceleration. The change from scan to scan exposes it.
+    scatter = errors_of(equations, step)
+    for i in range(3):
+        step[3 + i] = (velocities[3, i] - velocities[2, i]) / seconds - acceleration[i]
+    errors = errors_of(equations, step)
+    for n in range(len(errors)):
+        equations[MEASURED, n] = errors[n]
+    step = _fit_step(equations, variances, expected, _FIXED_ACCELERATION)[0]
+    for n in range(len(errors)):
+        number, surprise = np.uint64(np.int64(numbers[n])), scatter[n] ** 2 / variances[n]
+        error = errors[n] + step[0] * equations[0, n] + step[1] * equations[1, n] + step[2] * equations[2, n]
+        gain = noise * noise * table[number, _BIAS_VARIANCE] / (variances[n] * (1.0 + surprise / _OUTLIER))
+        table[number, _BIAS] += gain * error
+        table[number, _BIAS_VARIANCE] += _BIAS_WANDER - gain * table[number, _BIAS_VARIANCE]
+        excess = table[number, _EXCESS_NOISE] * (1.0 + _NOISE_GAIN * (min(surprise, _OUTLIER) - 1.0))
+        table[number, _EXCESS_NOISE] = max(excess, _LEAST_EXCESS)
+    return covariance
+
+
+@kernel
+def _learn_jitter(jitter: Array, velocities: Array, covariance: Array, noise: float) -> None:
+    """Successive second differences of white noise have the covariance -4 sigma^2. Smooth motion has none."""
+    for i in range(3):
+        a, b, c, d = velocities[0, i], velocities[1, i], velocities[2, i], velocities[3, i]
+        seen = (a - 2.0 * b + c) * (b - 2.0 * c + d) / -4.0 - _MODELLED_SCATTER * covariance[i, i]
+        limit = _OUTLIER * abs(jitter[i]) + noise**2
+        jitter[i] += _JITTER_GAIN * (min(max(seen, -limit), limit) - jitter[i])
 
 
 class DopplerPattern:
     def __init__(self, learning: bool) -> None:
         self._learning = learning
         self._table = np.tile(_UNSEEN_CELL, (CELL_COUNT, 1))
-        self._velocities: deque[Array] = deque(maxlen=4)  # of the last scans in a row
+        self._velocities, self._known = np.zeros((4, 3)), 0  # of the last scans, and how many of those came in a row
         self._last_ns, self._jitter = 0, np.zeros(3)
 
-    def measurements(self, cells: Cells, stamp_ns: int, ego: EgoVelocity) -> DopplerMeasurements:
+    def measurements(self, cells: Array, stamp_ns: int, ego: EgoVelocity) -> DopplerMeasurements:
         """The cells without the bias that earlier scans showed, and their errors. Then it learns from them."""
-        means = Samples(cells.rows)
-        means.doppler -= self._table[cells.numbers, _BIAS]
-        errors = _errors(means.rows, ego.velocity, ego.acceleration, ego.time)
-        variances = _variances(self._table, cells.numbers, means.counts, cells.ranges, errors, ego.noise)
+        equations, variances = _correct(self._table, cells, *ego)
         if self._learning:
-            self._observe(cells, variances, errors, stamp_ns + round(ego.time * 1e9), ego)
+            stamp_ns += round(ego.time * 1e9)
+            seconds, self._last_ns = seconds_between(self._last_ns, stamp_ns), stamp_ns
+            known = self._known if 0.0 < seconds < _LONGEST_STEP else 0
+            covariance = _observe(
+                self._table, cells[NUMBER], equations, variances, self._velocities, known,
+                ego.velocity, ego.acceleration, ego.noise, seconds,
+            )  # fmt: skip
+            self._known = known + 1
+            if self._known >= len(self._velocities):
+                _learn_jitter(self._jitter, self._velocities, covariance, ego.noise)
+        means = Samples(cells[:MEAN_RANGE])
         return DopplerMeasurements(means, _CORRELATION_FACTOR * variances, np.maximum(self._jitter, 0.0))
-
-    def _observe(self, cells: Cells, variances: Array, errors: Array, stamp_ns: int, ego: EgoVelocity) -> None:
-        seconds, self._last_ns = seconds_between(self._last_ns, stamp_ns), stamp_ns
-        if not 0.0 < seconds < _LONGEST_STEP:
-            self._velocities.clear()
-        step, covariance = _fit_motion(cells.rows, variances, errors, ego.time, -ego.acceleration, _FREE_ACCELERATION)
-        velocity, acceleration = ego.velocity + step[:3], ego.acceleration + step[3:]
-        if self._velocities:
-            # A bias that changes through the scan feigns an acceleration. The change from scan to scan exposes it.
-            scatter = _errors(cells.rows, velocity, acceleration, ego.time)
-            acceleration = (velocity - self._velocities[-1]) / seconds
-            errors = _errors(cells.rows, velocity, acceleration, ego.time)
-            step = _fit_motion(cells.rows, variances, errors, ego.time, np.zeros(3), _FIXED_ACCELERATION)[0]
-            _learn(self._table, cells.numbers, errors + step[:3] @ cells.rows[:3], scatter, variances, ego.noise)
-        self._velocities.append(velocity)
-        if len(self._velocities) == 4:
-            # Successive second differences of white noise have the covariance -4 sigma^2. Smooth motion has none.
-            a, b, c, d = self._velocities
-            seen = (a - 2.0 * b + c) * (b - 2.0 * c + d) / -4.0 - _MODELLED_SCATTER * covariance.diagonal()
-            limit = _OUTLIER * np.abs(self._jitter) + ego.noise**2
-            self._jitter += _JITTER_GAIN * (np.minimum(np.maximum(seen, -limit), limit) - self._jitter)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.frontend.sampling import DOPPLER, LARGEST_DOPPLER, RANGE, TIME, one_per_voxel
-from steam_dicp_ros.numerics.elimination import back_substitute, eliminate
+from steam_dicp_ros.frontend.motion_fit import MEASURED, eliminated_system, errors_of
+from steam_dicp_ros.frontend.sampling import DOPPLER, LARGEST_DOPPLER, RANGE, TIME, one_per_voxel, take_columns
+from steam_dicp_ros.numerics.elimination import back_substitute
 from steam_dicp_ros.numerics.voxel_table import home_slot
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
@@ -17,7 +18,7 @@ from steam_dicp_ros.scan import seconds_between
 _VOTING_VOXEL, _ROAD_VOXEL = 2.0, 1.0  # m
 _ROAD_SHARE, _ROAD_VOTES = 0.05, 4  # the lowest share of the returns is road; votes for each of its voxels
 _SAMPLE, _FIRST_SAMPLE = 1_000, 8_000  # returns; the first scan has no earlier velocity to lean on
-_NO_SHIFT = np.zeros(3)
+_ZEROS = np.zeros(3)
 _FEWEST_VOTES = 12  # four for each unknown
 _CONSENSUS_WIDTH = 0.4  # m/s; covers hard braking within one scan
 _NARROW_WIDTH, _QUEUE_SPEED, _CLEARLY_TIGHTER = 0.08, 4.0, 0.45  # m/s, m/s, and a ratio of noises
@@ -41,6 +42,11 @@ class EgoVelocity(NamedTuple):
     time: float  # s after the scan's stamp
     noise: float  # m/s, of one static return
 
+    @property
+    def level_speed(self) -> float:
+        """In the sensor's x and y."""
+        return math.hypot(self.velocity[0], self.velocity[1])
+
 
 def reachable_change(seconds: float) -> float:
     """The most that a vehicle's measured velocity changes in this time (m/s)."""
@@ -51,68 +57,74 @@ def reachable_change(seconds: float) -> float:
 def _spread_sample(returns: Array, wanted: int) -> Array:
     """About `wanted` returns with a usable Doppler, at irregular steps: a fixed stride can land on one beam only."""
     stride = max(returns.shape[1] // wanted, 1)
-    chosen, count = np.empty(returns.shape[1] // stride, np.int64), 0
+    chosen, count = np.empty(returns.shape[1] // stride, np.uint64), np.uint64(0)
     for k in range(len(chosen)):
-        chosen[count] = k * stride + home_slot(k, 0xFFFFFF) * stride // 0x1000000
-        count += abs(returns[DOPPLER, chosen[count]]) < LARGEST_DOPPLER
-    sample = np.empty((6, count))
+        chosen[count] = n = np.uint64(k * stride + (home_slot(k, 0xFFFFFF) * stride >> 24))
+        count += np.uint64(abs(returns[DOPPLER, n]) < LARGEST_DOPPLER)
+    sample = np.empty((6, np.int64(count)))
     for i in range(6):
-        for k in range(count):
+        for k in range(sample.shape[1]):
             sample[i, k] = returns[i, chosen[k]]
     return sample
 
 
 @kernel
-def _equations(sample: Array, voters: Array, time: float) -> tuple[Array, Array]:
-    """Rows (d, d (t - time)) and the Doppler that each should give, for a velocity and an acceleration."""
-    rows, doppler = np.empty((len(voters), 6)), np.empty(len(voters))
-    for n in range(len(voters)):
-        doppler[n] = sample[DOPPLER, voters[n]]
+def _lowest(sample: Array, up: Array) -> Array:
+    """The indices of the `_ROAD_SHARE` that lies lowest."""
+    heights, reach = np.empty(sample.shape[1]), 0.0
+    for n in range(len(heights)):
+        heights[n] = up[0] * sample[0, n] + up[1] * sample[1, n] + up[2] * sample[2, n]
+        reach += abs(heights[n])
+    low, high, wanted, count = -reach, reach, int(_ROAD_SHARE * len(heights)), 0
+    for _ in range(40):  # a bisection for the height
+        middle, count = 0.5 * (low + high), 0
+        for n in range(len(heights)):
+            count += heights[n] < middle
+        low, high = (middle, high) if count <= wanted else (low, middle)
+        if count == wanted:
+            break
+    indices, count = np.empty(wanted + 1, np.int64), 0
+    for n in range(len(heights)):
+        indices[count] = n
+        count += heights[n] < low
+    return indices[:count]
+
+
+@kernel
+def _equations(sample: Array, voters: Array, road_sample: Array, road_voters: Array) -> tuple[Array, float]:
+    """Of the voters, then of the road's once for each of their votes; and the time from which they count."""
+    equations, time = np.empty((7, len(voters) + _ROAD_VOTES * len(road_voters))), 0.0
+    for n in range(sample.shape[1]):
+        time += sample[TIME, n] / sample.shape[1]
+    for n in range(equations.shape[1]):
+        index = voters[n] if n < len(voters) else road_sample[road_voters[(n - len(voters)) % len(road_voters)]]
+        equations[MEASURED, n] = sample[DOPPLER, index]
         for i in range(3):
-            rows[n, i] = sample[i, voters[n]] / sample[RANGE, voters[n]]
-            rows[n, 3 + i] = rows[n, i] * (sample[TIME, voters[n]] - time)
-    return rows, doppler
+            equations[i, n] = sample[i, index] / sample[RANGE, index]
+            equations[3 + i, n] = equations[i, n] * (sample[TIME, index] - time)
+    return equations, time
 
 
 @kernel
-def _fit(rows: Array, doppler: Array, weights: Array, ridge: Array) -> Array:
-    """Weighted least squares for doppler = -rows x, in the first len(ridge) columns."""
-    size = len(ridge)
-    system = np.zeros((size, size + 1))
-    for n in range(len(doppler)):
-        if weights[n] > 0.0:
-            for i in range(size):
-                share = weights[n] * rows[n, i]
-                system[i, size] += share * doppler[n]
-                for j in range(i, size):
-                    system[i, j] += share * rows[n, j]
-    for i in range(size):
-        system[i, i] += ridge[i]
-    eliminate(system, size)
-    return back_substitute(system, np.empty(0))
-
-
-@kernel
-def _consensus(rows: Array, doppler: Array, width: float, previous: Array, reach: float) -> tuple[Array, int]:
+def _consensus(equations: Array, width: float, previous: Array, reach: float) -> tuple[Array, int]:
     """RANSAC, starting from `previous`. Velocities within `reach` of it are favoured. Gives the best and its votes."""
-    count, ridge = len(doppler), np.full(3, 1e-6)
+    count, zeros = equations.shape[1], np.zeros(3)
     best, best_score, best_votes = previous, -1.0, 0
-    sample, values, ones = np.empty((3, 3)), np.empty(3), np.ones(3)
+    sample, ones, ridge = np.empty((4, 3)), np.ones(3), np.full(3, 1e-6)
     for attempt in range(_MOST_DRAWS):
         if attempt > _FEWEST_DRAWS and attempt * min(best_score / count, 1.0) ** 3 > _CLEAN_DRAWS:
             break
         for k in range(3):
             n = home_slot((3 * attempt + k + 1) ** 2, 0xFFFFFF) % count
-            values[k] = doppler[n]
-            for i in range(3):
-                sample[k, i] = rows[n, i]
-        guess = previous if attempt == 0 else _fit(sample, values, ones, ridge)
-        votes, score = 0, 0.0
+            for i in range(4):
+                sample[i, k] = equations[i if i < 3 else MEASURED, n]
+        guess = previous if attempt == 0 else back_substitute(eliminated_system(sample, ones, ridge, zeros), zeros[:0])
+        x, y, z, votes, score = guess[0], guess[1], guess[2], 0, 0.0
         for n in range(count):
-            error = doppler[n] + rows[n, 0] * guess[0] + rows[n, 1] * guess[1] + rows[n, 2] * guess[2]
+            error = equations[MEASURED, n] + equations[0, n] * x + equations[1, n] * y + equations[2, n] * z
             votes += abs(error) < width
             score += max(1.0 - (error / width) ** 2, 0.0)
-        if (guess[0] - previous[0]) ** 2 + (guess[1] - previous[1]) ** 2 + (guess[2] - previous[2]) ** 2 < reach**2:
+        if (x - previous[0]) ** 2 + (y - previous[1]) ** 2 + (z - previous[2]) ** 2 < reach**2:
             score *= _CONTINUITY_BONUS
         if score > best_score:
             best, best_score, best_votes = guess, score, votes
@@ -120,28 +132,27 @@ def _consensus(rows: Array, doppler: Array, width: float, previous: Array, reach
 
 
 @kernel
-def _refine(rows: Array, doppler: Array, velocity: Array, width: float) -> tuple[Array, float]:
-    """Velocity and acceleration by Tukey's reweighting, and the noise from the inliers' median error."""
-    motion, noise = np.zeros(6), width / 3.0
-    errors, weights, ridge = np.empty(len(doppler)), np.empty(len(doppler)), np.empty(6)
+def _refine(equations: Array, count: int, velocity: Array, width: float) -> tuple[Array, float]:
+    """The motion of the first `count` by Tukey's reweighting, and the noise from the inliers' median error."""
+    motion, noise, zeros = np.zeros(6), width / 3.0, np.zeros(6)
+    weights, bins, ridge = np.empty(count), np.empty(count, np.uint32), np.empty(6)
     for i in range(3):
         motion[i] = velocity[i]
     for _ in range(3):
-        limit, histogram = max(width, 4.0 * noise), np.zeros(513, np.int64)
-        for n in range(len(doppler)):
-            errors[n] = doppler[n]
-            for i in range(6):
-                errors[n] += rows[n, i] * motion[i]
-            histogram[int(512 * abs(errors[n]) / limit) if abs(errors[n]) < limit else 512] += 1
+        errors, limit, histogram = errors_of(equations, motion), max(width, 4.0 * noise), np.zeros(513, np.int32)
+        for n in range(count):
+            bins[n] = np.int32(512.0 * abs(errors[n]) / limit if abs(errors[n]) < limit else 512.0)
+        for n in range(count):
+            histogram[bins[n]] += 1
         below, median = 0, 0
-        while 2 * (below + histogram[median]) < len(doppler) - histogram[512]:
+        while 2 * (below + histogram[median]) < count - histogram[512]:
             below, median = below + histogram[median], median + 1
         noise = max(_SIGMA_PER_MEDIAN * (median + 0.5) / 512 * limit, _LEAST_NOISE)
-        for n in range(len(doppler)):
+        for n in range(count):
             weights[n] = max(1.0 - (errors[n] / (_TUKEY_SIGMAS * noise)) ** 2, 0.0) ** 2
         for i in range(6):
             ridge[i] = (noise / (100.0 if i < 3 else _USUAL_ACCELERATION)) ** 2
-        motion = _fit(rows, doppler, weights, ridge)
+        motion = back_substitute(eliminated_system(equations, weights, ridge, zeros), zeros[:0])
     return motion, noise
 
 
@@ -152,30 +163,26 @@ class EgoVelocityTracker:
 
     def update(self, stamp_ns: int, returns: Array) -> EgoVelocity | None:
         """From rows x, y, z, time, Doppler and range. None if too few returns agree on any velocity."""
-        previous, reach, width, wanted = np.zeros(3), 0.0, _CONSENSUS_WIDTH, _FIRST_SAMPLE
+        previous, reach, width, wanted = _ZEROS, 0.0, _CONSENSUS_WIDTH, _FIRST_SAMPLE
         if self._last is not None and (elapsed := abs(seconds_between(self._last[0], stamp_ns))) < _LONGEST_MEMORY:
             previous, reach = self._last[1].velocity, reachable_change(elapsed)
             width, wanted = max(width, 3.0 * self._last[1].noise), _SAMPLE
 
         sample = _spread_sample(returns, wanted)
-        voters = one_per_voxel(sample, _VOTING_VOXEL, _NO_SHIFT)
+        voters = one_per_voxel(sample, _VOTING_VOXEL, _ZEROS)
         if len(voters) < _FEWEST_VOTES:
             return None
-        heights, lowest = np.einsum("i,in->n", self._up, sample[:3]), int(_ROAD_SHARE * sample.shape[1])
-        road = np.flatnonzero(heights < np.partition(heights, lowest)[lowest])
-        road = road[one_per_voxel(sample.take(road, axis=1), _ROAD_VOXEL, _NO_SHIFT)]
-
-        time = float(sample[TIME].sum()) / sample.shape[1]
-        rows, doppler = _equations(sample, np.concatenate([voters, *[road] * _ROAD_VOTES]), time)
-        velocity, votes = _consensus(rows, doppler, width, previous, reach)
-        if votes < max(_FEWEST_VOTES, _LEAST_CONSENSUS * len(rows)):
+        road = _lowest(sample, self._up)
+        road_voters = one_per_voxel(take_columns(sample, road, sample.shape[1]), _ROAD_VOXEL, _ZEROS)
+        equations, time = _equations(sample, voters, road, road_voters)
+        velocity, votes = _consensus(equations, width, previous, reach)
+        if votes < max(_FEWEST_VOTES, _LEAST_CONSENSUS * equations.shape[1]):
             return None
-        once = len(voters) + len(road)
-        motion, noise = _refine(rows[:once], doppler[:once], velocity, width)
-        if math.hypot(*motion[:2]) < _QUEUE_SPEED:
+        motion, noise = _refine(equations, len(voters) + len(road_voters), velocity, width)
+        if math.hypot(motion[0], motion[1]) < _QUEUE_SPEED:
             # Traffic that creeps lies within the first consensus, and inflates its noise. A narrow one tells it apart.
-            velocity = _consensus(rows, doppler, _NARROW_WIDTH, motion[:3].copy(), 0.0)[0]
-            other, other_noise = _refine(rows, doppler, velocity, _NARROW_WIDTH)
+            velocity = _consensus(equations, _NARROW_WIDTH, motion[:3], 0.0)[0]
+            other, other_noise = _refine(equations, equations.shape[1], velocity, _NARROW_WIDTH)
             if other_noise < _CLEARLY_TIGHTER * noise and math.hypot(*(other - motion)[:2]) > _NARROW_WIDTH:
                 motion, noise = other, other_noise
         self._last = stamp_ns, EgoVelocity(motion[:3], motion[3:], time, noise)

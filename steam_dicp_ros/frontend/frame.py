@@ -7,7 +7,7 @@ import numpy as np
 
 from steam_dicp_ros.estimate import LidarState
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
-from steam_dicp_ros.frontend.sampling import COUNT, DOPPLER, TIME, moved_rows, time_order
+from steam_dicp_ros.frontend.sampling import COUNT, DOPPLER, TIME, moved_rows, take_columns, time_order
 from steam_dicp_ros.inertial.stream_check import ScanImu
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import Scan
@@ -21,31 +21,28 @@ class Samples:
     def __init__(self, rows: Array) -> None:
         self.rows = rows
         self.vectors = rows[:3]  # positions, or directions for Doppler measurements
-        self.times, self.doppler, self.counts = (
-            rows[TIME],
-            rows[DOPPLER],
-            rows[COUNT],
-        )  # times in s after the scan's stamp
+        self.times = rows[TIME]  # s after the scan's stamp
+        self.doppler, self.counts = rows[DOPPLER], rows[COUNT]
 
     def __len__(self) -> int:
-        return len(self.times)
+        return self.rows.shape[1]
 
     @classmethod
     def joined(cls, parts: list["Samples"]) -> "Samples":
         return parts[0] if len(parts) == 1 else cls(np.concatenate([part.rows for part in parts], axis=1))
 
     def take(self, indices: Array) -> "Samples":
-        return Samples(self.rows.take(indices, axis=1))
+        return Samples(take_columns(self.rows, indices, len(indices) + 1))
 
     def moved(self, pose: Array) -> "Samples":
         return Samples(moved_rows(self.rows, pose))
 
     def in_time_order(self, indices: Array, limit: int) -> "Samples":
-        return Samples(self.rows.take(_evenly(time_order(self.times, indices), limit), axis=1))
+        return Samples(take_columns(self.rows, time_order(self.times, indices), limit))
 
     def at_most(self, limit: int) -> "Samples":
         """Evenly thinned, in the same order."""
-        return self if len(self) <= limit else Samples(self.rows.take(_evenly(np.arange(len(self)), limit), axis=1))
+        return self if len(self) <= limit else Samples(take_columns(self.rows, np.arange(len(self)), limit))
 
     def copy(self) -> "Samples":
         return Samples(self.rows.copy())
@@ -56,18 +53,16 @@ class Samples:
         return directions
 
 
-def _evenly(indices: Array, limit: int) -> Array:
-    return indices if len(indices) <= limit else indices[(np.arange(limit) * (len(indices) / limit)).astype(np.int64)]
-
-
 class DopplerMeasurements(NamedTuple):
     samples: Samples  # directions, in time order
     variances: Array  # (m/s)^2
     jitter: Array  # (3,), the variance of a false velocity that all of them share, and that lasts for one scan
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Frame:
+    """Once it has left `Odometry.prepare`, it does not change."""
+
     scan: Scan
     first: float  # the scan's time span, s after its stamp
     last: float

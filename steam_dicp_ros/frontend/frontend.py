@@ -6,7 +6,7 @@ import numpy as np
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.frontend import sampling
-from steam_dicp_ros.frontend.doppler_cells import doppler_cells
+from steam_dicp_ros.frontend.doppler_cells import CELL_COUNT, doppler_cells
 from steam_dicp_ros.frontend.doppler_pattern import DopplerPattern
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocityTracker
 from steam_dicp_ros.frontend.frame import DopplerMeasurements, Frame, Samples
@@ -21,7 +21,7 @@ from steam_dicp_ros.scan import Scan
 
 _TIME_SLICES = 2  # returns far apart in time are not averaged: the sensor moved in between
 # The grid shifts from scan to scan, so that no voxel face stays on the road and biases what is sampled there.
-_GRID_STEP = np.array([0.8191725134, 0.6710436067, 0.5497004779])
+_GRID_STEP = (0.8191725134, 0.6710436067, 0.5497004779)
 
 
 class Frontend:
@@ -38,24 +38,27 @@ class Frontend:
         stamp_ns = scan.stamp_ns + clock_lead_ns
         config, sizes = self._config, self._scale.update(scan.coordinates)
         returns = self._returns(scan, first, last, sizes.min_range)
-        keep, ego, doppler = np.ones(returns.shape[1], bool), None, None
+        ego, doppler = None, None
         if config.use_doppler and scan.doppler is not None:
             ego = self._ego.update(stamp_ns, returns)
-        if ego is not None:
+        if ego is None:
+            keep = np.ones(returns.shape[1], bool)
+        else:
             self._origin.update(returns, ego)
-            static = may_be_static(returns, ego, config.moving_sigmas)
-            with np.errstate(invalid="ignore"):
-                keep = static if config.remove_moving_points else np.abs(returns[DOPPLER]) < LARGEST_DOPPLER
+            keep = may_be_static(returns, ego, config.moving_sigmas)
             if config.dense_doppler:
-                cells = doppler_cells(returns, static, first, last)
-                cells = cells.in_time_order(static_means(cells.rows, ego, config.moving_sigmas))
-                doppler = self._pattern.measurements(cells, stamp_ns, ego)
+                cells = doppler_cells(returns, keep, first, last)
+                order = sampling.time_order(cells[TIME], static_means(cells, ego, config.moving_sigmas))
+                doppler = self._pattern.measurements(sampling.take_columns(cells, order, CELL_COUNT), stamp_ns, ego)
+            if not config.remove_moving_points:
+                with np.errstate(invalid="ignore"):
+                    keep = np.abs(returns[DOPPLER]) < LARGEST_DOPPLER
 
-        shift = self._scans * _GRID_STEP % 1.0
+        shift = np.array([self._scans * step % 1.0 for step in _GRID_STEP])
         self._scans += 1
         map_points = self._map_points(returns, keep, sizes.sample_voxel, shift, first, last)
         if ego is not None and config.remove_moving_points:
-            map_points = Samples(map_points.rows.take(static_means(map_points.rows, ego, config.moving_sigmas), axis=1))
+            map_points = map_points.take(static_means(map_points.rows, ego, config.moving_sigmas))
         crowding = min(max(math.sqrt(len(map_points) / config.max_keypoints), 1.0), 2.0)
         voxel = config.keypoint_voxel_size or crowding * sizes.sample_voxel
         keypoints = map_points.in_time_order(

@@ -24,21 +24,28 @@ _SUPPORT_VOXEL, _SUPPORT = 1.0, 3  # a mover has this many points in a voxel of 
 
 
 @kernel
-def _own_speeds(points: Array, times: Array, doppler: Array, ranges: Array, start: Array, change: Array) -> Array:
-    speeds = np.empty(len(times), np.float32)
-    vx, vy, vz = np.float32(start[0]), np.float32(start[1]), np.float32(start[2])
+def _speeds_within(
+    points: Array,
+    times: Array,
+    doppler: Array,
+    ranges: Array,
+    velocity: Array,
+    change: Array,
+    time: float,
+    low: float,
+    high: float,
+) -> Array:
+    """Whether each return's speed over the ground, along its beam, is above `low` and up to `high`."""
+    within, least, most = np.empty(len(times), np.bool_), np.float32(low), np.float32(high)
     ax, ay, az = np.float32(change[0]), np.float32(change[1]), np.float32(change[2])
-    for n in range(len(speeds)):
+    vx, vy = np.float32(velocity[0] - time * change[0]), np.float32(velocity[1] - time * change[1])
+    vz = np.float32(velocity[2] - time * change[2])
+    for n in range(len(within)):
         t = times[n]
         along = points[0, n] * (vx + ax * t) + points[1, n] * (vy + ay * t) + points[2, n] * (vz + az * t)
         speed = abs(doppler[n] + along / ranges[n])
-        speeds[n] = speed if ranges[n] > 0.0 else np.float32(np.nan)
-    return speeds
-
-
-def own_speeds(points: Array, times: Array, doppler: Array, ranges: Array, ego: EgoVelocity) -> Array:
-    """Each return's speed along its beam over the ground. NaN where its range is 0."""
-    return _own_speeds(points, times, doppler, ranges, ego.velocity - ego.time * ego.acceleration, ego.acceleration)
+        within[n] = (ranges[n] > 0.0) & (speed > least) & (speed <= most)
+    return within
 
 
 def speed_threshold(ego: EgoVelocity, sigmas: float) -> float:
@@ -47,9 +54,8 @@ def speed_threshold(ego: EgoVelocity, sigmas: float) -> float:
 
 def may_be_static(returns: Array, ego: EgoVelocity, sigmas: float) -> Array:
     """Which of the returns (rows x, y, z, time, Doppler, range) do not plainly move. `static_means` decides."""
-    with np.errstate(invalid="ignore"):
-        speeds = own_speeds(returns[:3], returns[TIME], returns[DOPPLER], returns[RANGE], ego)
-        return speeds <= _AVERAGED_THRESHOLDS * speed_threshold(ego, sigmas)
+    fastest = _AVERAGED_THRESHOLDS * speed_threshold(ego, sigmas)
+    return _speeds_within(returns[:3], returns[TIME], returns[DOPPLER], returns[RANGE], *ego[:3], -1.0, fastest)
 
 
 def static_means(rows: Array, ego: EgoVelocity, sigmas: float) -> Array:
@@ -59,15 +65,17 @@ def static_means(rows: Array, ego: EgoVelocity, sigmas: float) -> Array:
 
 @kernel
 def _static_means(rows: Array, velocity: Array, acceleration: Array, time: float, threshold: float) -> Array:
-    indices, count = np.empty(rows.shape[1], np.int64), 0
+    indices, count = np.empty(rows.shape[1], np.int64), np.uint64(0)
+    vx, vy, vz, ax, ay, az = velocity[0], velocity[1], velocity[2], acceleration[0], acceleration[1], acceleration[2]
     for n in range(len(indices)):
-        along = 0.0
-        for i in range(3):
-            along += rows[i, n] * (velocity[i] + acceleration[i] * (rows[TIME, n] - time))
-        speed = rows[DOPPLER, n] + along / np.sqrt(rows[0, n] ** 2 + rows[1, n] ** 2 + rows[2, n] ** 2)
+        x, y, z, t = rows[0, n], rows[1, n], rows[2, n], rows[TIME, n] - time
+        along = x * (vx + ax * t) + y * (vy + ay * t) + z * (vz + az * t)
+        speed = rows[DOPPLER, n] + along / np.sqrt(x * x + y * y + z * z)
         square_limit = threshold**2 * (_SHARED_VARIANCE + (1.0 - _SHARED_VARIANCE) / rows[COUNT, n])
-        indices[count] = n
-        count += speed**2 < max(square_limit, (0.5 * _LEAST_SPEED) ** 2)
+        indices[n] = speed**2 < max(square_limit, (0.5 * _LEAST_SPEED) ** 2)
+    for n in range(len(indices)):  # from flags to indices, in place
+        is_static, indices[count] = np.uint64(indices[n]), n
+        count += is_static
     return indices[:count]
 
 
@@ -76,8 +84,8 @@ def moving_mask(scan: Scan, ego: EgoVelocity, sigmas: float) -> Array:
     assert scan.doppler is not None
     times = np.zeros(len(scan.points), np.float32) if scan.time_offsets is None else scan.time_offsets
     ranges = usable_ranges(scan.coordinates, times, *scan.time_span(), 0.1, 1e4)
-    with np.errstate(invalid="ignore"):
-        moving = own_speeds(scan.coordinates, times, scan.doppler, ranges, ego) > speed_threshold(ego, sigmas)
+    slowest = speed_threshold(ego, sigmas)
+    moving = _speeds_within(scan.coordinates, times, scan.doppler, ranges, *ego[:3], slowest, np.inf)
     labels, _ = group(voxel_keys(scan.coordinates, times, moving, _SUPPORT_VOXEL, np.zeros(3), 0.0, 0.0))
     labels = labels[moving]
     moving[moving] = np.bincount(labels)[labels] >= _SUPPORT

@@ -12,11 +12,12 @@ import numpy as np
 from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.numerics.rotations import pose_from_mount
 from steam_dicp_ros.numerics.se3 import log
-from steam_dicp_ros.numerics.voxel_table import EMPTY, KEY, VoxelTable, find_slot, voxel_key
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
 
 _MOST_POINTS, _MOST_UPRIGHT = 12_000, 600  # bound the time of a test
+_WIDTH, _HEIGHT = 256, 32  # voxels, after which the grid repeats; a column is one 32-bit word
+_UPRIGHT, _NO_TURN = np.array([[0.0, 0.0, 1.5]]), np.eye(3)  # an upright point has another this far above or below
 _STEP = 0.25  # voxels between the shifts that are tried
 _PEAK_WIDTH = 8  # steps to either side, within which the count must fall
 _LEAST_PROMINENCE, _LEAST_RISE = 0.25, 30  # a share of the peak's count; points
@@ -39,29 +40,52 @@ class Shift(NamedTuple):
 
 
 @kernel
-def _count_hits(slots: Array, size: float, points: Array, rotation: Array, shifts: Array) -> Array:
-    hits = np.zeros(len(shifts), np.int64)
+def _voxel(x: float, y: float, z: float) -> int:
+    """The number of the bit for a point, whose coordinates are in voxels."""
+    column = (np.int32(np.floor(x)) & _WIDTH - 1) * _WIDTH + (np.int32(np.floor(y)) & _WIDTH - 1)
+    return np.uint32(column * _HEIGHT + (np.int32(np.floor(z)) & _HEIGHT - 1))  # type: ignore[return-value]
+
+
+@kernel
+def _occupancy(points: Array) -> Array:
+    """A bit for each voxel. The grid repeats, but further off than a scan has many points."""
+    grid = np.zeros(_WIDTH * _WIDTH, np.uint32)
     for n in range(points.shape[1]):
-        x = rotation[0, 0] * points[0, n] + rotation[0, 1] * points[1, n] + rotation[0, 2] * points[2, n]
-        y = rotation[1, 0] * points[0, n] + rotation[1, 1] * points[1, n] + rotation[1, 2] * points[2, n]
-        z = rotation[2, 0] * points[0, n] + rotation[2, 1] * points[1, n] + rotation[2, 2] * points[2, n]
-        known, hit = EMPTY, False
-        for k in range(len(shifts)):
-            key = voxel_key((x + shifts[k, 0]) / size, (y + shifts[k, 1]) / size, (z + shifts[k, 2]) / size)
-            if key != known:
-                known, hit = key, slots[find_slot(slots, key), KEY] != EMPTY
-            hits[k] += hit
+        voxel = _voxel(points[0, n], points[1, n], points[2, n])
+        grid[voxel // _HEIGHT] |= 1 << voxel % _HEIGHT
+    return grid
+
+
+@kernel
+def _count_hits(grid: Array, points: Array, rotation: Array, shifts: Array, hit: Array) -> Array:
+    """For each shift, how many of the points land in occupied voxels. For the last, `hit` tells which."""
+    turned, voxels = np.empty(points.shape, np.float32), np.empty(len(hit), np.uint32)
+    for i in range(3):
+        a, b, c = rotation[i, 0], rotation[i, 1], rotation[i, 2]
+        for n in range(len(hit)):
+            turned[i, n] = a * points[0, n] + b * points[1, n] + c * points[2, n]
+    hits = np.empty(len(shifts), np.int64)
+    for k in range(len(shifts)):
+        x, y, z, total = np.float32(shifts[k, 0]), np.float32(shifts[k, 1]), np.float32(shifts[k, 2]), np.int64(0)
+        for n in range(len(hit)):
+            voxels[n] = _voxel(turned[0, n] + x, turned[1, n] + y, turned[2, n] + z)
+        for n in range(len(hit)):
+            hit[n] = found = grid[voxels[n] // np.uint32(_HEIGHT)] >> voxels[n] % np.uint32(_HEIGHT) & np.uint32(1)
+            total += np.int64(found)
+        hits[k] = total
     return hits
 
 
 class Overlap:
     def __init__(self, earlier: Frame, later: Frame) -> None:
         self._size = later.voxel_size
-        self._earlier = _occupancy(earlier, self._size)[0]
-        own, points = _occupancy(later, self._size)
-        up = np.array([[0.0], [0.0], [1.5 * self._size]])
-        upright = np.flatnonzero((own.find(points + up) != EMPTY) | (own.find(points - up) != EMPTY))
-        self._points = points.take(upright[:: 1 + len(upright) // _MOST_UPRIGHT], axis=1)
+        targets, points = (frame.map_points.at_most(_MOST_POINTS).vectors / self._size for frame in (earlier, later))
+        own, (above, below) = _occupancy(points), np.empty((2, points.shape[1]), np.uint8)
+        _count_hits(own, points, _NO_TURN, _UPRIGHT, above)
+        _count_hits(own, points, _NO_TURN, -_UPRIGHT, below)
+        upright = np.flatnonzero(above | below)
+        self._points = points.take(upright[:: 1 + len(upright) // _MOST_UPRIGHT], axis=1)  # in voxels
+        self._earlier, self._hit = _occupancy(targets), np.empty(self.size, np.uint8)
 
     @property
     def size(self) -> int:
@@ -94,28 +118,27 @@ class Overlap:
             shifts += lifts[np.argmax(self._hits(rotation, shifts[np.argmax(hits)] + lifts))]
             hits = self._hits(rotation, shifts)
 
-        peaks, around = [], np.lib.stride_tricks.sliding_window_view(hits, 2 * _PEAK_WIDTH + 1)
-        for start in np.flatnonzero(around.argmax(axis=1) == _PEAK_WIDTH):
-            window, top = around[start], int(around[start, _PEAK_WIDTH])
-            rise = top - max(window[:_PEAK_WIDTH].min(), window[_PEAK_WIDTH:].min())
+        peaks, counts = [], hits.tolist()
+        for start, top in enumerate(counts[_PEAK_WIDTH:-_PEAK_WIDTH]):
+            window = counts[start : start + 2 * _PEAK_WIDTH + 1]
+            if window.index(max(window)) != _PEAK_WIDTH:
+                continue
+            rise = top - max(min(window[:_PEAK_WIDTH]), min(window[_PEAK_WIDTH:]))
             if rise >= max(_LEAST_PROMINENCE * top, _LEAST_RISE) and top >= _LEAST_OVERLAP * self._points.shape[1]:
-                weights = np.maximum(window - (top - 0.5 * rise), 0.0)  # the centre of the peak's upper half
+                weights = np.maximum(np.array(window) - (top - 0.5 * rise), 0.0)  # the centre of the peak's upper half
                 peaks.append(Shift(weights @ shifts[start : start + len(window)] / weights.sum(), rotation, top))
         return sorted(peaks, key=lambda shift: -shift.hits)
 
     def _best_rotation(self, rotation: Array, shift: Array) -> Array:
         """Climb from `rotation`, one axis at a time."""
-        most = self._hits(rotation, shift[None])[0]
+        shifts = shift[None] / self._size
+        most = _count_hits(self._earlier, self._points, np.ascontiguousarray(rotation), shifts, self._hit)[0]
         for turn in _TURNS:
-            while (hits := self._hits(turned := rotation @ turn, shift[None])[0]) > most:
+            while (
+                hits := _count_hits(self._earlier, self._points, turned := rotation.dot(turn), shifts, self._hit)[0]
+            ) > most:
                 rotation, most = turned, hits
         return rotation
 
     def _hits(self, rotation: Array, shifts: Array) -> Array:
-        return _count_hits(self._earlier.slots, self._size, self._points, np.ascontiguousarray(rotation), shifts)
-
-
-def _occupancy(frame: Frame, voxel_size: float) -> tuple[VoxelTable, Array]:
-    points, table = frame.map_points.at_most(_MOST_POINTS).vectors, VoxelTable(voxel_size, 1)
-    table.claim(points)
-    return table, points
+        return _count_hits(self._earlier, self._points, np.ascontiguousarray(rotation), shifts / self._size, self._hit)

@@ -11,8 +11,11 @@ import numpy as np
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
 from steam_dicp_ros.frontend.frame import Samples
-from steam_dicp_ros.frontend.sampling import spread_indices
+from steam_dicp_ros.frontend.motion_fit import eliminated_system
+from steam_dicp_ros.frontend.sampling import DOPPLER, TIME, spread_indices
+from steam_dicp_ros.numerics.elimination import back_substitute
 from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 
 _SAMPLED_POINTS, _FEWEST_POINTS = 1200, 100  # enough to hold some near ones
 _LARGEST_ERROR = 0.2  # of the speed; a point that differs more from the static world is traffic
@@ -25,6 +28,7 @@ _LEAST_GAIN = 0.1  # in the mean log-likelihood of a point; the bias feigns a fi
 _LEAST_SPEED, _FASTER = 1.0, 1.5  # m/s; at so many times the speed of the last test, it is repeated
 _FINDINGS, _AGREEMENT = 3, 0.5  # so many in a row, within this share of the offset, give a verdict
 _MOST_TRIES, _PAUSE = 8, 300  # tests at one speed; scans until the next
+_ERROR = 9  # the row after the Jacobian
 
 
 class RayOriginCheck:
@@ -36,7 +40,7 @@ class RayOriginCheck:
 
     def update(self, returns: Array, ego: EgoVelocity) -> None:
         """From rows x, y, z, time, Doppler and range. The faster the lidar, the more a test shows."""
-        speed, self._pause = math.hypot(*ego.velocity[:2]), self._pause - 1
+        speed, self._pause = ego.level_speed, self._pause - 1
         if not self._enabled or speed < _LEAST_SPEED or (self._pause > 0 and speed < _FASTER * self._tested_speed):
             return
         if self.offset is not None and speed < self._tested_speed:
@@ -60,16 +64,18 @@ def _agree(one: Array | None, other: Array | None) -> bool:
 
 def find_ray_offset(points: Samples, velocity: Array) -> Array | None:
     """The lidar's place, if Doppler clearly shows it to be elsewhere. `velocity` is a guess."""
-    state, limit = np.concatenate([velocity, np.zeros(6)]), _LARGEST_ERROR * float(np.linalg.norm(velocity))
+    state, limit = np.concatenate([velocity, np.zeros(6)]), _LARGEST_ERROR * math.hypot(*velocity)
     with np.errstate(invalid="ignore"):
-        points = Samples(points.rows[:, np.abs(_linearized(points, state)[1]) < limit + _LEAST_ERROR])
+        points = points.take(np.flatnonzero(np.abs(_linearized(points.rows, state)[_ERROR]) < limit + _LEAST_ERROR))
     if len(points) < _FEWEST_POINTS:
         return None
     at_origin = _fitted(points, state, 6, limit, _STEPS_WITHOUT_OFFSET)[1]
     state, elsewhere = _fitted(points, state, 9, limit, _STEPS)
+    if math.hypot(*state[6:]) <= _LEAST_OFFSET:
+        return None
     scale = _robust_scale(elsewhere)
     gain = np.mean(np.log((scale**2 + at_origin**2) / (scale**2 + elsewhere**2)))
-    return state[6:] if gain > _LEAST_GAIN and np.linalg.norm(state[6:]) > _LEAST_OFFSET else None
+    return state[6:] if gain > _LEAST_GAIN else None
 
 
 def _fitted(points: Samples, state: Array, free: int, widest: float, steps: int) -> tuple[Array, Array]:
@@ -77,26 +83,41 @@ def _fitted(points: Samples, state: Array, free: int, widest: float, steps: int)
 
     The robust cost starts wide, or the few near points that show the offset would pass for outliers.
     """
-    state, prior = state.copy(), np.diag(_PRIOR_DEVIATIONS[:free] ** -2.0)
-    rows, errors = _linearized(points, state)
+    state, prior = state.copy(), _PRIOR_DEVIATIONS[:free] ** -2.0
+    rows = _linearized(points.rows, state)
     for step in range(steps):
-        noise = _robust_scale(errors)
+        noise = _robust_scale(rows[_ERROR])
         scale = noise * max(0.25 * widest / noise, 1.0) ** max(1.0 - step / (steps - 2), 0.0)
-        weighted = rows[:free] / (noise**2 * (1.0 + (errors / scale) ** 2))
-        state[:free] -= np.linalg.solve(weighted @ rows[:free].T + prior, weighted @ errors + prior @ state[:free])
-        rows, errors = _linearized(points, state)
-    return state, errors
+        weights = (scale / noise) ** 2 / (scale**2 + rows[_ERROR] ** 2)
+        state[:free] += back_substitute(eliminated_system(rows, weights, prior, -state), state[:0])
+        rows = _linearized(points.rows, state)
+    return state, rows[_ERROR]
 
 
-def _linearized(points: Samples, state: Array) -> tuple[Array, Array]:
-    """The Jacobian (9, N) and the errors of the Doppler."""
-    rays, times = points.vectors - state[6:, None], points.times - points.times.mean()
-    ranges = np.sqrt(np.einsum("in,in->n", rays, rays)) + 1e-6
-    directions, velocities = rays / ranges, state[:3, None] + state[3:6, None] * times
-    along = np.einsum("in,in->n", directions, velocities)
-    rows = np.vstack([directions, directions * times, (along * directions - velocities) / ranges])
-    return rows, points.doppler + along
+@kernel
+def _linearized(points: Array, state: Array) -> Array:
+    """The Jacobian (9, N) of the Doppler's errors, and then those."""
+    rows, middle = np.empty((_ERROR + 1, points.shape[1])), 0.0
+    for n in range(points.shape[1]):
+        middle += points[TIME, n] / points.shape[1]
+    for n in range(points.shape[1]):
+        x, y, z, time = (
+            points[0, n] - state[6],
+            points[1, n] - state[7],
+            points[2, n] - state[8],
+            points[TIME, n] - middle,
+        )
+        scale, along = 1.0 / (math.sqrt(x * x + y * y + z * z) + 1e-6), 0.0
+        for i, ray in enumerate((x, y, z)):
+            rows[i, n], rows[3 + i, n] = ray * scale, ray * scale * time
+            along += ray * scale * (state[i] + state[3 + i] * time)
+        for i in range(3):
+            rows[6 + i, n] = (along * rows[i, n] - state[i] - state[3 + i] * time) * scale
+        rows[_ERROR, n] = points[DOPPLER, n] + along
+    return rows
 
 
 def _robust_scale(errors: Array) -> float:
-    return _CAUCHY_SCALE * max(float(np.partition(np.abs(errors), len(errors) // 2)[len(errors) // 2]), _LEAST_ERROR)
+    sizes = np.abs(errors)
+    sizes.partition(len(sizes) // 2)
+    return _CAUCHY_SCALE * max(sizes.item(len(sizes) // 2), _LEAST_ERROR)

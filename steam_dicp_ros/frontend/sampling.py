@@ -4,6 +4,7 @@ import numpy as np
 
 from steam_dicp_ros.numerics.voxel_table import EMPTY, home_slot, voxel_key
 from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.intrinsics import add_to_row, lowest_set_bit
 from steam_dicp_ros.runtime.jit import kernel
 
 # Returns are stored as the rows x, y, z, then these. In means of returns, their count takes the place of the range.
@@ -12,6 +13,8 @@ LARGEST_DOPPLER = 1e3  # m/s; anything beyond is a marker for no value
 GOLDEN_STEP = 0.6180339887
 _DRAWS = 1 << 24  # the resolution of the chance that a return stays
 _EVEN_RANGE = 10.0  # m, added to each range, so that the nearest returns keep a share
+# Eight bytes that are 0 or 1, times one of these, have them as bits or have their sum in the product's highest byte.
+_BYTES_TO_BITS, _SUM_OF_BYTES = np.uint64(0x0102040810204080), np.uint64(0x0101010101010101)
 
 
 def spread_indices(count: int, wanted: int) -> Array:
@@ -23,9 +26,10 @@ def spread_indices(count: int, wanted: int) -> Array:
 def usable_ranges(points: Array, times: Array, first: float, last: float, near: float, far: float) -> Array:
     """Each point's range, or 0 where its range or its time is out of bounds or not a number."""
     ranges = np.empty(len(times), np.float32)
+    early, late, least, most = np.float32(first), np.float32(last), np.float32(near), np.float32(far)
     for n in range(len(ranges)):
         distance = np.sqrt(points[0, n] * points[0, n] + points[1, n] * points[1, n] + points[2, n] * points[2, n])
-        inside = (distance >= near) & (distance <= far) & (times[n] >= first) & (times[n] <= last)
+        inside = (distance >= least) & (distance <= most) & (times[n] >= early) & (times[n] <= late)
         ranges[n] = distance if inside else np.float32(0.0)
     return ranges
 
@@ -37,43 +41,67 @@ def thin_returns(points: Array, times: Array, doppler: Array, ranges: Array, wan
     Near returns crowd together, so the chance of staying rises with range. The draw is a golden-ratio sequence,
     which is even along every beam however the beams are interleaved.
     """
-    count, total = 0, np.float32(0.0)
+    count, total = np.float32(0.0), np.float32(0.0)  # exact, up to far more points than a scan may have
     for n in range(len(ranges)):
-        count += ranges[n] > 0.0
+        count += np.float32(ranges[n] > 0.0)
         total += ranges[n]
     slope = np.float32(wanted * _DRAWS / (total + count * _EVEN_RANGE) if count > wanted else _DRAWS)
-    stays = np.empty(len(ranges), np.uint8)
+    stays = np.zeros(-(-len(ranges) // 64) * 64, np.uint8)
     for n in range(len(ranges)):
         draw = np.int32((np.uint32(n) * np.uint32(0x9E3779B9) >> np.uint32(8)) & np.uint32(_DRAWS - 1))
         stays[n] = (ranges[n] > 0.0) & (np.float32(draw) < slope * (ranges[n] + np.float32(_EVEN_RANGE)))
-    chosen, kept = np.empty(len(ranges) + 1, np.uint32), np.uint64(0)
-    for n in range(len(ranges)):  # without a branch, which would be mispredicted half of the time
-        chosen[kept] = n
-        kept += np.uint64(stays[n])
-    rows = np.empty((6, int(kept)), np.float32)
-    for column in range(rows.shape[1]):
-        n = chosen[column]
-        rows[0, column], rows[1, column], rows[2, column] = points[0, n], points[1, n], points[2, n]
-        rows[TIME, column], rows[DOPPLER, column], rows[RANGE, column] = times[n], doppler[n], ranges[n]
+    # As bits, so that the time to collect the returns follows the number that stay.
+    eights, bits, kept = stays.view(np.uint64), np.empty(len(stays) // 8, np.uint8), np.uint64(0)
+    for n in range(len(bits)):
+        bits[n] = eights[n] * _BYTES_TO_BITS >> np.uint64(56)
+        kept += eights[n] * _SUM_OF_BYTES >> np.uint64(56)
+    rows, column, words = np.empty((6, np.int64(kept)), np.float32), np.uint64(0), bits.view(np.uint64)
+    for index in range(len(words)):
+        word = words[index]
+        while word:
+            n = np.uint64(64 * index) + lowest_set_bit(word)
+            rows[0, column], rows[1, column], rows[2, column] = points[0, n], points[1, n], points[2, n]
+            rows[TIME, column], rows[DOPPLER, column], rows[RANGE, column] = times[n], doppler[n], ranges[n]
+            word, column = word & (word - np.uint64(1)), column + np.uint64(1)
     return rows
+
+
+@kernel
+def take_columns(rows: Array, indices: Array, limit: int) -> Array:
+    """rows[:, indices], evenly thinned to `limit`."""
+    chosen, step = np.empty(min(len(indices), limit), np.uint64), max(len(indices) / limit, 1.0)
+    for n in range(len(chosen)):
+        chosen[n] = indices[np.uint64(np.int64(n * step))]
+    taken = np.empty((len(rows), len(chosen)))
+    for i in range(len(rows)):
+        for n in range(len(chosen)):
+            taken[i, n] = rows[i, chosen[n]]
+    return taken
 
 
 @kernel
 def time_order(times: Array, indices: Array) -> Array:
     """`indices` by rising time, to a thousandth of the span: a counting sort."""
-    first, last = np.inf, -np.inf
-    for index in indices:
-        first, last = min(first, times[index]), max(last, times[index])
-    rate, starts = 1023.0 / max(last - first, 1e-9), np.zeros(1025, np.int64)
-    for index in indices:
-        starts[int((times[index] - first) * rate) + 1] += 1
+    chosen, first, last = np.empty(len(indices)), np.inf, -np.inf
+    for n in range(len(indices)):
+        chosen[n] = time = times[np.uint64(indices[n])]
+        first, last = time if time < first else first, time if time > last else last
+    rate, starts, buckets = (
+        1023.0 / max(last - first, 1e-9),
+        np.zeros(1024, np.uint32),
+        np.empty(len(indices), np.uint32),
+    )
+    for n in range(len(indices)):
+        buckets[n] = np.int32((chosen[n] - first) * rate)
+    for n in range(len(indices)):
+        starts[buckets[n]] += 1
+    total = 0
     for bucket in range(1024):
-        starts[bucket + 1] += starts[bucket]
+        starts[bucket], total = total, total + starts[bucket]
     ordered = np.empty(len(indices), np.int64)
-    for index in indices:
-        bucket = int((times[index] - first) * rate)
-        ordered[starts[bucket]] = index
-        starts[bucket] += 1
+    for n in range(len(indices)):
+        ordered[starts[buckets[n]]] = indices[n]
+        starts[buckets[n]] += 1
     return ordered
 
 
@@ -91,64 +119,57 @@ def voxel_keys(points: Array, times: Array, keep: Array, size: float, shift: Arr
 
 @kernel
 def group(keys: Array) -> tuple[Array, int]:
-    """Each key's group, numbered by first appearance, and the number of groups. EMPTY stays EMPTY."""
+    """Each key's group, numbered from 1 by first appearance, and the number of groups. EMPTY is in group 0."""
     size = 64
     while size < 2 * len(keys):
         size *= 2
-    slots, known = np.full(size, EMPTY, np.int32), np.empty(len(keys), np.int64)
-    labels, count = np.empty(len(keys), np.int32), 0
-    for n in range(len(keys)):
-        key, label = keys[n], EMPTY
+    slots, known = np.zeros(size, np.uint32), np.empty(len(keys) + 2, np.int64)
+    labels, count = np.zeros(len(keys), np.uint32), np.uint32(0)
+    for n in range(
+        len(keys)
+    ):  # a new key takes the same way as a known one, since a branch would often be mispredicted
+        key = keys[n]
         if key != EMPTY:
-            slot = home_slot(key, size - 1)
+            slot, known[0] = home_slot(key, size - 1), key  # so that a free slot ends the search too
             label = slots[np.uint64(slot)]
-            while label != EMPTY and known[np.uint64(label)] != key:
+            while known[label] != key:
                 slot = (slot + 1) & (size - 1)
                 label = slots[np.uint64(slot)]
-            if label == EMPTY:
-                slots[slot] = label = count
-                known[count] = key
-                count += 1
-        labels[n] = label
-    return labels, count
+            is_new, known[count + 1] = np.uint32(label == 0), key
+            count = np.uint32(count + is_new)
+            slots[np.uint64(slot)] = labels[n] = label + is_new * count
+    return labels, int(count)
 
 
 @kernel
 def pick(labels: Array, count: int) -> Array:
     """The index of one member of each group: scattered like a random choice, but repeatable."""
-    chosen, best = np.empty(count, np.int64), np.full(count, -1, np.int64)
-    for n in range(len(labels)):
-        if labels[n] != EMPTY:
-            label, lot = np.uint64(labels[n]), home_slot(n * n, 0xFFFFFF)
-            if lot > best[label]:
-                best[label], chosen[label] = lot, n
+    best, chosen = np.zeros(count + 1, np.int64), np.empty(count, np.int64)
+    for n in range(len(labels)):  # the lot in the high half, and the index in the low one, where the first wins a tie
+        best[labels[n]] = max(best[labels[n]], home_slot(n * n, 0xFFFFFF) << 32 | 0xFFFFFFFF - n)
+    for label in range(count):
+        chosen[label] = 0xFFFFFFFF - (best[label + 1] & 0xFFFFFFFF)
     return chosen
 
 
 @kernel
 def average(labels: Array, count: int, points: Array, times: Array, doppler: Array) -> Array:
     """Rows x, y, z, time, Doppler and member count, with a column for each group."""
-    sums = np.zeros((count, 6), np.float32)
-    for n in range(len(labels)):
-        if labels[n] != EMPTY:
-            label = np.uint64(labels[n])
-            for i in range(3):
-                sums[label, i] += points[i, n]
-            sums[label, TIME] += times[n]
-            sums[label, DOPPLER] += doppler[n]
-            sums[label, COUNT] += np.float32(1.0)
-    return means_of(sums)
+    sums, one = np.zeros((count + 1, 8), np.float32), np.float32(1.0)
+    for n in range(len(labels)):  # padded to eight, which a processor adds at once
+        add_to_row(sums, labels[n], (points[0, n], points[1, n], points[2, n], times[n], doppler[n], one, one, one))
+    return means_of(sums[1:], COUNT + 1)
 
 
 @kernel
-def means_of(sums: Array) -> Array:
-    """From a row of five sums and their count for each group, to a column of means and that count."""
-    means = np.empty((6, len(sums)))
+def means_of(sums: Array, size: int) -> Array:
+    """From a row of sums for each group, one of them its `COUNT`, to a column of `size` means and that count."""
+    means = np.empty((size, len(sums)))
     for column in range(len(sums)):
-        means[COUNT, column] = sums[column, COUNT]
         scale = 1.0 / sums[column, COUNT]
-        for i in range(5):
+        for i in range(size):
             means[i, column] = sums[column, i] * scale
+        means[COUNT, column] = sums[column, COUNT]
     return means
 
 

@@ -118,17 +118,19 @@ class Cloud:
         """One field of every point, as a view if the rows have no padding."""
         return self.grid(name).reshape(-1)
 
-    def table(self, names: list[str]) -> tuple[Array, Array] | None:
-        """The points as rows of uint32, and these fields' columns, if they are aligned cells of 4 bytes."""
-        fields = [self.fields[self.field_names.index(name)] for name in names]
-        aligned = all(one.offset % 4 == 0 and 0 <= one.offset < self.point_step for one in fields)
+    def cells_of(self, names: list[str]) -> Array | None:
+        """These fields' columns in the `table`, if each starts at one."""
+        offsets = np.array([self.fields[self.field_names.index(name)].offset for name in names])
+        return offsets // 4 if ((offsets % 4 == 0) & (offsets >= 0) & (offsets < self.point_step)).all() else None
+
+    def table(self) -> Array | None:
+        """The points as rows of uint32, if they are packed and aligned so. `grid` tells whether they are all there."""
         packed = self.height == 1 or self.row_step == self.width * self.point_step
-        if not (aligned and packed and self.point_step % 4 == 0) or self.is_bigendian:
+        if not packed or self.point_step % 4 or self.is_bigendian:
             return None
-        table = np.frombuffer(self.data, np.uint32, len(self.column(names[0])) * self.point_step // 4)
-        table.flags.writeable = False  # the kernel is compiled for one kind of array
-        columns = np.array([one.offset // 4 for one in fields])
-        return (table.reshape(-1, self.point_step // 4), columns) if table.flags.aligned else None
+        # Read-only whatever the buffer is, since the kernel is compiled for one kind of array.
+        table = np.ndarray((self.height * self.width, self.point_step // 4), "u4", memoryview(self.data).toreadonly())
+        return table if table.flags.aligned else None
 
     def kind_of(self, name: str) -> str:
         """As NumPy writes it, such as f4. Empty if it is unknown."""
@@ -136,7 +138,7 @@ class Cloud:
 
     def grid(self, name: str) -> Array:
         """A view of one field, (height, width)."""
-        field = self.fields[self.field_names.index(name)]
+        field = next(one for one in self.fields if one.name == name)
         if field.datatype not in DATATYPES:
             raise ScanError(f"the field {name!r} has the unknown datatype {field.datatype}")
         dtype = np.dtype((">" if self.is_bigendian else "<") + DATATYPES[field.datatype])

@@ -1,12 +1,15 @@
 """The one decoder from clouds to scans, for live messages, bags and data sets."""
 
+from collections.abc import Callable
+from functools import lru_cache
 from logging import WARNING
+from typing import NamedTuple
 
 import numpy as np
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.errors import ScanError
-from steam_dicp_ros.io.cloud import Cloud
+from steam_dicp_ros.io.cloud import Cloud, Field
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.notices import Notices
 from steam_dicp_ros.scan import Scan
@@ -18,6 +21,7 @@ TIME_NAMES = (
     *("nanosecs_since_frame", "timestamp_nanosecs"),
 )
 _VALID_DROP_REASON = 1  # Voyant's code for a return that was not dropped
+_ALL_POINTS, _GOLDEN_STEP = np.empty(0, np.int64), (5**0.5 - 1) / 2
 
 
 def find_field(cloud: Cloud, known: tuple[str, ...], chosen: str = "", parameter: str = "") -> str | None:
@@ -28,20 +32,58 @@ def find_field(cloud: Cloud, known: tuple[str, ...], chosen: str = "", parameter
     return chosen or next((name for wanted in known for name in names if name.lower() == wanted), None)
 
 
-def _valid(cloud: Cloud, coordinates: Array, doppler: Array | None) -> Array:
+def _evenly(count: int, most: int) -> Array:
+    """The indices of up to `most` of `count` points. Empty for all of them."""
+    if not 0 < most < count:
+        return _ALL_POINTS
+    stride = -(-count // most)
+    return _one_in_each(stride, most)[: count // stride]
+
+
+@lru_cache(maxsize=16)
+def _one_in_each(stride: int, count: int) -> Array:
+    """At irregular steps: a fixed one could meet the same few beams every time."""
+    runs = np.arange(count)
+    return runs * stride + (runs * _GOLDEN_STEP % 1.0 * stride).astype(np.int64)
+
+
+def _column(cloud: Cloud, name: str, chosen: Array) -> Array:
+    return cloud.column(name)[chosen] if len(chosen) else cloud.column(name)
+
+
+def _valid(cloud: Cloud, chosen: Array, coordinates: Array, doppler: Array | None) -> Array:
     valid = np.isfinite(coordinates).all(axis=0) & (coordinates != 0.0).any(axis=0)
     if "drop_reason" in cloud.field_names:
-        valid &= cloud.column("drop_reason") == _VALID_DROP_REASON
+        valid &= _column(cloud, "drop_reason", chosen) == _VALID_DROP_REASON
     return valid if doppler is None else valid & np.isfinite(doppler)
 
 
+class _Layout(NamedTuple):
+    """Where a stream keeps what. It is looked up once, since the clouds of a stream all have the same fields."""
+
+    fields: tuple[Field, ...]
+    point_step: int
+    doppler: str | None
+    time: str | None
+    cells: Array | None  # of x, y, z, Doppler and time among a point's 4-byte cells, if the first four are float32
+    time_kind: str  # of that cell; empty if the time is not in one
+    may_drop: bool  # whether points that look valid may be invalid
+
+
 class Decoder:
-    def __init__(self, config: Config, compiled: bool = False) -> None:
-        """A `compiled` one gives the same scans faster, but loads Numba."""
-        self._config, self._compiled, self._notices = config, compiled, Notices()
+    def __init__(self, config: Config, for_odometry: bool = False) -> None:
+        """One `for_odometry` keeps to `max_points`. It is faster too, but loads Numba."""
+        self._config, self._notices = config, Notices()
+        self._layout: _Layout | None = None
+        self._gather: Callable[[Array, Array, Array], tuple[Array, bool]] | None = None
+        self._max_points = config.max_points if for_odometry else 0
+        if for_odometry:
+            from steam_dicp_ros.numerics.columns import gather_columns
+
+            self._gather = gather_columns
         self._point_times = PointTimes(config.time_unit, config.time_origin)
         self._last_stamp_ns: int | None = None
-        self.kept: Array | None = None  # which points of the last cloud are in its scan; None if all are
+        self.kept: Array | None = None  # the indices of the last cloud's points that are in its scan; None if all are
 
     @property
     def time_convention(self) -> TimeConvention | None:
@@ -50,40 +92,59 @@ class Decoder:
     def decode(self, cloud: Cloud) -> Scan:
         """The cloud's valid points. Raises `ScanError` if it is malformed."""
         stamp_ns, self.kept = self._stamp(cloud), None
-        missing = [axis for axis in "xyz" if axis not in cloud.field_names]
-        if missing:
-            raise ScanError(f"the cloud has no field {missing[0]!r}; its fields are {', '.join(cloud.field_names)}")
+        layout = self._layout_of(cloud)
+        if cloud.grid("x").size == 0:
+            return Scan(stamp_ns, np.empty((0, 3)), arrival_ns=cloud.arrival_ns, sensor=cloud.sensor)
+        chosen = _evenly(cloud.width * cloud.height, self._max_points)
         with np.errstate(all="ignore"):
-            if len(cloud.column("x")) == 0:
-                return Scan(stamp_ns, np.empty((0, 3)), arrival_ns=cloud.arrival_ns, sensor=cloud.sensor)
-            coordinates, columns, plain = self._columns(cloud)
+            coordinates, doppler, raw_times, plain = self._columns(cloud, layout, chosen)
             if self._config.point_scale != 1.0:
                 coordinates *= np.float32(self._config.point_scale)
-            doppler = self._doppler(cloud, columns)
-            valid = None if plain else _valid(cloud, coordinates, doppler)
-            times = self._times(cloud, columns, stamp_ns, valid) if self._config.use_point_times else None
-            if times is not None and np.isnan(times.min()):
+            doppler = self._doppler(cloud, doppler, plain) if self._config.use_doppler else None
+            valid = None if plain and not layout.may_drop else _valid(cloud, chosen, coordinates, doppler)
+            times = (
+                self._times(cloud, layout.time, raw_times, stamp_ns, valid) if self._config.use_point_times else None
+            )
+            if times is not None and self._point_times.has_strays:
                 valid = ~np.isnan(times) if valid is None else valid & ~np.isnan(times)
+        self.kept = chosen if len(chosen) else None
         if valid is not None and not valid.all():
-            self.kept = valid
+            self.kept = chosen[valid] if len(chosen) else np.flatnonzero(valid)
             coordinates = np.array([row[valid] for row in coordinates])
             times, doppler = (None if values is None else values[valid] for values in (times, doppler))
         return Scan(stamp_ns, coordinates.T, times, doppler, cloud.arrival_ns, cloud.sensor)
 
-    def _columns(self, cloud: Cloud) -> tuple[Array, dict[str, Array], bool]:
-        """The coordinates (3, N), copies of some other fields, and whether every point is known to be valid."""
-        config = self._config
-        doppler = config.use_doppler and find_field(cloud, DOPPLER_NAMES, config.doppler_field, "doppler_field")
-        time = config.use_point_times and find_field(cloud, TIME_NAMES, config.time_field, "time_field")
-        names = ["x", "y", "z", doppler or "x", time if time and cloud.kind_of(time).endswith("4") else "x"]
-        if self._compiled and all(cloud.kind_of(name) == "f4" for name in names[:4]) and (table := cloud.table(names)):
-            from steam_dicp_ros.numerics.columns import gather_columns
+    def _layout_of(self, cloud: Cloud) -> _Layout:
+        config, layout = self._config, self._layout
+        if layout is not None and (layout.fields, layout.point_step) == (cloud.fields, cloud.point_step):
+            return layout
+        if missing := [axis for axis in "xyz" if axis not in cloud.field_names]:
+            raise ScanError(f"the cloud has no field {missing[0]!r}; its fields are {', '.join(cloud.field_names)}")
+        doppler = (
+            find_field(cloud, DOPPLER_NAMES, config.doppler_field, "doppler_field") if config.use_doppler else None
+        )
+        time = find_field(cloud, TIME_NAMES, config.time_field, "time_field") if config.use_point_times else None
+        time_kind = cloud.kind_of(time) if time and cloud.kind_of(time).endswith("4") else ""
+        names = ["x", "y", "z", doppler or "x", time if time and time_kind else "x"]
+        cells = cloud.cells_of(names) if all(cloud.kind_of(name) == "f4" for name in names[:4]) else None
+        may_drop = "drop_reason" in cloud.field_names or not config.point_scale == config.doppler_scale == 1.0
+        self._layout = _Layout(cloud.fields, cloud.point_step, doppler, time, cells, time_kind, may_drop)
+        return self._layout
 
-            rows, plain = gather_columns(*table)
-            columns = {name: row.view(cloud.kind_of(name)) for name, row in zip(names[3:], rows[3:], strict=True)}
-            unscaled = config.point_scale == config.doppler_scale == 1.0
-            return rows[:3].view(np.float32), columns, plain and unscaled and "drop_reason" not in cloud.field_names
-        return np.array([cloud.column(axis) for axis in "xyz"], np.float32), {}, False
+    def _columns(self, cloud: Cloud, layout: _Layout, chosen: Array) -> tuple[Array, Array | None, Array | None, bool]:
+        """The coordinates (3, N), the Doppler, the raw times, and whether the first two are known to be valid."""
+        doppler, time = layout.doppler, layout.time
+        if self._gather is None or layout.cells is None or (table := cloud.table()) is None:
+            return (
+                np.array([_column(cloud, axis, chosen) for axis in "xyz"], np.float32),
+                _column(cloud, doppler, chosen).astype(np.float32) if doppler else None,
+                _column(cloud, time, chosen) if time else None,
+                False,
+            )
+        rows, plain = self._gather(table, layout.cells, chosen)
+        floats = rows.view(np.float32)
+        times = rows[4].view(layout.time_kind) if layout.time_kind else _column(cloud, time, chosen) if time else None
+        return floats[:3], floats[3] if doppler else None, times, plain
 
     def _stamp(self, cloud: Cloud) -> int:
         """One stamp of zero may be a time. From the second in a row, the driver has set none."""
@@ -96,15 +157,10 @@ class Decoder:
         )
         return cloud.arrival_ns
 
-    def _doppler(self, cloud: Cloud, columns: dict[str, Array]) -> Array | None:
-        if not self._config.use_doppler:
-            return None
-        name = find_field(cloud, DOPPLER_NAMES, self._config.doppler_field, "doppler_field")
-        if name is not None:
-            doppler = columns[name] if name in columns else cloud.column(name).astype(np.float32)
-            if np.isfinite(doppler[0]) or np.isfinite(doppler).any():
-                factor = self._config.doppler_sign * self._config.doppler_scale
-                return doppler if factor == 1.0 else doppler * np.float32(factor)
+    def _doppler(self, cloud: Cloud, doppler: Array | None, is_finite: bool) -> Array | None:
+        if doppler is not None and (is_finite or np.isfinite(doppler).any()):
+            factor = self._config.doppler_sign * self._config.doppler_scale
+            return doppler if factor == 1.0 else doppler * np.float32(factor)
         self._notices.once(
             WARNING,
             f"no Doppler in the fields {', '.join(cloud.field_names)}: running as STEAM-ICP, on geometry alone. "
@@ -113,13 +169,13 @@ class Decoder:
         )
         return None
 
-    def _times(self, cloud: Cloud, columns: dict[str, Array], stamp_ns: int, valid: Array | None) -> Array | None:
-        name, offsets = find_field(cloud, TIME_NAMES, self._config.time_field, "time_field"), None
-        valid = None if valid is None or valid.all() else valid
+    def _times(
+        self, cloud: Cloud, name: str | None, raw: Array | None, stamp_ns: int, valid: Array | None
+    ) -> Array | None:
+        valid, offsets = None if valid is None or valid.all() else valid, None
         if valid is not None and not valid.any():
             return None
-        if name is not None:
-            raw = columns[name] if name in columns else cloud.column(name)
+        if name is not None and raw is not None:
             offsets = self._point_times.offsets(raw if valid is None else raw[valid], stamp_ns, name)
         if offsets is None:
             cause = "no per-point time" if name is None else f"all times in {name!r} are equal"

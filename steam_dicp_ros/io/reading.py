@@ -39,14 +39,14 @@ class ScanReader:
         one_frame: bool = False,
         with_imu: bool = False,
         all_lidars: bool = False,
-        compiled: bool = False,
+        for_odometry: bool = False,
     ) -> None:
         """With `one_frame`, a lidar's clouds in another frame than its first are skipped."""
         self._names = recording.lidars if all_lidars else ()
         if recording.lidars:
             config = config.updated({"lidars": recording.lidars})
         self._decoders = {
-            name: Decoder(config.of_lidar(index), compiled) for index, name in enumerate(self._names or ("",))
+            name: Decoder(config.of_lidar(index), for_odometry) for index, name in enumerate(self._names or ("",))
         }
         self.decoder, self.skips = next(iter(self._decoders.values())), Skips()  # the first lidar's
         self._recording, self._one_frame, self._imu_required = recording, one_frame, config.use_imu

@@ -1,5 +1,7 @@
 """The map around the vehicle."""
 
+from functools import partial
+
 import numpy as np
 
 from steam_dicp_ros.config import OUTDOOR_MAP_VOXEL, Config
@@ -64,7 +66,7 @@ class LocalMap:
 
     def match(self, points: Array) -> Matches:
         matches, planes = Matches.none(points.shape[1]), self._surfels if self._surfels.levels else self._points
-        self._workers.split(lambda start, stop: planes.match(points, matches, start, stop), points.shape[1])
+        self._workers.split(partial(planes.match, points, matches), points.shape[1])
         return matches
 
     def _tables(self) -> list[VoxelTable]:

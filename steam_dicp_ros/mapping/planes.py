@@ -1,69 +1,97 @@
 """Planes by principal component analysis, and the planes matched to a set of points."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
 
+# The rows of `Matches`, after the three of the normal.
+OFFSET = 3
+PLANARITY = 4  # 0 to 1: the paper's alpha = (sigma_2 - sigma_3) / sigma_1, or a surfel's sharpness
+VARIANCE = 5  # of a point's distance to the plane, m^2
+TILT = 6  # the deviation of the normal, rad
+_NO_PLANE = np.array([0.0, 0.0, 0.0, 0.0, 0.0, 1e6, 1.0])[:, None]
+LEAST, MIDDLE, MOST = 3, 4, 5  # the rows of `fit_planes` with the eigenvalues
+_NEWTON_STEPS = 10  # a plane needs two; only a round cluster needs all
 
-class Matches(NamedTuple):
-    """One plane n'x = offset for each point. A point without a plane has planarity 0."""
 
-    normals: Array  # (3, N)
-    offsets: Array
-    planarity: Array  # 0 to 1: the paper's alpha = (sigma_2 - sigma_3) / sigma_1, or a surfel's sharpness
-    variances: Array  # of a point's distance to the plane, m^2
-    tilts: Array  # the deviation of the normal, rad
+class Matches:
+    """One plane n'x = offset for each point, in a column of `rows`. A point without a plane has planarity 0."""
+
+    def __init__(self, rows: Array) -> None:
+        self.rows, self.normals = rows, rows[:3]
 
     @classmethod
     def none(cls, count: int) -> "Matches":
-        return cls(np.zeros((3, count)), np.zeros(count), np.zeros(count), np.full(count, 1e6), np.ones(count))
+        return cls(_NO_PLANE.repeat(count, axis=1))
+
+    @property
+    def planarity(self) -> Array:
+        return self.rows[PLANARITY]
+
+    @property
+    def variances(self) -> Array:
+        return self.rows[VARIANCE]
 
     def distances(self, points: Array) -> Array:
-        return _distances(self.normals, self.offsets, points)
+        return _distances(self.rows, points)
 
 
 @kernel
-def _distances(normals: Array, offsets: Array, points: Array) -> Array:
-    distances = np.empty(len(offsets))
-    for n in range(len(offsets)):
-        along = normals[0, n] * points[0, n] + normals[1, n] * points[1, n] + normals[2, n] * points[2, n]
-        distances[n] = along - offsets[n]
+def _distances(matches: Array, points: Array) -> Array:
+    distances = np.empty(points.shape[1])
+    for n in range(len(distances)):
+        along = matches[0, n] * points[0, n] + matches[1, n] * points[1, n] + matches[2, n] * points[2, n]
+        distances[n] = along - matches[OFFSET, n]
     return distances
 
 
 @kernel
-def fit_plane(
-    xx: float, xy: float, xz: float, yy: float, yz: float, zz: float
-) -> tuple[float, float, float, float, float, float]:
-    """The unit normal of a covariance, then its eigenvalues in rising order. All zero if there is no normal."""
-    trace = xx + yy + zz
-    minors = xx * yy + xx * zz + yy * zz - xy * xy - xz * xz - yz * yz
-    determinant = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
-    if not minors > 1e-9 * trace * trace:
-        return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-    least = 0.0
-    for _ in range(12):  # Newton's method from below finds the smallest root; a plane needs two steps
-        slope = (3.0 * least - 2.0 * trace) * least + minors
-        step = (((least - trace) * least + minors) * least - determinant) / max(slope, 1e-300)
-        least -= step
-        if abs(step) < 1e-7 * trace:
-            break
-    half = 0.5 * (trace - least)
-    gap = math.sqrt(max(half * half - minors + 2.0 * least * half, 0.0))
+def fit_planes(covariances: Array) -> Array:
+    """From rows xx, xy, xz, yy, yz, zz to rows of the unit normal, then of the eigenvalues in rising order.
 
-    a, b, c = xx - least, yy - least, zz - least
-    first, second, third = b * c - yz * yz, a * c - xz * xz, a * b - xy * xy
-    if first >= second and first >= third:
-        x, y, z = first, xz * yz - xy * c, xy * yz - xz * b
-    elif second >= third:
-        x, y, z = xz * yz - xy * c, second, xy * xz - a * yz
-    else:
-        x, y, z = xy * yz - xz * b, xy * xz - a * yz, third
-    length = math.sqrt(x * x + y * y + z * z)
-    if not length > 0.0:
-        return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-    return x / length, y / length, z / length, max(least, 0.0), max(half - gap, 0.0), half + gap
+    Where there is no normal, `MOST` is zero. No loop branches, so that each fits several planes at once.
+    """
+    count = covariances.shape[1]
+    xx, xy, xz, yy, yz, zz = (
+        covariances[0],
+        covariances[1],
+        covariances[2],
+        covariances[3],
+        covariances[4],
+        covariances[5],
+    )
+    planes, minors, determinants = np.zeros((6, count)), np.empty(count), np.empty(count)
+    for n in range(count):
+        minor = yy[n] * zz[n] - yz[n] ** 2
+        minors[n] = xx[n] * (yy[n] + zz[n]) + minor - xy[n] ** 2 - xz[n] ** 2
+        determinants[n] = xx[n] * minor - xy[n] ** 2 * zz[n] + (2.0 * xy[n] * yz[n] - yy[n] * xz[n]) * xz[n]
+    for _ in range(_NEWTON_STEPS):  # from below, they find the smallest root of the characteristic polynomial
+        for n in range(count):
+            trace, least = xx[n] + yy[n] + zz[n], planes[LEAST, n]
+            slope = (3.0 * least - 2.0 * trace) * least + minors[n]
+            step = (((least - trace) * least + minors[n]) * least - determinants[n]) / slope
+            planes[LEAST, n] = max(least - step, 0.0) if slope > 1e-9 * trace * trace else least
+    for n in range(count):
+        least = planes[LEAST, n]
+        a, b, c = xx[n] - least, yy[n] - least, zz[n] - least
+        # The adjugate's longest column.
+        first, second, third = b * c - yz[n] ** 2, a * c - xz[n] ** 2, a * b - xy[n] ** 2
+        u, v, w = xz[n] * yz[n] - xy[n] * c, xy[n] * yz[n] - xz[n] * b, xy[n] * xz[n] - a * yz[n]
+        is_first, is_second = (first >= second) & (first >= third), second >= third
+        planes[0, n] = first if is_first else u if is_second else v
+        planes[1, n] = u if is_first else second if is_second else w
+        planes[2, n] = v if is_first else w if is_second else third
+    for n in range(count):
+        trace, least = xx[n] + yy[n] + zz[n], planes[LEAST, n]
+        half, length = 0.5 * (trace - least), math.sqrt(planes[0, n] ** 2 + planes[1, n] ** 2 + planes[2, n] ** 2)
+        gap = math.sqrt(max(half * half - minors[n] + 2.0 * least * half, 0.0))
+        found = (minors[n] > 1e-9 * trace * trace) & (length > 0.0)
+        planes[MIDDLE, n], planes[MOST, n] = max(half - gap, 0.0) if found else 0.0, half + gap if found else 0.0
+        minors[n] = 1.0 / length if found else 0.0
+    for i in range(3):
+        for n in range(count):
+            planes[i, n] *= minors[n]
+    return planes

@@ -4,28 +4,27 @@ import math
 
 import numpy as np
 
-from steam_dicp_ros.mapping.planes import Matches, fit_plane
+from steam_dicp_ros.mapping.planes import LEAST, MIDDLE, MOST, OFFSET, PLANARITY, TILT, VARIANCE, Matches, fit_planes
 from steam_dicp_ros.numerics.voxel_table import EMPTY, ROW, VoxelTable, find_slot, pack
 from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.intrinsics import AHEAD, prefetch_row
 from steam_dicp_ros.runtime.jit import kernel
-from steam_dicp_ros.runtime.prefetch import AHEAD, prefetch_row
 
 # A row of data is the number of points, then x, y, z of each, measured from the voxel's corner.
 
 
 @kernel
-def _insert(data: Array, cells: Array, size: float, spacing: float, rows: Array, points: Array) -> None:
+def _insert(data: Array, spacing: float, rows: Array, offsets: Array) -> None:
     for n in range(len(rows)):
         prefetch_row(data, rows[min(n + AHEAD, len(rows) - 1)])
         row = rows[n]
         end = 1 + 3 * int(data[row, 0])
         if end == data.shape[1]:
             continue
-        x, y = points[0, n] - size * cells[row, 0], points[1, n] - size * cells[row, 1]
-        z = points[2, n] - size * cells[row, 2]
-        nearest = np.inf
+        x, y, z, nearest = offsets[0, n], offsets[1, n], offsets[2, n], np.float32(np.inf)
         for i in range(1, end, 3):
-            nearest = min(nearest, (data[row, i] - x) ** 2 + (data[row, i + 1] - y) ** 2 + (data[row, i + 2] - z) ** 2)
+            square = (data[row, i] - x) ** 2 + (data[row, i + 1] - y) ** 2 + (data[row, i + 2] - z) ** 2
+            nearest = square if square < nearest else nearest
         if nearest >= spacing * spacing:
             data[row, end], data[row, end + 1], data[row, end + 2] = x, y, z
             data[row, 0] += 1.0
@@ -75,11 +74,10 @@ def _nearest(slots: Array, data: Array, size: float, px: float, py: float, pz: f
 
 
 @kernel
-def _match(
-    slots: Array, data: Array, size: float, neighbours: int, points: Array, start: int, stop: int, matches: Matches
-) -> None:
-    found = np.empty((neighbours, 4))
-    for n in range(start, stop):
+def _neighbourhoods(slots: Array, data: Array, size: float, neighbours: int, points: Array) -> tuple[Array, Array]:
+    """The scatter (6, N) of each point's neighbours, zero if they are too few, and the nearest of them (3, N)."""
+    found, scatter, nearest = np.empty((neighbours, 4)), np.zeros((6, points.shape[1])), points.copy()
+    for n in range(points.shape[1]):
         if _nearest(slots, data, size, points[0, n], points[1, n], points[2, n], found) < neighbours:
             continue
         mx = my = mz = xx = xy = xz = yy = yz = zz = 0.0
@@ -88,14 +86,25 @@ def _match(
         for i in range(neighbours):
             x, y, z = found[i, 0] - mx, found[i, 1] - my, found[i, 2] - mz
             xx, xy, xz, yy, yz, zz = xx + x * x, xy + x * y, xz + x * z, yy + y * y, yz + y * z, zz + z * z
-        x, y, z, least, middle, most = fit_plane(xx, xy, xz, yy, yz, zz)
+        scatter[0, n], scatter[1, n], scatter[2, n] = xx, xy, xz
+        scatter[3, n], scatter[4, n], scatter[5, n] = yy, yz, zz
+        for i in range(3):
+            nearest[i, n] += found[0, i]
+    return scatter, nearest
+
+
+@kernel
+def _match(planes: Array, nearest: Array, neighbours: int, start: int, matches: Array) -> None:
+    for n in range(planes.shape[1]):
+        least, middle, most, column = planes[LEAST, n], planes[MIDDLE, n], planes[MOST, n], start + n
         if most > 0.0:
-            matches.normals[0, n], matches.normals[1, n], matches.normals[2, n] = x, y, z
-            offset = x * (points[0, n] + found[0, 0]) + y * (points[1, n] + found[0, 1])
-            matches.offsets[n] = offset + z * (points[2, n] + found[0, 2])
-            matches.planarity[n] = (math.sqrt(middle) - math.sqrt(least)) / math.sqrt(most)
-            matches.variances[n] = 2.0 * least / neighbours
-            matches.tilts[n] = math.sqrt(least / (middle * neighbours))
+            matches[OFFSET, column] = 0.0
+            for i in range(3):
+                matches[i, column] = planes[i, n]
+                matches[OFFSET, column] += planes[i, n] * nearest[i, n]
+            matches[PLANARITY, column] = (math.sqrt(middle) - math.sqrt(least)) / math.sqrt(most)
+            matches[VARIANCE, column] = 2.0 * least / neighbours
+            matches[TILT, column] = math.sqrt(least / (middle * neighbours))
 
 
 class PointMap:
@@ -105,8 +114,8 @@ class PointMap:
 
     def insert(self, points: Array) -> None:
         """Add points (3, N), except where the voxel is full or holds a point too near."""
-        rows = self.table.claim(points)
-        _insert(self.table.data, self.table.cells, self.table.size, self._spacing, rows, points)
+        rows, offsets = self.table.claim(points)
+        _insert(self.table.data, self._spacing, rows, offsets)
 
     def points(self) -> Array:
         """All points, (N, 3)."""
@@ -114,4 +123,6 @@ class PointMap:
 
     def match(self, points: Array, matches: Matches, start: int, stop: int) -> None:
         """For points[:, start:stop], the plane through the nearest map point with its neighbours' normal."""
-        _match(self.table.slots, self.table.data, self.table.size, self._neighbours, points, start, stop, matches)
+        table, part = self.table, np.ascontiguousarray(points[:, start:stop])
+        scatter, nearest = _neighbourhoods(table.slots, table.data, table.size, self._neighbours, part)
+        _match(fit_planes(scatter), nearest, self._neighbours, start, matches.rows)

@@ -28,11 +28,9 @@ class SurfelPyramid:
 
     def insert(self, points: Array, thinned: bool) -> None:
         """Add points (3, N). A young map needs all of them."""
-        fine, coarse = (
-            (_thinned(points, _FINE_POINTS), _thinned(points, _COARSE_POINTS)) if thinned else (points, points)
-        )
         for level, surfels in enumerate(self.levels):
-            surfels.insert(coarse if level else fine)
+            most = _COARSE_POINTS if level else _FINE_POINTS
+            surfels.insert(_thinned(points, most) if thinned and points.shape[1] > most else points)
 
     def match(self, points: Array, matches: Matches, start: int, stop: int) -> None:
         for surfels in self.levels:
@@ -41,8 +39,8 @@ class SurfelPyramid:
 
 @kernel
 def _thinned(points: Array, most: int) -> Array:
-    thinned, step = np.empty((3, min(points.shape[1], most))), max(points.shape[1] / most, 1.0)
-    for i in range(3):
-        for n in range(thinned.shape[1]):
-            thinned[i, n] = points[i, int(n * step)]
+    thinned, step = np.empty((3, most)), points.shape[1] / most
+    for n in range(most):
+        index = np.uint64(np.int64(n * step))
+        thinned[0, n], thinned[1, n], thinned[2, n] = points[0, index], points[1, index], points[2, index]
     return thinned

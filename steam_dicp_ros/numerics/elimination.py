@@ -6,6 +6,7 @@ block-tridiagonal H costs no more than a solver written for that shape.
 
 import numpy as np
 
+from steam_dicp_ros.numerics.products import add_product
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
 
@@ -93,16 +94,10 @@ def add_lifted(system: Array, first: int, jacobian: Array, block: Array) -> None
     rows, columns = jacobian.shape
     last = len(system)
     weighted = np.zeros((rows, columns))
-    for i in range(rows):
+    add_product(weighted, 0, 0, block, jacobian, rows)
+    add_product(system, first, first, jacobian, weighted, columns)
+    for i in range(columns):
+        gradient = 0.0
         for k in range(rows):
-            factor = block[i, k]
-            for j in range(columns):
-                weighted[i, j] += factor * jacobian[k, j]
-    start = np.uint64(first)
-    for k in range(rows):
-        for i in range(columns):
-            factor = jacobian[k, i]
-            if factor != 0.0:
-                system[first + i, last] += factor * block[k, rows]
-                for j in range(np.uint64(columns)):
-                    system[first + i, start + j] += factor * weighted[k, j]
+            gradient += jacobian[k, i] * block[k, rows]
+        system[first + i, last] += gradient

@@ -3,8 +3,8 @@
 import numpy as np
 
 from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.intrinsics import AHEAD, prefetch_row
 from steam_dicp_ros.runtime.jit import kernel
-from steam_dicp_ros.runtime.prefetch import AHEAD, prefetch_row
 
 EMPTY = -1
 _AXIS_BITS = 20
@@ -36,51 +36,43 @@ def find_slot(slots: Array, key: int) -> int:
     """The slot that holds `key`, or the empty one where it belongs."""
     mask = len(slots) - 1
     slot = home_slot(key, mask)
-    while slots[slot, KEY] != key and slots[slot, KEY] != EMPTY:
+    while (slots[np.uint64(slot), KEY] != key) & (slots[np.uint64(slot), KEY] != EMPTY):
         slot = (slot + 1) & mask
     return slot
 
 
 @kernel
-def locate(points: Array, to_grid: Array) -> tuple[Array, Array]:
-    """Voxel coordinates (3, N) and keys of points (3, N)."""
+def _locate(points: Array, to_grid: Array, from_grid: Array) -> tuple[Array, Array, Array]:
+    """Of points (3, N): their voxels' coordinates (3, N) and keys, and their offsets (3, N) from the corners."""
     cells, keys = np.empty(points.shape, np.int32), np.empty(points.shape[1], np.int64)
+    offsets = np.empty(points.shape, np.float32)
     for i in range(3):
         a, b, c = to_grid[i, 0], to_grid[i, 1], to_grid[i, 2]
         for n in range(len(keys)):
             cells[i, n] = np.int32(np.floor(a * points[0, n] + b * points[1, n] + c * points[2, n]))
+    for i in range(3):
+        a, b, c = from_grid[i, 0], from_grid[i, 1], from_grid[i, 2]
+        for n in range(len(keys)):
+            offsets[i, n] = points[i, n] - (a * cells[0, n] + b * cells[1, n] + c * cells[2, n])
     for n in range(len(keys)):
         keys[n] = pack(cells[0, n], cells[1, n], cells[2, n])
-    return cells, keys
+    return cells, keys, offsets
 
 
 @kernel
-def _find_rows(slots: Array, keys: Array) -> Array:
-    rows, mask = np.empty(len(keys), np.int64), len(slots) - 1
+def _look_up(slots: Array, row_cells: Array, count: int, cells: Array, keys: Array, claim: bool) -> int:
+    """Put each key's row in its place. With `claim`, new ones get rows from `count` on. Gives the new count."""
+    mask, last = len(slots) - 1, len(keys) - 1
     for n in range(len(keys)):
-        prefetch_row(slots, home_slot(keys[min(n + AHEAD, len(keys) - 1)], mask))
-        slot = home_slot(keys[n], mask)
-        while slots[slot, KEY] != keys[n] and slots[slot, KEY] != EMPTY:
-            slot = (slot + 1) & mask
-        rows[n] = slots[slot, ROW]
-    return rows
-
-
-@kernel
-def _claim_rows(slots: Array, row_cells: Array, count: int, cells: Array, keys: Array) -> tuple[Array, int]:
-    rows, mask = np.empty(len(keys), np.int64), len(slots) - 1
-    for n in range(len(keys)):
-        prefetch_row(slots, home_slot(keys[min(n + AHEAD, len(keys) - 1)], mask))
-        slot = home_slot(keys[n], mask)
-        while slots[slot, KEY] != keys[n] and slots[slot, KEY] != EMPTY:
-            slot = (slot + 1) & mask
-        if slots[slot, KEY] == EMPTY:
+        prefetch_row(slots, home_slot(keys[np.uint64(min(n + AHEAD, last))], mask))
+        slot = np.uint64(find_slot(slots, keys[n]))
+        if claim and slots[slot, KEY] == EMPTY:
             slots[slot, KEY], slots[slot, ROW] = keys[n], count
             for i in range(3):
                 row_cells[count, i] = cells[i, n]
             count += 1
-        rows[n] = slots[slot, ROW]
-    return rows, count
+        keys[n] = slots[slot, ROW]
+    return count
 
 
 @kernel
@@ -145,15 +137,18 @@ class VoxelTable:
         self.data = np.zeros((capacity, width), np.float32)
         self.slots = np.full((2 * capacity, 2), EMPTY, np.int64)
 
-    def find(self, points: Array) -> Array:
-        """The row of each point's voxel, or EMPTY."""
-        return _find_rows(self.slots, locate(points, self.to_grid)[1])
+    def find(self, points: Array) -> tuple[Array, Array]:
+        """The row of each point's voxel, or EMPTY, and the point's offset from that voxel's corner."""
+        cells, rows, offsets = _locate(points, self.to_grid, self.from_grid)
+        _look_up(self.slots, self.cells, self.count, cells, rows, False)
+        return rows, offsets
 
-    def claim(self, points: Array) -> Array:
-        """The row of each point's voxel, made where there is none."""
+    def claim(self, points: Array) -> tuple[Array, Array]:
+        """The same, but a row is made where there is none."""
         self.reserve(self.count + points.shape[1])
-        rows, self.count = _claim_rows(self.slots, self.cells, self.count, *locate(points, self.to_grid))
-        return rows
+        cells, rows, offsets = _locate(points, self.to_grid, self.from_grid)
+        self.count = _look_up(self.slots, self.cells, self.count, cells, rows, True)
+        return rows, offsets
 
     def crop(self, centre: Array, radius: float) -> None:
         """Drop the voxels whose centres are farther than `radius` from `centre`."""
@@ -176,4 +171,4 @@ class VoxelTable:
         self.data = memory[first : first - _LINE_FLOATS].reshape(capacity, -1)
         self.data[: self.count] = data
         self.slots = np.full((2 * capacity, 2), EMPTY, np.int64)
-        _claim_rows(self.slots, self.cells, 0, *locate(cells + 0.5, np.eye(3)))
+        _look_up(self.slots, self.cells, 0, *_locate(cells + 0.5, np.eye(3), np.eye(3))[:2], True)

@@ -31,7 +31,7 @@ class Run:
     def __init__(self, recording: Recording, config: Config) -> None:
         self.recording, self.config = recording, config
         self._reader = ScanReader(
-            recording, config, one_frame=True, with_imu=config.use_imu, all_lidars=True, compiled=True
+            recording, config, one_frame=True, with_imu=config.use_imu, all_lidars=True, for_odometry=True
         )
         self.history, self.skips = History(), self._reader.skips
         self.stopped = ""  # why it ended early

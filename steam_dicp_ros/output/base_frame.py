@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from steam_dicp_ros.estimate import Estimate, Health
+from steam_dicp_ros.numerics.products import transformed_covariance
 from steam_dicp_ros.numerics.se3 import adjoint, between, exp, inverse, matmul
 from steam_dicp_ros.output.dead_reckoning import SensorState
 from steam_dicp_ros.runtime.arrays import Array
@@ -37,16 +38,21 @@ class BaseFrame:
         self, state: SensorState, health: Health, unconstrained: Motions, unobserved: Motions = NO_MOTIONS
     ) -> Estimate:
         """Geometry did not constrain the sensor's motions `unconstrained`, and nothing at all saw `unobserved`."""
-        offset, free = self._offset_at(state.stamp_ns), unconstrained.twists
-        pose = self.to_odom @ state.pose @ exp(offset) @ self._unmount
         speed_variance = (_UNMODELLED_BIAS * health.doppler_noise) ** 2
-        covariances = _covariances(
-            state.covariance, offset, free, unobserved.projector(), speed_variance, pose, self._to_base
+        offset, free = self._offset_at(state.stamp_ns), unconstrained.twists
+        pose, twist, directions = _in_base(
+            self.to_odom, state.pose, offset, self._unmount, self._to_base, state.twist, free
         )
+        covariances = _covariances(state.covariance, offset, free, *unobserved, speed_variance, pose, self._to_base)
         if len(free):
-            directions = free @ self._to_base.T
-            health = replace(health, unconstrained=directions / np.linalg.norm(directions, axis=1, keepdims=True))
-        return Estimate(state.stamp_ns, pose, self._to_base @ state.twist, *covariances, health)
+            health = replace(health, unconstrained=directions)
+        return Estimate(state.stamp_ns, pose, twist, *covariances, health)
+
+    def snapshot(self) -> "BaseFrame":
+        """A copy that later changes do not reach."""
+        snapshot = object.__new__(BaseFrame)
+        vars(snapshot).update(vars(self))
+        return snapshot
 
     def axis_names(self, motions: Motions) -> str:
         return axis_names(motions.twists @ self._to_base.T)
@@ -56,12 +62,44 @@ class BaseFrame:
 
 
 @kernel
+def _in_base(
+    to_odom: Array, pose: Array, offset: Array, unmount: Array, to_base: Array, twist: Array, free: Array
+) -> tuple[Array, Array, Array]:
+    """The base's pose and twist, and the sensor's twists `free` as unit twists of the base."""
+    base_twist, directions = np.zeros(6), np.zeros(free.shape)
+    for i in range(6):
+        for j in range(6):
+            base_twist[i] += to_base[i, j] * twist[j]
+            for m in range(len(free)):
+                directions[m, i] += to_base[i, j] * free[m, j]
+    for m in range(len(free)):
+        square_length = 0.0
+        for i in range(6):
+            square_length += directions[m, i] ** 2
+        for i in range(6):
+            directions[m, i] /= math.sqrt(square_length)
+    return matmul(matmul(matmul(to_odom, pose), exp(offset)), unmount), base_twist, directions
+
+
+@kernel
 def _covariances(
-    covariance: Array, offset: Array, free: Array, unobserved: Array, speed_variance: float, pose: Array, to_base: Array
+    covariance: Array,
+    offset: Array,
+    free: Array,
+    unobserved: Array,
+    duals: Array,
+    speed_variance: float,
+    pose: Array,
+    to_base: Array,
 ) -> tuple[Array, Array]:
-    """Of the base's pose and twist, from that of the sensor's state. `unobserved` is a projector."""
-    of_twist, to_odom = covariance[6:, 6:].copy(), np.zeros((6, 6))
-    of_pose = _transformed(of_twist, unobserved)
+    """Of the base's pose and twist, from that of the sensor's state. `unobserved` and `duals` are `Motions`."""
+    of_twist, projector, to_odom = np.empty((6, 6)), np.zeros((6, 6)), np.zeros((6, 6))
+    for i in range(6):
+        for j in range(6):
+            of_twist[i, j] = covariance[6 + i, 6 + j]
+            for m in range(len(unobserved)):
+                projector[i, j] += unobserved[m, i] * duals[m, j]
+    of_pose = transformed_covariance(of_twist, projector)
     for i in range(6):
         for j in range(6):
             of_pose[i, j] = (
@@ -73,13 +111,4 @@ def _covariances(
         of_twist[i, i] += speed_variance
         for j in range(3):
             to_odom[i, j] = to_odom[3 + i, 3 + j] = pose[i, j]
-    return _transformed(of_pose, matmul(to_odom, to_base)), _transformed(of_twist, to_base)
-
-
-@kernel
-def _transformed(covariance: Array, matrix: Array) -> Array:
-    result = matmul(matrix, matmul(covariance, matrix.T.copy()))
-    for i in range(6):
-        for j in range(i):
-            result[i, j] = result[j, i]
-    return result
+    return transformed_covariance(of_pose, matmul(to_odom, to_base)), transformed_covariance(of_twist, to_base)

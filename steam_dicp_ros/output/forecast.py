@@ -1,6 +1,5 @@
 """Carrying the newest estimate to the present, between two scans."""
 
-from copy import copy
 from dataclasses import replace
 
 from steam_dicp_ros.estimate import Estimate, Health
@@ -25,7 +24,12 @@ class Forecast:
         unobserved: Motions,
     ) -> None:
         self.stamp_ns = state.stamp_ns - clock_lead_ns  # on the header's clock, as are the times asked for
-        self._base, self._state, self._health, self._motions = copy(base), state, health, (unconstrained, unobserved)
+        self._base, self._state, self._health, self._motions = (
+            base.snapshot(),
+            state,
+            health,
+            (unconstrained, unobserved),
+        )
 
     def at(self, stamp_ns: int, gyroscope: Gyroscope | None, imu: ImuFeed) -> Estimate:
         state, turn_rates = self._state, None

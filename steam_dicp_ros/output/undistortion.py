@@ -9,7 +9,7 @@ from steam_dicp_ros.trajectory.curve import Curve, place_at_twist, place_points
 
 
 def undistorted_along(curve: Curve, frame: Frame) -> Array:
-    nodes = inverse(curve.knots.poses[-1]) @ curve.nodes.poses
+    nodes = inverse(curve.knots.poses[-1]) @ curve.node_poses
     if frame.mount is not None:
         nodes = inverse(frame.mount) @ nodes @ frame.mount
     return place_points(nodes, _points_of(frame), curve.timeline.node_times(frame.stamp_ns, _times_of(frame))).T

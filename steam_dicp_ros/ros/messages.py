@@ -50,7 +50,7 @@ def cloud_message(cloud: Cloud) -> PointCloud2:
 
 
 def with_points(source: Cloud, stamp_ns: int, points: Array, kept: Array | None) -> PointCloud2:
-    """A copy in which the points `kept` have other x, y and z, and the rest are NaN, or zero in integer fields."""
+    """A copy with other x, y and z at the indices `kept`. The rest are NaN, or zero in integer fields."""
     layout = {name: getattr(source, name) for name in ("height", "width", "is_bigendian", "point_step", "row_step")}
     message, data = (
         PointCloud2(header=header(stamp_ns, source.frame_id), fields=_fields(source), **layout),
@@ -66,7 +66,7 @@ def with_points(source: Cloud, stamp_ns: int, points: Array, kept: Array | None)
             grid[:] = whole.reshape(grid.shape)
         else:
             grid[:] = unset
-            grid[kept.reshape(grid.shape)] = whole
+            grid.flat[kept] = whole
     return message
 
 

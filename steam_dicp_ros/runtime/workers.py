@@ -23,5 +23,7 @@ class Workers:
 
     def split(self, job: Callable[[int, int], None], count: int) -> None:
         """Call job(start, stop) on equal parts of range(count)."""
+        if self._pool is None:
+            return job(0, count)
         ends = [count * part // self._threads for part in range(self._threads + 1)]
         self.run(*(partial(job, ends[part], ends[part + 1]) for part in range(self._threads)))

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.numerics.elimination import add_marginal, back_substitute, eliminate, leading_covariance
+from steam_dicp_ros.numerics.elimination import back_substitute, eliminate, leading_covariance
 from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 from steam_dicp_ros.trajectory.knots import Knots
 from steam_dicp_ros.trajectory.motions import NO_MOTIONS, Motions
 
@@ -22,37 +23,24 @@ class Handover(NamedTuple):
 
 
 class Marginal(NamedTuple):
-    system: Array  # normal equations for a step from `knot` and `bias`
-    knot: Knots
+    system: Array  # normal equations for a step from the last of `knots`, and from `bias`
+    knots: Knots
     bias: Array
-
-    def add_to(self, system: Array, knots: Knots, bias: Array) -> None:
-        """Add it to the equations of a scan that starts at this knot, and is linearised at `knots` and `bias`."""
-        offset = np.concatenate([knots.first().minus(self.knot), bias - self.bias])
-        add_marginal(system, self.system, offset, self.knot.knot_size)
 
     def after(self, handover: Handover) -> "Marginal":
         """With the same mean, and the covariance changed."""
         wander, gauge = handover
         if len(wander) == 0 and gauge.size == 0:
             return self
-        size, system = len(self.system), self.system.copy()
-        covariance, mean = _inverse(system), back_substitute(system, np.empty(0))
-        covariance[size - len(wander) :, size - len(wander) :] += wander
-        if gauge.size:
-            rest = np.eye(size)
-            rest[:6, :6] -= gauge.projector()
-            covariance = rest @ covariance @ rest.T
-            covariance[:6, :6] += _GAUGE_DEVIATION**2 * gauge.twists.T @ gauge.twists
-        system[:, :size] = covariance
-        system[:, :size] = information = _inverse(system)
-        system[:, size] = -information @ mean
-        return self._replace(system=system)
+        system = self.system.copy()
+        if not _change_covariance(system, wander, *gauge):
+            raise np.linalg.LinAlgError("the marginal is not positive definite")
+        return Marginal(system, self.knots, self.bias)
 
     def bias_system(self, part: slice) -> Array:
         """The equations of some of the bias states alone."""
         size = len(self.system)
-        kept = np.arange(self.knot.knot_size, size)[part]
+        kept = np.arange(self.knots.knot_size, size)[part]
         order = np.concatenate([np.delete(np.arange(size), kept), kept])
         upper = np.triu(self.system[:, :size])
         system = np.column_stack([(upper + np.triu(upper, 1).T)[np.ix_(order, order)], self.system[order, size]])
@@ -61,11 +49,44 @@ class Marginal(NamedTuple):
         return system[others:, others:].copy()
 
     def bias_covariance(self, part: slice) -> Array:
-        return _inverse(self.bias_system(part))
+        system = self.bias_system(part)
+        if not eliminate(system, len(system)):
+            raise np.linalg.LinAlgError("the marginal is not positive definite")
+        return leading_covariance(system, len(system))
 
 
-def _inverse(system: Array) -> Array:
-    """H^-1 of [H | g], which is eliminated in place."""
-    if not eliminate(system, len(system)):
-        raise np.linalg.LinAlgError("the marginal is not positive definite")
-    return leading_covariance(system, len(system))
+@kernel
+def _change_covariance(system: Array, wander: Array, twists: Array, duals: Array) -> bool:
+    """In place. The twists and duals are those of the gauge. False if the system is not positive definite."""
+    size, first = len(system), len(system) - len(wander)
+    positive = eliminate(system, size)
+    covariance, mean = leading_covariance(system, size), back_substitute(system, np.empty(0))
+    for i in range(len(wander)):
+        for j in range(len(wander)):
+            covariance[first + i, first + j] += wander[i, j]
+    for m in range(len(twists)):  # take each motion out of the rows, then out of the columns
+        for j in range(size):
+            along = 0.0
+            for i in range(6):
+                along += duals[m, i] * covariance[i, j]
+            for i in range(6):
+                covariance[i, j] -= twists[m, i] * along
+        for j in range(size):
+            along = 0.0
+            for i in range(6):
+                along += duals[m, i] * covariance[j, i]
+            for i in range(6):
+                covariance[j, i] -= twists[m, i] * along
+    for i in range(size):
+        for j in range(size):
+            system[i, j] = covariance[i, j]
+            for m in range(len(twists) if max(i, j) < 6 else 0):
+                system[i, j] += _GAUGE_DEVIATION**2 * twists[m, i] * twists[m, j]
+    positive &= eliminate(system, size)
+    information = leading_covariance(system, size)
+    for i in range(size):
+        system[i, size] = 0.0
+        for j in range(size):
+            system[i, j] = information[i, j]
+            system[i, size] -= information[i, j] * mean[j]
+    return positive

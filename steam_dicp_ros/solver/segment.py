@@ -23,14 +23,16 @@ class Segment:
 
     def linearize(self, bias: Array, prediction_sigma: float = 0.0) -> Array:
         """Normal equations over the knots, then all the window's bias states."""
-        count = len(self.knots.poses) * self.knots.knot_size
-        system = np.zeros((count + len(bias), count + len(bias) + 1))
+        curve = self.curve
+        size = len(curve.knots.poses) * curve.knots.knot_size + len(bias)
+        system = np.zeros((size, size + 1))
         for factor in self.factors:
             own_bias = bias[factor.bias_slice]
-            if len(own_bias):
-                own = np.zeros((count + len(own_bias), count + len(own_bias) + 1))
-                factor.add_to(own, self.curve, own_bias, prediction_sigma)
-                add_bordered(system, own, count, factor.bias_slice.start)
+            if len(own_bias) == 0 or (len(own_bias) == len(bias) and factor is self.factors[0]):
+                factor.add_to(system, curve, own_bias, prediction_sigma)
             else:
-                factor.add_to(system, self.curve, own_bias, prediction_sigma)
+                count = size - len(bias)
+                own = np.zeros((count + len(own_bias), count + len(own_bias) + 1))
+                factor.add_to(own, curve, own_bias, prediction_sigma)
+                add_bordered(system, own, count, factor.bias_slice.start)
         return system

@@ -5,15 +5,17 @@ eliminated equations and hands a marginal to the next. A step on the newest scan
 window, and the marginal of a scan that leaves is exactly its marginalisation.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import numpy as np
 
-from steam_dicp_ros.numerics.elimination import back_substitute, eliminate, leading_covariance
+from steam_dicp_ros.numerics.elimination import leading_covariance
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.solver.marginal import Handover, Marginal
 from steam_dicp_ros.solver.segment import Segment
+from steam_dicp_ros.solver.steps import carry_back, pass_on, solve
 from steam_dicp_ros.trajectory.knots import Knots
 from steam_dicp_ros.trajectory.motions import Motions
 
@@ -29,6 +31,7 @@ class _Eliminated:
     knots: Knots  # where the scan was linearised
     system: Array
     marginal: Marginal
+    moved: float = 0.0  # m, since then
 
 
 class Window(Generic[SegmentType]):
@@ -44,8 +47,7 @@ class Window(Generic[SegmentType]):
         """Add the newest scan. Older ones that have moved since they were linearised are eliminated again."""
         moved = False
         for index, older in enumerate(self.segments):
-            offset = older.knots.minus(self._eliminated[index].knots)
-            moved = moved or older.knots.reach(offset) >= self._threshold
+            moved = moved or self._eliminated[index].moved >= self._threshold
             if moved:
                 self._eliminated[index] = self._eliminate(older, self._prior_of(index), 0.0)
         self.segments.append(segment)
@@ -77,24 +79,22 @@ class Window(Generic[SegmentType]):
             self._newest_prior = self._prior_of(len(self.segments) - 1)
         eliminated = self._eliminate(newest, self._newest_prior, prediction_sigma)
         solved = eliminated.marginal.system.copy()
-        if not eliminate(solved, len(solved)):
-            raise SolveError("the normal equations are not positive definite")
-        step = back_substitute(eliminated.system, back_substitute(solved, np.empty(0)))
-        if not np.isfinite(step).all():
-            raise SolveError("the step is not finite")
+        poses, rates, bias, eliminated.moved = solve(eliminated.system, solved, *eliminated.knots, self.bias)
+        if not eliminated.moved < math.inf:
+            raise SolveError("the normal equations have no finite solution")
         self._eliminated[len(self.segments) - 1 :] = [eliminated]
-        self._solved = solved
-        newest.knots, self.bias = newest.knots.plus(step), self.bias + step[len(step) - len(self.bias) :]
+        newest.knots, self.bias, self._solved = Knots(poses, rates), bias, solved
         if changed:
             self.smooth()
-        return newest.knots.reach(step)
+        return eliminated.moved
 
     def smooth(self) -> None:
         """Carry the newest scan's solution back to the older ones."""
+        knots = self.segments[-1].knots
         for index in range(len(self.segments) - 2, -1, -1):
-            eliminated, boundary = self._eliminated[index], self.segments[index + 1].knots.first()
-            rest = np.concatenate([boundary.minus(eliminated.marginal.knot), self.bias - eliminated.marginal.bias])
-            self.segments[index].knots = eliminated.knots.plus(back_substitute(eliminated.system, rest))
+            older = self._eliminated[index]
+            poses, rates, older.moved = carry_back(older.system, *older.knots, older.marginal.bias, *knots, self.bias)
+            self.segments[index].knots = knots = Knots(poses, rates)
 
     def marginalize_oldest(self) -> SegmentType:
         self._prior = self._eliminated.pop(0).marginal
@@ -116,8 +116,7 @@ class Window(Generic[SegmentType]):
     def _eliminate(self, segment: Segment, prior: Marginal, prediction_sigma: float) -> _Eliminated:
         knots = segment.knots
         system = segment.linearize(self.bias, prediction_sigma)
-        prior.add_to(system, knots, self.bias)
-        count = (len(knots.poses) - 1) * knots.knot_size
-        if not eliminate(system, count):
+        marginal = pass_on(system, *knots, self.bias, prior.system, *prior.knots, prior.bias)
+        if len(marginal) == 0:
             raise SolveError("the normal equations are not positive definite")
-        return _Eliminated(knots, system, Marginal(system[count:, count:].copy(), knots.last(), self.bias))
+        return _Eliminated(knots, system, Marginal(marginal, knots, self.bias))

@@ -1,6 +1,7 @@
 """Compiling, or loading, every kernel before the first real scan."""
 
 import gc
+import math
 import os
 import pickle
 import subprocess
@@ -13,26 +14,26 @@ from numba.core import event
 
 from steam_dicp_ros.checks.scan_pair import ScanPair
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.factors.degeneracy import NO_PROJECTION
-from steam_dicp_ros.factors.doppler import add_doppler, doppler_errors
 from steam_dicp_ros.factors.gyroscope import BIAS_SIZE, GyroFactor
-from steam_dicp_ros.factors.motion_prior import add_motion_prior
-from steam_dicp_ros.factors.point_to_plane import add_point_to_plane
+from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
+from steam_dicp_ros.frontend.frame import DopplerMeasurements, Frame, Samples
 from steam_dicp_ros.inertial.stream_check import StreamCheck
 from steam_dicp_ros.inertial.track import ImuTrack
 from steam_dicp_ros.mapping.drive_map import DriveMap
 from steam_dicp_ros.mapping.local_map import LocalMap
 from steam_dicp_ros.numerics.columns import gather_columns
+from steam_dicp_ros.numerics.elimination import eliminate
 from steam_dicp_ros.numerics.se3 import quaternion
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.runtime.jit import cache_root
 from steam_dicp_ros.runtime.notices import log
+from steam_dicp_ros.runtime.stopwatch import Stopwatch
 from steam_dicp_ros.runtime.workers import Workers
 from steam_dicp_ros.scan import Scan
-from steam_dicp_ros.trajectory.curve import Curve, Timeline, place_points
-from steam_dicp_ros.trajectory.interpolation import interpolate
-from steam_dicp_ros.trajectory.knots import Knots, integrate
-from steam_dicp_ros.trajectory.motion_model import MotionModel, uniform_interval
+from steam_dicp_ros.tracking.tracker import Tracker
+from steam_dicp_ros.trajectory.curve import Curve, Timeline
+from steam_dicp_ros.trajectory.knots import Knots
+from steam_dicp_ros.trajectory.motion_model import MotionModel
 
 
 class _ColdStart(event.Listener):
@@ -89,10 +90,11 @@ def _drive(config: Config) -> None:
         local_map.crop(np.zeros(3))
         local_map.points()
         table = np.frombuffer(bytes(12), np.uint32).reshape(1, 3)
-        gather_columns(table, np.zeros(5, int))
+        gather_columns(table, np.zeros(5, int), np.zeros(0, int))
+        ScanPair(small, *frames[:2]).find_twist(None, np.eye(3)[2])
         cold_start.wait()
         estimates = [odometry.update(frame) for frame in frames]
-        ScanPair(small, *frames[:2]).find_twist(None, np.eye(3)[2])
+        eliminate(np.eye(1, 2), 1)
         quaternion(estimates[-1].pose)
         odometry.state_at(estimates[-1].stamp_ns)
         odometry.moving_mask()
@@ -115,16 +117,16 @@ def _warm_up_imu() -> None:
 
 
 def _warm_up_solver() -> None:
-    """The largest kernels, on one made-up measurement of each kind."""
-    poses, rates, system = np.array([np.eye(4), np.eye(4)]), np.zeros((2, 6)), np.zeros((24, 25))
-    vectors, values, interval = np.ones((3, 2)), np.ones(2), uniform_interval(MotionModel(2), 0.1, 1)
-    node_poses, node_twists, pose_jacobians, twist_jacobians = interpolate(poses, rates, interval.blend)
-    add_motion_prior(system, poses, rates, interval.transition, np.eye(12))
-    place_points(node_poses, vectors, values)
-    add_point_to_plane(system, node_poses, pose_jacobians, vectors, values, vectors, values, values, *NO_PROJECTION)
-    doppler_errors(node_twists, vectors, values, values)
-    add_doppler(system, twist_jacobians, vectors, values, np.zeros((3, 0)), values, values)
-    Knots(poses, rates).plus(np.zeros(24)).minus(Knots(integrate(poses[0], rates[:1], 0.1), rates))
+    """The window's kernels, on a scan that was not sampled, so that those of the front end are not needed."""
+    config, scan = Config(), _room_scan(0)
+    assert scan.time_offsets is not None and scan.doppler is not None
+    samples = Samples(np.array([*scan.coordinates, scan.time_offsets, scan.doppler, np.ones(len(scan.points))], float))
+    doppler = DopplerMeasurements(samples.as_directions(), samples.counts, np.zeros(3))
+    ego = EgoVelocity(np.zeros(3), np.zeros(3), 0.0, 0.1)
+    tracker = Tracker(config, np.eye(4), LocalMap(config, Workers(1)), Stopwatch())
+    first, second = (Frame(scan, 0.0, 0.09, samples, samples, doppler, ego, 1.0, lead) for lead in (0, 100_000_000))
+    tracker.begin_map(first, np.eye(4), np.zeros(6))
+    tracker.extend(second, (), math.inf)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from itertools import islice
 from statistics import median
 
 import numpy as np
@@ -56,15 +57,15 @@ class Beat:
 
     def observe(self, periods: int, interval: float) -> None:
         self._intervals.append((periods, interval))
-        recent = list(self._intervals)[-_RECENT_INTERVALS:]
-        last = [seconds for _, seconds in recent[-_NEW_RATE_INTERVALS:]]
+        recent = list(islice(reversed(self._intervals), _RECENT_INTERVALS))  # the newest first
+        last = [seconds for _, seconds in recent[:_NEW_RATE_INTERVALS]]
         repeated = len(last) == _NEW_RATE_INTERVALS and max(last) - min(last) < _NEW_RATE_AGREEMENT * interval
         if repeated and abs(interval - self.period) > 2.0 * _ON_BEAT * self.period:
             self.restart(interval)
             self.observe(1, interval)
             return
-        usual = median(seconds / count for count, seconds in recent)
-        off_beat = sum(abs(seconds - count * usual) > _ON_BEAT * usual for count, seconds in recent)
+        usual = median([seconds / count for count, seconds in recent])
+        off_beat = sum([abs(seconds - count * usual) > _ON_BEAT * usual for count, seconds in recent])
         if off_beat >= max(2, _JITTERY_SHARE * len(recent)) or (
             self.jitter and (off_beat or len(recent) < _RECENT_INTERVALS)
         ):

@@ -50,14 +50,14 @@ class _Span(NamedTuple):
     @classmethod
     def of(cls, sample: Array) -> "_Span":
         margin = len(sample) // 20
-        return cls(float(sample[margin]), float(sample[len(sample) // 2]), float(sample[-1 - margin]))
+        return cls(sample.item(margin), sample.item(len(sample) // 2), sample.item(-1 - margin))
 
     @property
     def width(self) -> float:
         return self.high - self.low
 
     def scaled(self, factor: float) -> "_Span":
-        return _Span(*(value * factor for value in self))
+        return _Span(self.low * factor, self.middle * factor, self.high * factor)
 
 
 class PointTimes:
@@ -69,6 +69,8 @@ class PointTimes:
         self._last_span: _Span | None = None  # s
         self._usual_start = 0.0  # s after the stamp
         self._scans_in_other_unit = 0
+        self._announced: tuple[str, TimeConvention] | None = None
+        self.has_strays = False  # whether the last offsets may hold a NaN
 
     def offsets(self, raw: Array, stamp_ns: int, field: str) -> Array | None:
         """Float32 seconds after the stamp, NaN for strays. None if the times are all equal."""
@@ -83,8 +85,10 @@ class PointTimes:
         span = raw_span.scaled(SECONDS[unit])
         convention = TimeConvention(unit, self._origin(span, stamp_ns, interval), self._is_stretched(span))
         self.convention, self._last_span = convention, span
-        level = WARNING if convention.origin == "foreign" or convention.stretched else INFO
-        self._notices.once(level, f"point times are in the field {field!r}, {convention}")
+        if self._announced != (field, convention):
+            level = WARNING if convention.origin == "foreign" or convention.stretched else INFO
+            self._notices.once(level, f"point times are in the field {field!r}, {convention}")
+            self._announced = field, convention
         return self._placed(raw, raw_span, stamp_ns, convention)
 
     def _interval_before(self, stamp_ns: int) -> float:
@@ -146,7 +150,8 @@ class PointTimes:
             microseconds = (centred + centre / (scale * 1e6)).astype(np.float32)
         microseconds *= np.float32(scale * 1e6)
         reach, start = 1.5 * span.width * scale * 1e6 + 1e4, float(microseconds.min())
-        if not (centre - reach <= start and microseconds.max() <= centre + reach):
+        self.has_strays = not (centre - reach <= start and microseconds.max() <= centre + reach)
+        if self.has_strays:
             microseconds[~(np.abs(microseconds - centre) <= reach)] = np.nan
             start = float(np.nanmin(microseconds))
         if convention.stretched:

@@ -1,5 +1,7 @@
 """Point times that a driver left at zero, or whose counter wrapped within the scan. They may be in any unit."""
 
+import math
+
 import numpy as np
 
 from steam_dicp_ros.runtime.arrays import Array
@@ -17,8 +19,9 @@ _WRAP_POINTS = np.sort(
 
 def sorted_sample(raw: Array) -> Array:
     """At an odd stride, so that it meets every beam."""
-    sample = np.sort(raw[:: 1 + 2 * (len(raw) // (2 * _SAMPLE_SIZE))].astype(float))
-    return sample[np.isfinite(sample)]
+    sample = raw[:: 1 + 2 * (len(raw) // (2 * _SAMPLE_SIZE))].astype(float)
+    sample.sort()
+    return sample if len(sample) and math.isfinite(sample.item(-1) - sample.item(0)) else sample[np.isfinite(sample)]
 
 
 def repaired(raw: Array, sample: Array, is_counter: bool) -> tuple[Array, Array, str]:
@@ -35,7 +38,7 @@ def repaired(raw: Array, sample: Array, is_counter: bool) -> tuple[Array, Array,
 
 
 def _has_unset_times(sample: Array) -> bool:
-    zeros = np.count_nonzero(sample == 0.0)
+    zeros = sample.searchsorted(0.0, "right") - sample.searchsorted(0.0)
     if zeros <= max(_LEAST_UNSET_SHARE * len(sample), 2) or zeros == len(sample):
         return False
     counts = np.unique(sample[sample != 0.0], return_counts=True)[1]
@@ -47,6 +50,9 @@ def _wrap(sample: Array, is_counter: bool) -> float:
     """The value at which the times start again from zero, or 0."""
     if len(sample) < 3 or sample[0] < 0.0:
         return 0.0
+    low, middle, high = sample.item(0), sample.item(len(sample) // 2), sample.item(-1)
+    if high - middle <= _WRAP_GAP * (middle - low) and middle - low <= _WRAP_GAP * (high - middle):
+        return 0.0  # neither half has room for such a gap
     gaps = sample[1:] - sample[:-1]
     split = int(gaps.argmax())
     after, before = sample[split], sample[-1] - sample[split + 1]

@@ -129,11 +129,9 @@ class Estimator:
             self._base.carry_on_from(self._coasted.carried_to(frame.end_ns, None, turn_rates).pose, state)
         self._state, self._coasted, self._lost = state, None, False
 
-        health = replace(
-            self._health(frame, tracking, message),
-            inliers=int(tracker.registration.fit.inliers),
-            iterations=tracker.registration.iterations,
-            standstill=tracker.dopplers[frame.lidar].standstill,
+        registration, standstill = tracker.registration, tracker.dopplers[frame.lidar].standstill
+        health = self._health(
+            frame, tracking, message, int(registration.fit.inliers), registration.iterations, standstill
         )
         self._imu.review(frame, state)
         if tracking is TrackingState.STARTING:
@@ -161,7 +159,15 @@ class Estimator:
         )
         return self._state.carried_to(frame.end_ns, velocity, turn_rates)
 
-    def _health(self, frame: Frame, tracking: TrackingState, message: str) -> Health:
+    def _health(
+        self,
+        frame: Frame,
+        tracking: TrackingState,
+        message: str,
+        inliers: int = 0,
+        iterations: int = 0,
+        standstill: bool = False,
+    ) -> Health:
         doppler, imu, lidars = (
             self._tracker.dopplers[frame.lidar].state_of(frame),
             self._imu.finding(frame),
@@ -171,5 +177,14 @@ class Estimator:
         message = "; ".join(filter(None, (message, *([one.message for one in lidars] or advice), imu.message)))
         noise = 0.0 if frame.ego is None else frame.ego.noise
         return Health(
-            tracking, doppler, message, len(frame.keypoints), doppler_noise=noise, imu=imu.state, lidars=lidars
+            tracking,
+            doppler,
+            message,
+            len(frame.keypoints),
+            inliers,
+            iterations,
+            noise,
+            standstill=standstill,
+            imu=imu.state,
+            lidars=lidars,
         )

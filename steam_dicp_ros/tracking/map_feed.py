@@ -8,6 +8,7 @@ from steam_dicp_ros.mapping.local_map import LocalMap
 from steam_dicp_ros.numerics.se3 import between
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.tracking.scan_segment import Part, ScanSegment, best_informed
+from steam_dicp_ros.trajectory.knots import reach_of
 
 _REMAPPED_SCANS = 3  # a map of fewer is young, and is laid anew with each scan
 # Once it has this many scans, a vehicle that moves less (m) stops mapping, so that its map cannot creep.
@@ -45,7 +46,7 @@ class MapFeed:
         while len(self._waiting) > keep_waiting:
             segment = self._waiting.pop(0)
             pose = segment.knots.poses[-1]
-            moved = segment.knots.last().reach(between(self._mapped_pose, pose)) > _LEAST_STEP
+            moved = reach_of(between(self._mapped_pose, pose), 1, 6) > _LEAST_STEP
             if moved or self._mapped_scans < _FEWEST_SCANS or not segment.is_matched:
                 self._map.insert(segment.place(segment.frame.map_points), segment.frame.voxel_size, self.is_mature)
                 self._insert_parts(segment, segment.parts)

@@ -8,6 +8,7 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
 from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.trajectory.curve import Timeline
 from steam_dicp_ros.trajectory.knots import Knots, integrate
@@ -49,16 +50,15 @@ class Predictor:
 
         Without those the turn rate is constant, or rises to add `turn` (rad).
         """
-        start, count = seconds_between(frame.stamp_ns, timeline.start_ns), timeline.intervals + 1
-        step, rates = timeline.seconds / timeline.intervals, np.zeros((count, 6 * self._model.order - 6))
-        rates[:, :6] = twist
+        start, intervals = seconds_between(frame.stamp_ns, timeline.start_ns), timeline.intervals
+        rates = np.zeros((intervals + 1, 6 * self._model.order - 6))
+        rates[:, :6], step = twist, timeline.seconds / intervals
         if turn:
             up = pose[2, :3]
-            rates[:, 3:6] += np.outer(np.linspace(0.0, 2.0 * turn / timeline.seconds, count), up)
+            rates[:, 3:6] += np.outer(np.linspace(0.0, 2.0 * turn / timeline.seconds, intervals + 1), up)
         if ego is not None:
-            for knot in range(count):
-                rates[knot, :3] = ego.velocity + (max(start + knot * step, frame.first) - ego.time) * ego.acceleration
-        twists = 0.5 * (rates[:-1, :6] + rates[1:, :6])
+            _set_velocities(rates, ego.velocity, ego.acceleration, start - ego.time, step, frame.first - ego.time)
+        twists = _mean_twists(rates)
         if turn_rates is not None:
             twists[:, 3:] = rates[1:, 3:6] = turn_rates
         return Knots(integrate(pose, twists, step), rates)
@@ -69,4 +69,23 @@ class Predictor:
         return min(max(least, _SIGMA_PER_MISS * math.sqrt(self._square_miss)), WIDEST_PREDICTION_SIGMA)
 
     def learn(self, predicted: Knots, solved: Knots) -> None:
-        self._square_miss += _MISS_GAIN * (predicted.reach(solved.minus(predicted)) ** 2 - self._square_miss)
+        self._square_miss += _MISS_GAIN * (solved.distance_to(predicted) ** 2 - self._square_miss)
+
+
+@kernel
+def _set_velocities(
+    rates: Array, velocity: Array, acceleration: Array, start: float, step: float, first: float
+) -> None:
+    """The knots' times count from that of `velocity`. Before `first`, it is not extrapolated further."""
+    for knot in range(len(rates)):
+        for i in range(3):
+            rates[knot, i] = velocity[i] + max(start + knot * step, first) * acceleration[i]
+
+
+@kernel
+def _mean_twists(rates: Array) -> Array:
+    twists = np.empty((len(rates) - 1, 6))
+    for knot in range(len(twists)):
+        for i in range(6):
+            twists[knot, i] = 0.5 * (rates[knot, i] + rates[knot + 1, i])
+    return twists

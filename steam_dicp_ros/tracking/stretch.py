@@ -27,7 +27,7 @@ class Stretch:
         position = (stamp_ns - self.start_ns) / nanoseconds * intervals
         knot = min(int(position), intervals - 1)
         blend = timeline.model.interval(timeline.seconds / intervals, np.array([position - knot])).blend
-        pose, twist, _, _ = interpolate(poses[knot : knot + 2], rates[knot : knot + 2], blend)
+        pose, twist, _, _ = interpolate(poses[knot : knot + 2], rates[knot : knot + 2], blend, False)
         return self._to_odom @ pose[0, 0] @ inverse(self._mount), adjoint(self._mount) @ twist[0, 0]
 
     def points(self) -> Array:

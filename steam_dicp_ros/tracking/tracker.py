@@ -150,8 +150,8 @@ class Tracker:
         if len(window.segments) == self._config.window_size:
             window.marginalize_oldest()
         previous, mature = window.segments[-1], self._feed.is_mature
-        timeline, last = self._predictor.timeline(frame, previous.frame.end_ns), previous.knots.last()
-        twist = last.rates[0, :6].copy()
+        timeline, (poses, rates) = self._predictor.timeline(frame, previous.frame.end_ns), previous.knots
+        twist = rates[-1, :6].copy()
         twist[3:] = 0.5 * (twist[3:] + previous.curve.mean_twist()[3:])  # vibration does not last for a whole scan
         unchecked = previous.constraints.unconstrained if mature else NO_MOTIONS
         measured = self.measurements.factors(frame, timeline, window.bias, window.newest_marginal(), unchecked)
@@ -165,8 +165,8 @@ class Tracker:
 
         def attempt(guess: _Guess) -> Knots:
             turn_rates = None if guess.sudden else gyro_rates  # it may be the gyroscope that misled the first guess
-            knots = self._predictor.knots(frame, timeline, last.poses[0], twist, ego, guess.turn, turn_rates)
-            knots.rates[0] = last.rates[0]
+            knots = self._predictor.knots(frame, timeline, poses[-1], twist, ego, guess.turn, turn_rates)
+            knots.rates[0] = rates[-1]
             curve = Curve(timeline, knots)
             segment = ScanSegment(self._config, frame, curve, self._noise, measured, None, map_deviation, parts)
             if guess.sudden:
@@ -235,7 +235,7 @@ class Tracker:
         result = register(window, self._map, self._config, self._stopwatch, prediction_sigma, deadline)
         # A young map is too thin to be held to the usual fit.
         poor = self.usual_fit.is_poor(result.fit) if self._feed.is_mature else result.fit.mostly_conflicts
-        self.registration = result._replace(fits_poorly=poor)
+        self.registration = result._replace(fits_poorly=True) if poor else result
 
     def _search(self, attempt: Callable[[_Guess], Knots], first: _Guess) -> None:
         """Try sudden motions until the scan fits, and leave it registered from the best guess."""

@@ -16,6 +16,8 @@ from steam_dicp_ros.trajectory.interpolation import interpolate
 from steam_dicp_ros.trajectory.knots import Knots
 from steam_dicp_ros.trajectory.motion_model import MotionModel, uniform_interval
 
+_BLOCK = 128  # points; those of a scan come roughly in the order of time
+
 
 class Timeline:
     """A scan's time, divided into equal `intervals` between knots, and each of those into `spans` between nodes."""
@@ -43,12 +45,22 @@ class Curve:
     def __init__(self, timeline: Timeline, knots: Knots) -> None:
         self.timeline, self.knots = timeline, knots
         self._nodes: Nodes | None = None
+        self._node_poses: Array | None = None
 
     @property
     def nodes(self) -> Nodes:
         if self._nodes is None:
-            self._nodes = Nodes(*interpolate(*self.knots, self.timeline.interval.blend))
+            self._nodes = Nodes(*interpolate(*self.knots, self.timeline.interval.blend, False))
         return self._nodes
+
+    @property
+    def node_poses(self) -> Array:
+        """Those of `nodes`, without the work of the Jacobians."""
+        if self._nodes is not None:
+            return self._nodes.poses
+        if self._node_poses is None:
+            self._node_poses = interpolate(*self.knots, self.timeline.interval.blend, True)[0]
+        return self._node_poses
 
     def mean_twist(self) -> Array:
         return between(self.knots.poses[0], self.knots.poses[-1]) / self.timeline.seconds
@@ -64,7 +76,7 @@ class Curve:
 
     def place(self, points: Array, node_times: Array) -> Array:
         """Sensor points (3, N), undistorted, in the odometry frame."""
-        return place_points(self.nodes.poses, points, node_times)
+        return place_points(self.node_poses, points, node_times)
 
 
 def place_at_twist(twist: Array, points: Array, times: Array) -> Array:
@@ -78,11 +90,12 @@ def place_at_twist(twist: Array, points: Array, times: Array) -> Array:
 def span_ends(node_times: Array, spans: int) -> Array:
     """Where each span's measurements start and stop in `node_times`, which is sorted. The outer spans extrapolate."""
     ends = np.zeros(spans + 1, np.uint64)
-    index = 0
     for span in range(1, spans):
-        while index < len(node_times) and node_times[index] < span:
-            index += 1
-        ends[span] = index
+        low, high = np.int64(ends[span - 1]), np.int64(len(node_times))
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if node_times[middle] < span else (low, middle)
+        ends[span] = low
     ends[spans] = len(node_times)
     return ends
 
@@ -90,21 +103,22 @@ def span_ends(node_times: Array, spans: int) -> Array:
 @kernel
 def place_points(node_poses: Array, points: Array, node_times: Array) -> Array:
     """T(t) q for sensor points (3, N) in any order: odometry-frame points (3, N)."""
-    per_interval = node_poses.shape[1] - 1
-    spans = len(node_poses) * per_interval
-    table = np.empty((spans, 3, 8))
-    for span in range(spans):
-        knot, node = span // per_interval, span % per_interval
-        for i in range(3):
-            for j in range(4):
-                table[span, i, j] = node_poses[knot, node, i, j]
-                table[span, i, 4 + j] = node_poses[knot, node + 1, i, j] - node_poses[knot, node, i, j]
-    placed = np.empty((3, len(node_times)))
-    for n in range(len(node_times)):
-        s = np.uint64(min(max(int(node_times[n]), 0), spans - 1))
-        fraction, x, y, z = node_times[n] - s, points[0, n], points[1, n], points[2, n]
-        for i in range(3):
-            start = table[s, i, 0] * x + table[s, i, 1] * y + table[s, i, 2] * z + table[s, i, 3]
-            change = table[s, i, 4] * x + table[s, i, 5] * y + table[s, i, 6] * z + table[s, i, 7]
-            placed[i, n] = start + fraction * change
+    per_interval, count = node_poses.shape[1] - 1, len(node_times)
+    spans, placed = len(node_poses) * per_interval, np.empty((3, count))
+    for first in range(0, count, _BLOCK):  # a block is tried against each span that it reaches, since that vectorises
+        start, stop = np.uint64(first), np.uint64(min(first + _BLOCK, count))
+        earliest, latest = np.int32(spans - 1), np.int32(0)
+        for n in range(start, stop):
+            earliest, latest = min(earliest, np.int32(node_times[n])), max(latest, np.int32(node_times[n]))
+        earliest = max(earliest, np.int32(0))
+        for span in range(earliest, min(latest + 1, spans)):
+            knot, node, begins = span // per_interval, span % per_interval, span if span > earliest else -np.inf
+            for i in range(3):
+                old, new = node_poses[knot, node, i], node_poses[knot, node + 1, i]
+                a, b, c, d = old[0], old[1], old[2], old[3]
+                da, db, dc, dd = new[0] - a, new[1] - b, new[2] - c, new[3] - d
+                for n in range(start, stop):
+                    x, y, z, time = points[0, n], points[1, n], points[2, n], node_times[n]
+                    value = a * x + b * y + c * z + d + (time - span) * (da * x + db * y + dc * z + dd)
+                    placed[i, n] = placed[i, n] if time < begins else value
     return placed

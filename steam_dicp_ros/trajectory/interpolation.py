@@ -6,6 +6,7 @@ Jacobians have one column for each coordinate of the first knot, then of the sec
 
 import numpy as np
 
+from steam_dicp_ros.numerics.products import add_product
 from steam_dicp_ros.numerics.se3 import (
     JACOBIAN,
     JACOBIAN_INVERSE,
@@ -76,37 +77,45 @@ def prior_error(states: Array, transition: Array) -> Array:
 
 
 @kernel
-def interpolate(poses: Array, rates: Array, blend: Array) -> tuple[Array, Array, Array, Array]:
-    """Pose, twist and their Jacobians at every query of `blend`, each shaped (intervals, queries, ..)."""
+def interpolate(poses: Array, rates: Array, blend: Array, poses_only: bool) -> tuple[Array, Array, Array, Array]:
+    """Pose, twist and their Jacobians at every query of `blend`, each shaped (intervals, queries, ..).
+
+    With `poses_only`, the other three have no queries.
+    """
     intervals, queries, columns = len(poses) - 1, len(blend), 12 + 2 * rates.shape[1]
-    node_poses, node_twists = np.empty((intervals, queries, 4, 4)), np.empty((intervals, queries, 6))
-    pose_jacobians = np.zeros((intervals, queries, 6, columns))
-    twist_jacobians = np.zeros((intervals, queries, 6, columns))
-    xi, rate = np.empty(6), np.empty(6)
+    shape = (intervals, 0 if poses_only else queries, 6, columns)
+    node_poses, node_twists = np.empty((intervals, queries, 4, 4)), np.empty(shape[:3])
+    pose_jacobians, twist_jacobians = np.zeros(shape), np.zeros(shape)
+    xi, rate, local, chain = np.empty(6), np.empty(6), np.empty((12, columns)), np.empty((12, 6))
     for knot in range(intervals):
         states = local_states(poses, rates, knot)
         for query in range(queries):
-            local = np.zeros((12, columns + 1))
-            for a in range(2):
-                for b in range(1, blend.shape[2]):
-                    weight = blend[query, a, b]
-                    for i in range(6):
-                        for j in range(columns + 1):
-                            local[6 * a + i, j] += weight * states[6 * b + i, j]
             for i in range(6):
-                xi[i], rate[i] = local[i, columns], local[6 + i, columns]
-            step, series = exp(xi), ad_series(JACOBIAN, xi, rate)
-            pose, back = matmul(poses[knot], step), adjoint(inverse(step))
+                xi[i] = rate[i] = 0.0
+                for b in range(1, blend.shape[2]):
+                    xi[i] += blend[query, 0, b] * states[6 * b + i, columns]
+                    rate[i] += blend[query, 1, b] * states[6 * b + i, columns]
+            step = exp(xi)
             for i in range(4):
                 for j in range(4):
-                    node_poses[knot, query, i, j] = pose[i, j]
+                    total = 0.0
+                    for k in range(4):
+                        total += poses[knot, i, k] * step[k, j]
+                    node_poses[knot, query, i, j] = total
+            if poses_only:
+                continue
+            local.fill(0.0)  # the Jacobians of xi, then of its rate
+            for b in range(1, blend.shape[2]):
+                for i in range(12):
+                    weight = blend[query, i // 6, b]
+                    for j in range(columns):
+                        local[i, j] += weight * states[6 * b + i % 6, j]
+            series, back = ad_series(JACOBIAN, xi, rate), adjoint(inverse(step))
             for i in range(6):
                 node_twists[knot, query, i] = series[i, 12]
                 for k in range(6):
-                    pose_jacobians[knot, query, i, k] += back[i, k]
-                    right, derivative = series[i, k], series[i, 6 + k]
-                    for j in range(columns):
-                        pose_jacobians[knot, query, i, j] += right * local[k, j]
-                    for j in range(columns):
-                        twist_jacobians[knot, query, i, j] += right * local[6 + k, j] + derivative * local[k, j]
+                    pose_jacobians[knot, query, i, k] = back[i, k]
+                    chain[k, i], chain[6 + k, i] = series[i, 6 + k], series[i, k]
+            add_product(pose_jacobians[knot, query], 0, 0, chain[6:], local[:6], 6)
+            add_product(twist_jacobians[knot, query], 0, 0, chain, local, 6)
     return node_poses, node_twists, pose_jacobians, twist_jacobians

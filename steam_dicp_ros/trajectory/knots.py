@@ -29,15 +29,15 @@ class Knots(NamedTuple):
         return Knots(self.poses[-1:], self.rates[-1:])
 
     def plus(self, step: Array) -> "Knots":
-        return Knots(*_plus(self.poses, self.rates, step))
+        return Knots(*stepped(self.poses, self.rates, step))
 
     def minus(self, origin: "Knots") -> Array:
         """The step from `origin` to these knots."""
-        return _minus(self.poses, self.rates, origin.poses, origin.rates)
+        return step_between(self.poses, self.rates, origin.poses, origin.rates)
 
-    def reach(self, step: Array) -> float:
-        """How far a step moves the points that these knots place, in metres."""
-        return _reach(step, len(self.poses), self.knot_size)
+    def distance_to(self, other: "Knots") -> float:
+        """How far apart the points lie that both place, in metres."""
+        return reach_of(self.minus(other), len(self.poses), self.knot_size)
 
 
 @kernel
@@ -56,7 +56,7 @@ def integrate(pose: Array, twists: Array, seconds: float) -> Array:
 
 
 @kernel
-def _plus(poses: Array, rates: Array, step: Array) -> tuple[Array, Array]:
+def stepped(poses: Array, rates: Array, step: Array) -> tuple[Array, Array]:
     size = 6 + rates.shape[1]
     new_poses, new_rates = poses.copy(), rates.copy()
     for knot in range(len(poses)):
@@ -70,7 +70,7 @@ def _plus(poses: Array, rates: Array, step: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def _minus(poses: Array, rates: Array, origin_poses: Array, origin_rates: Array) -> Array:
+def step_between(poses: Array, rates: Array, origin_poses: Array, origin_rates: Array) -> Array:
     size = 6 + rates.shape[1]
     step = np.empty(len(poses) * size)
     for knot in range(len(poses)):
@@ -81,7 +81,8 @@ def _minus(poses: Array, rates: Array, origin_poses: Array, origin_rates: Array)
 
 
 @kernel
-def _reach(step: Array, count: int, size: int) -> float:
+def reach_of(step: Array, count: int, size: int) -> float:
+    """How far a step of `count` knots of that size moves the points that they place, in metres."""
     farthest = 0.0
     for knot in range(count):
         square = 0.0

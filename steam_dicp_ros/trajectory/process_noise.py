@@ -5,6 +5,7 @@ import numpy as np
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.numerics.se3 import adjoint
 from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.runtime.jit import kernel
 from steam_dicp_ros.trajectory.knots import Knots
 
 FADE_TIME = 4.0  # s, in which a turn rate that nothing observes falls to 1/e: about the time of a bend
@@ -26,7 +27,7 @@ class ProcessNoise:
     def __init__(self, config: Config, mount: Array) -> None:
         self._configured = np.array(config.qc if config.motion_prior == "wnoa" else config.qc_jerk)
         self._power, self._seconds = _AT_START * self._configured, _START_SECONDS
-        self._wobble = np.zeros((0, 6))
+        self._learned, self._wobble = self._power.copy(), np.zeros((0, 6))
         self.to_base, self._adaptive = adjoint(mount), config.adaptive_qc
         self.safeguarded = (
             config.adaptive_qc if config.prior_safeguards == "auto" else config.prior_safeguards == "always"
@@ -34,22 +35,39 @@ class ProcessNoise:
 
     def power(self, doppler: bool, times: bool) -> Array:
         """The diagonal of Qc for a scan with or without Doppler and point times."""
-        power = self._configured
-        if self._adaptive:
-            power = np.maximum(np.minimum(self._power, _MOST * self._configured), _LEAST * self._configured)
+        power = self._learned if self._adaptive else self._configured
         if self.safeguarded and not (doppler and times):
             power = np.maximum(power, (_WITHOUT_TIMES if doppler else _WITHOUT_DOPPLER) * self._configured)
         return power
 
     def observe(self, knots: Knots, seconds: float) -> None:
         """Learn from the smoothed knots of one scan: Qc is the mean square change of the highest rate, per second."""
-        changes = (knots.rates[1:, -6:] - knots.rates[:-1, -6:]) @ self.to_base.T
+        if len(self._wobble) != len(knots.rates) - 1:
+            self._wobble = np.zeros((len(knots.rates) - 1, 6))
+        self._seconds = min(self._seconds + seconds, max(_MEMORY, seconds))
+        self._learned = _learn(
+            self._power, self._wobble, knots.rates, self.to_base, seconds, self._seconds, self._configured
+        )
+
+
+@kernel
+def _learn(
+    power: Array, wobble: Array, rates: Array, to_base: Array, seconds: float, memory: float, configured: Array
+) -> Array:
+    """Update the running means `power` and `wobble`, and give the power within its limits."""
+    limited, changes, highest = np.empty(6), np.empty(len(wobble)), rates.shape[1] - 6
+    for axis in range(6):
+        mean = seen = 0.0
+        for k in range(len(wobble)):
+            changes[k] = 0.0
+            for j in range(6):
+                changes[k] += to_base[axis, j] * (rates[k + 1, highest + j] - rates[k, highest + j])
+            mean += changes[k] / len(wobble)
         # A wobble that repeats with every scan is no motion: the map has taken on an error of the scan pattern.
         # Learning it as noise would loosen the prior, and let it grow.
-        wobble = changes - changes.mean(axis=0)
-        if wobble.shape != self._wobble.shape:
-            self._wobble = np.zeros(wobble.shape)
-        seen = _UNSEEN_FACTOR * ((changes - self._wobble) ** 2).sum(axis=0) / seconds
-        self._wobble += _WOBBLE_GAIN * (wobble - self._wobble)
-        self._seconds = min(self._seconds + seconds, max(_MEMORY, seconds))
-        self._power = self._power + seconds / self._seconds * (seen - self._power)
+        for k in range(len(wobble)):
+            seen += _UNSEEN_FACTOR * (changes[k] - wobble[k, axis]) ** 2 / seconds
+            wobble[k, axis] += _WOBBLE_GAIN * (changes[k] - mean - wobble[k, axis])
+        power[axis] += seconds / memory * (seen - power[axis])
+        limited[axis] = max(min(power[axis], _MOST * configured[axis]), _LEAST * configured[axis])
+    return limited

@@ -24,7 +24,9 @@ def constraints_of(*surfaces, slopes=True):
         normals.append(normal + rng.normal(0.0, 0.7 * TILT, (count, 3)))
     points, normals = np.vstack(points).T.copy(), np.vstack(normals).T.copy()
     ones = np.ones(points.shape[1])
-    return find_constraints(points, Matches(normals, ones, ones, ones, TILT * ones), np.eye(4), ones > 0, slopes)
+    return find_constraints(
+        points, Matches(np.vstack([normals, ones, ones, ones, TILT * ones])), np.eye(4), ones, slopes
+    )
 
 
 GROUND = ([3, -20, -2], [40, 20, -2], [0, 0, 1], 1000)

@@ -16,6 +16,8 @@ from steam_dicp_ros.trajectory.motion_model import MotionModel
 from support import oracles
 from support.curves import COUNT, SECONDS, SPANS, assert_normal_equations, every_model, make_case
 
+NO_BIAS = np.empty((3, 0)), np.empty(0)
+
 
 @every_model
 def test_motion_prior(model):
@@ -38,10 +40,12 @@ def test_point_to_plane(model):
     points, normals, weights = rng.uniform(-40.0, 40.0, (3, COUNT)), rng.normal(size=(3, COUNT)), rng.random(COUNT)
 
     def errors(step):
-        return (place_points(interpolate(*knots.plus(step), interval.blend)[0], points, node_times) * normals).sum(0)
+        return (
+            place_points(interpolate(*knots.plus(step), interval.blend, False)[0], points, node_times) * normals
+        ).sum(0)
 
     size = 3 * knots.knot_size
-    system, (poses, _, jacobians, _) = np.zeros((size, size + 1)), interpolate(*knots, interval.blend)
+    system, (poses, _, jacobians, _) = np.zeros((size, size + 1)), interpolate(*knots, interval.blend, False)
     add_point_to_plane(
         system, poses, jacobians, points, node_times, normals, errors(np.zeros(size)), weights, *NO_PROJECTION
     )
@@ -56,11 +60,11 @@ def test_doppler_with_its_bias(model):
     bias_jacobian, jitter = doppler_bias.bias_jacobian(rng.normal(size=3)), np.array([0.3, 0.0, 2.0])
 
     def errors(step):
-        corrected = measured + bias_jacobian @ step[3 * knots.knot_size :] @ directions
-        return doppler_errors(interpolate(*knots.plus(step), interval.blend)[1], directions, node_times, corrected)
+        twists = interpolate(*knots.plus(step), interval.blend, False)[1]
+        return doppler_errors(twists, directions, node_times, measured, bias_jacobian, step[3 * knots.knot_size :])
 
     size = 3 * knots.knot_size + 4
-    system, jacobians = np.zeros((size, size + 1)), interpolate(*knots, interval.blend)[3]
+    system, jacobians = np.zeros((size, size + 1)), interpolate(*knots, interval.blend, False)[3]
     add_doppler(system, jacobians, directions, node_times, bias_jacobian, errors(np.zeros(size)), weights)
     assert_normal_equations(system, errors, np.diag(weights))
 
@@ -70,7 +74,7 @@ def test_doppler_with_its_bias(model):
 
 def test_a_motion_that_every_plane_ignores_gets_no_information():
     rng, knots, interval, node_times = make_case(MotionModel(2))
-    poses, _, jacobians, _ = interpolate(*knots, interval.blend)
+    poses, _, jacobians, _ = interpolate(*knots, interval.blend, False)
     points, normals, ones = rng.uniform(-40.0, 40.0, (3, COUNT)), rng.normal(size=(3, COUNT)), np.ones(COUNT)
     forward, node_jacobians = np.eye(1, 6), np.zeros_like(jacobians)
     node_jacobians[..., :6] = np.eye(6)  # each node moves as the first knot of its interval does
@@ -85,7 +89,7 @@ def test_a_motion_that_every_plane_ignores_gets_no_information():
 def test_a_static_point_ahead_reads_negative():
     twists = np.tile([10.0, 0, 0, 0, 0, 1.0], (1, 2, 1))
     ahead_and_left = np.array([[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]])
-    assert doppler_errors(twists, ahead_and_left, np.zeros(2), np.array([-10.0, 0.0])).tolist() == [0.0, 0.0]
+    assert doppler_errors(twists, ahead_and_left, np.zeros(2), np.array([-10.0, 0.0]), *NO_BIAS).tolist() == [0.0, 0.0]
 
 
 def test_rigid_plane_jacobians():
@@ -110,7 +114,7 @@ def test_doppler_on_a_lever_arm(model):
     def predicted(step):
         twists = Curve(timeline, knots.plus(step)).nodes.twists
         at_lidar = (twists[..., :3] + np.cross(twists[..., 3:], mount[:3, 3])) @ mount[:3, :3]
-        return doppler_errors(at_lidar, directions, node_times, np.zeros(COUNT))
+        return doppler_errors(at_lidar, directions, node_times, np.zeros(COUNT), *NO_BIAS)
 
     size, rows = 3 * knots.knot_size, np.zeros((6, COUNT))
     rows[:3], rows[4] = directions, rng.normal(0.0, 0.01, COUNT) - predicted(np.zeros(size))

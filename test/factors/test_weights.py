@@ -2,7 +2,7 @@ import numpy as np
 
 from steam_dicp_ros import Config, Odometry
 from steam_dicp_ros.factors.plane_noise import point_variances
-from steam_dicp_ros.factors.robust import cauchy_terms, robust_weights
+from steam_dicp_ros.factors.robust import cauchy_term, robust_weight
 from support.drives import STREETS, scans_of
 
 
@@ -14,8 +14,8 @@ def test_the_papers_weights_and_gates():
     newest = odometry._estimator._tracker.segments[-1]
     alpha, errors = newest.planes.matches.planarity, np.linspace(-0.6, 0.6, len(newest.frame.keypoints))
     variances = point_variances(config, newest.frame.keypoints, newest.planes.matches, np.eye(4))
-    none = np.zeros(len(errors))
-    result = robust_weights(errors, variances, none, cauchy_terms(errors, variances, none, 0.5), 0.5)
+    pairs = zip(errors, variances, strict=True)
+    result = [robust_weight(*pair, 0.0, cauchy_term(*pair, 0.0, 0.5), 0.5) for pair in pairs]
     np.testing.assert_allclose(
         result, alpha**4 / (1 + alpha**4 * errors**2 / 0.25) * (np.abs(errors) < 0.5), atol=1e-12
     )

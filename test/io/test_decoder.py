@@ -169,12 +169,38 @@ def test_the_compiled_decoder_and_a_serialised_message_give_the_same_scan(spoilt
     cloud = aeva(replace(scans_of(STREETS, 1)[0], points=points), "a_frame", **{missing: None})
     serialised = Cloud.from_cdr(bytes(typestore("cdr").serialize_cdr(cloud_message(cloud), POINT_CLOUD)))
     assert (serialised.stamp_ns, serialised.frame_id, serialised.fields) == (cloud.stamp_ns, "a_frame", cloud.fields)
-    assert serialised.table(["x"]) is not None
-    plain, fast = Decoder(Config()).decode(cloud), Decoder(Config(), compiled=True).decode(serialised)
+    assert serialised.table() is not None
+    plain, fast = Decoder(Config()).decode(cloud), Decoder(Config(), for_odometry=True).decode(serialised)
     assert len(plain.points) == len(points) - (spoilt is not None)
     assert all(
         np.array_equal(getattr(plain, name), getattr(fast, name)) for name in ("points", "doppler", "time_offsets")
     )
+
+
+@pytest.mark.parametrize("kind", ["f4", "f8"])  # with a kernel, and with NumPy
+@pytest.mark.parametrize("beams", [4, 5, 64])
+def test_max_points_takes_as_many_from_every_beam_and_says_which(kind, beams):
+    points = np.column_stack([np.arange(64_000) % beams + 1.0, np.arange(64_000), np.ones(64_000)])
+    points[::1001] = np.nan
+    kinds = [*((name, kind) for name in "xyzv"), ("time_offset_ns", "i4")]
+    records = np.rec.fromarrays([*points.T, np.arange(64_000), np.arange(64_000) * 1000], kinds)
+    whole, config = Cloud.from_records(0, "lidar", np.asarray(records)), Config(max_points=16_000)
+    decoder = Decoder(config, for_odometry=True)
+    scan = decoder.decode(whole)
+    assert 15_900 < len(scan.points) < 16_000
+    np.testing.assert_array_equal(scan.points, points[decoder.kept])
+    np.testing.assert_array_equal(scan.doppler, decoder.kept)
+    np.testing.assert_allclose(scan.time_offsets, decoder.kept * 1e-6, atol=1e-7)
+    np.testing.assert_allclose(np.bincount(scan.points[:, 0].astype(int))[1:], 16_000 / beams, rtol=0.05)
+    assert len(Decoder(config).decode(whole).points) == 64_000 - 64  # `convert` and `play` lose nothing
+
+
+def test_a_stream_may_change_its_fields():
+    decoder, scan = Decoder(Config(), for_odometry=True), scans_of(STREETS, 1)[0]
+    for missing in ("intensity", "velocity", "intensity"):
+        decoded = decoder.decode(aeva(scan, "lidar", **{missing: None}))
+        np.testing.assert_array_equal(decoded.points, scan.points)
+        assert (decoded.doppler is None) == (missing == "velocity")
 
 
 def test_a_serialised_message_that_is_cut_off_is_refused():

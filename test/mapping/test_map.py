@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from steam_dicp_ros.mapping.planes import Matches, fit_plane
+from steam_dicp_ros.mapping.planes import Matches, fit_planes
 from steam_dicp_ros.mapping.point_map import PointMap
 from steam_dicp_ros.mapping.surfel_map import SurfelMap
 
@@ -25,12 +25,19 @@ def matched(layer, points):
 
 def test_plane_fit_is_the_eigen_decomposition():
     rng = np.random.default_rng(1)
-    for _ in range(200):
-        axes, values = np.linalg.qr(rng.normal(size=(3, 3)))[0], np.cumprod(rng.uniform([1e-6, 2, 1], [1e-2, 200, 10]))
-        *normal, least, middle, most = fit_plane(*((axes * values) @ axes.T)[np.triu_indices(3)])
-        assert abs(axes[:, 0] @ normal) == pytest.approx(1.0, abs=1e-6)
-        np.testing.assert_allclose([least, middle, most], values, rtol=1e-3)
-    assert fit_plane(1.0, 0.0, 0.0, 0.0, 0.0, 0.0) == (0.0,) * 6
+    axes = np.array([np.linalg.qr(rng.normal(size=(3, 3)))[0] for _ in range(200)])
+    values = np.cumprod(rng.uniform([1e-6, 1.1, 1], [1e-2, 200, 10], (200, 3)), axis=1)
+    covariances = (axes * values[:, None]) @ axes.transpose(0, 2, 1)
+    planes = fit_planes(np.ascontiguousarray(covariances[(slice(None), *np.triu_indices(3))].T))
+    np.testing.assert_allclose(np.abs((axes[:, :, 0] * planes[:3].T).sum(axis=1)), 1.0, atol=1e-6)
+    np.testing.assert_allclose(planes[3:].T, values, rtol=1e-3)
+
+
+def test_a_line_a_point_and_a_ball_give_no_sharp_plane():
+    line, point, ball = fit_planes(np.array([[1.0, 0, 0, 0, 0, 0], [0] * 6, [1, 0, 0, 1, 0, 1]]).T.copy()).T
+    assert not line.any()
+    assert not point.any()
+    np.testing.assert_allclose(ball[3:], 1.0, atol=0.03)
 
 
 @near_and_far

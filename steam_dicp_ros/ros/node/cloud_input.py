@@ -31,7 +31,7 @@ class CloudInput:
             raise ConfigError(f"lidars has {self._name!r}, which is not a valid ROS 2 topic name") from None
 
     def reset(self) -> None:
-        self.decoder = Decoder(self._config, compiled=True)
+        self.decoder = Decoder(self._config, for_odometry=True)
         self.frame: str | None = None  # once its mount is known
         self.first_heard: float | None = None  # time.monotonic()
 
