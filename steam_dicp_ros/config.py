@@ -251,6 +251,9 @@ class Config:
     max_points: int = _number(
         0, 0, 5_000_000, "Of a larger cloud, no more points than this are decoded, evenly spread. 0 is all of them."
     )
+    spans_per_scan: int = _number(
+        8, 1, 64, "Straight pieces of a scan's trajectory. With 8, points are within a millimetre in a fast turn."
+    )
 
     def __post_init__(self) -> None:
         for spec in fields(self):

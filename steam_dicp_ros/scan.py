@@ -76,7 +76,7 @@ def _is_stored_as_is(values: object) -> bool:
 
 def seconds_between(start_ns: int, end_ns: int) -> float:
     """To the microsecond, so that stamps which once passed through a float give the very same estimates."""
-    return round(end_ns - start_ns, -3) * 1e-9
+    return (end_ns - start_ns + 500) // 1000 * 1000 * 1e-9
 
 
 def check_point_count(count: int) -> None:

@@ -44,6 +44,8 @@ def test_it_tracks_from_the_first_scan_at_speed(scene, pattern):
         {"joint_robust_cost": True, "remove_moving_points": False},
         {"states_per_scan": 1, "map_delay": 2, "window_size": 3},
         {"dense_doppler": False},
+        {"spans_per_scan": 1},
+        {"spans_per_scan": 64, "states_per_scan": 3},
     ],
 )
 def test_every_option_tracks(settings):

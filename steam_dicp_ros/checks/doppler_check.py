@@ -106,10 +106,10 @@ class DopplerCheck:
             return
         self._last_ns = frame.end_ns
         seconds = seconds_between(previous.end_ns, frame.end_ns)
-        velocity = 0.5 * (previous.ego.velocity + frame.ego.velocity)
-        if _level_length(frame.ego.velocity - previous.ego.velocity) > reachable_change(seconds):
+        before, now = previous.ego.velocity, frame.ego.velocity
+        if math.hypot(now[0] - before[0], now[1] - before[1]) > reachable_change(seconds):
             # No vehicle does that: the field itself has changed.
-            velocity, self._baseline, self._pause, self._findings = frame.ego.velocity, None, 0.0, []
+            before, self._baseline, self._pause, self._findings = now, None, 0.0, []
             if not self.rejected:
                 self.verdict = self.verdict._replace(state=DopplerState.UNVERIFIED)
         self._pause -= seconds
@@ -119,7 +119,7 @@ class DopplerCheck:
             self._baseline = _Baseline(
                 previous, previous_pose, 0 if self.verdict.state is DopplerState.UNVERIFIED else len(_BASELINES) - 1
             )
-        self._baseline.claimed += velocity * seconds
+        self._baseline.claimed += 0.5 * (before + now) * seconds
         self._test(self._baseline, frame, self._baseline.pose[:3, :3].T @ predicted_pose[:3, :3])
 
     def _test(self, baseline: _Baseline, frame: Frame, rotation: Array) -> None:

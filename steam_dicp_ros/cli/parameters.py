@@ -20,7 +20,8 @@ _TOPICS = {
         remove_moving_points moving_sigmas""",
     "The map": """map_radius map_voxel_size map_points_per_voxel map_point_spacing map_delay plane_source surfel_levels
         plane_neighbors""",
-    "The motion prior": "motion_prior qc qc_jerk adaptive_qc prior_safeguards singer_decay states_per_scan",
+    "The motion prior": """motion_prior qc qc_jerk adaptive_qc prior_safeguards singer_decay states_per_scan
+        spans_per_scan""",
     "The point-to-plane factor": """weighting point_noise point_cauchy_scale max_point_error min_matches
         handle_degeneracy joint_robust_cost""",
     "The Doppler factor": """doppler_weight doppler_cauchy_scale max_doppler_error dense_doppler estimate_doppler_bias

@@ -15,7 +15,7 @@ from steam_dicp_ros.numerics.products import weighted_products
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
 from steam_dicp_ros.solver.factor import Factor
-from steam_dicp_ros.trajectory.curve import Curve, span_ends
+from steam_dicp_ros.trajectory.curve import Curve, place_points, span_ends
 
 _LEAST_PLANARITY = 0.05  # it only keeps a division finite
 _ERRORS, _TERMS, _WEIGHTS = range(3)
@@ -35,7 +35,7 @@ class PointToPlane(Factor):
     def associate(self, curve: Curve, local_map: LocalMap, prediction_sigma: float, velocity_known: bool) -> None:
         """Match the keypoints to planes, and find which motions those constrain."""
         keypoints, pose = self.keypoints, curve.knots.poses[-1]
-        placed = curve.place(keypoints.vectors, self.node_times)
+        placed = place_points(curve.nodes.poses, keypoints.vectors, self.node_times)  # the step needs the nodes too
         matches = local_map.match(placed)
         inliers, fit = self._inliers(matches, placed, prediction_sigma)
         self.matches, self.constraints = None, NO_CONSTRAINTS

@@ -30,10 +30,12 @@ class Sizes(NamedTuple):
 @kernel
 def _extent(points: Array, near: float, far: float) -> float:
     """In metres, to a hundredth of `_OPEN_EXTENT`, and at most that. 0 if too few returns are in range."""
-    histogram, count = np.zeros(100, np.int64), 0
-    for k in range(min(_SAMPLED_RETURNS, points.shape[1])):
-        n = int(k * GOLDEN_STEP % 1.0 * points.shape[1])  # golden-ratio steps meet every beam, however interleaved
-        distance = math.sqrt(points[0, n] ** 2 + points[1, n] ** 2 + points[2, n] ** 2)
+    histogram, count, distances = np.zeros(100, np.int64), 0, np.empty(min(_SAMPLED_RETURNS, points.shape[1]))
+    for k in range(len(distances)):
+        turns = k * GOLDEN_STEP  # golden-ratio steps meet every beam, however interleaved
+        n = int((turns - int(turns)) * points.shape[1])
+        distances[k] = math.sqrt(points[0, n] ** 2 + points[1, n] ** 2 + points[2, n] ** 2)
+    for distance in distances:
         if near < distance < far:
             histogram[min(int(100.0 * distance / _OPEN_EXTENT), 99)] += 1
             count += 1

@@ -12,7 +12,6 @@ OFFSET = 3
 PLANARITY = 4  # 0 to 1: the paper's alpha = (sigma_2 - sigma_3) / sigma_1, or a surfel's sharpness
 VARIANCE = 5  # of a point's distance to the plane, m^2
 TILT = 6  # the deviation of the normal, rad
-_NO_PLANE = np.array([0.0, 0.0, 0.0, 0.0, 0.0, 1e6, 1.0])[:, None]
 LEAST, MIDDLE, MOST = 3, 4, 5  # the rows of `fit_planes` with the eigenvalues
 _NEWTON_STEPS = 10  # a plane needs two; only a round cluster needs all
 
@@ -25,7 +24,7 @@ class Matches:
 
     @classmethod
     def none(cls, count: int) -> "Matches":
-        return cls(_NO_PLANE.repeat(count, axis=1))
+        return cls(_no_planes(count))
 
     @property
     def planarity(self) -> Array:
@@ -37,6 +36,14 @@ class Matches:
 
     def distances(self, points: Array) -> Array:
         return _distances(self.rows, points)
+
+
+@kernel
+def _no_planes(count: int) -> Array:
+    rows = np.zeros((TILT + 1, count))
+    for n in range(count):
+        rows[VARIANCE, n], rows[TILT, n] = 1e6, 1.0
+    return rows
 
 
 @kernel

@@ -91,9 +91,15 @@ def _release(slots: Array, hole: int) -> None:
 @kernel
 def _crop(slots: Array, cells: Array, data: Array, count: int, centre: Array, radius: float) -> int:
     x, y, z = centre[0] - 0.5, centre[1] - 0.5, centre[2] - 0.5
-    for row in range(count - 1, -1, -1):
-        if (cells[row, 0] - x) ** 2 + (cells[row, 1] - y) ** 2 + (cells[row, 2] - z) ** 2 <= radius * radius:
-            continue
+    beyond, total = np.empty(count + 1, np.int64), 0
+    for row in range(count):
+        beyond[total] = row
+        total += (cells[row, 0] - x) ** 2 + (cells[row, 1] - y) ** 2 + (cells[row, 2] - z) ** 2 > radius * radius
+    for index in range(total - 1, -1, -1):  # the last row takes the place of each
+        row, coming, last = beyond[index], beyond[max(index - AHEAD, 0)], max(count - AHEAD, 0)
+        for one in (coming, last):
+            prefetch_row(slots, home_slot(pack(cells[one, 0], cells[one, 1], cells[one, 2]), len(slots) - 1))
+            prefetch_row(data, one)
         count -= 1
         slots[find_slot(slots, pack(cells[count, 0], cells[count, 1], cells[count, 2])), ROW] = row
         _release(slots, find_slot(slots, pack(cells[row, 0], cells[row, 1], cells[row, 2])))
@@ -101,6 +107,7 @@ def _crop(slots: Array, cells: Array, data: Array, count: int, centre: Array, ra
             cells[row, i] = cells[count, i]
         for i in range(data.shape[1]):
             data[row, i] = data[count, i]
+        for i in range(data.shape[1]):
             data[count, i] = 0.0
     return count
 

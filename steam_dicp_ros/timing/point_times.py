@@ -56,6 +56,10 @@ class _Span(NamedTuple):
     def width(self) -> float:
         return self.high - self.low
 
+    def is_nearer_to(self, stamp: float) -> bool:
+        """Than to zero. A stamp marks a scan's start, middle or end. The margin settles ties just after time zero."""
+        return min(abs(mark - stamp) for mark in self) + 0.02 < min(abs(mark) for mark in self)
+
     def scaled(self, factor: float) -> "_Span":
         return _Span(self.low * factor, self.middle * factor, self.high * factor)
 
@@ -116,18 +120,18 @@ class PointTimes:
 
     def _origin(self, span: _Span, stamp_ns: int, interval: float) -> str:
         stamp = stamp_ns * 1e-9
-        # A stamp marks a scan's start, middle or end. The margin settles ties, which occur just after time zero.
-        near_stamp = min(abs(mark - stamp) for mark in span) + 0.02 < min(abs(mark) for mark in span)
         if self.convention is None:
+            near_stamp = span.is_nearer_to(stamp)
             origin = self._given_origin if self._given_origin != "auto" else "absolute" if near_stamp else "stamp"
             starts_late = span.high > _USUAL_SCAN_END and span.low > 0.25 * span.width
             counts_on = origin == "stamp" and self._given_origin == "auto" and starts_late
             return "foreign" if counts_on or not _is_near(span, stamp, origin) else origin
         if self.convention.origin == "stamp" and self._given_origin == "auto" and self._last_span is not None:
             # A clock that starts at zero looks like an offset in its first scan. Then it runs on with the stamps.
-            advances = [now - before for now, before in zip(span, self._last_span, strict=True)]
-            if interval > 0.0 and min(advances) > max(0.7 * interval, 0.5 * span.width) and span.low > 0.0:
-                return "absolute" if near_stamp else "foreign"
+            last = self._last_span
+            advance = min(span.low - last.low, span.middle - last.middle, span.high - last.high)
+            if interval > 0.0 and advance > max(0.7 * interval, 0.5 * span.width) and span.low > 0.0:
+                return "absolute" if span.is_nearer_to(stamp) else "foreign"
         return self.convention.origin
 
     def _is_stretched(self, span: _Span) -> bool:

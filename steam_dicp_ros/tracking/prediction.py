@@ -15,7 +15,6 @@ from steam_dicp_ros.trajectory.knots import Knots, integrate
 from steam_dicp_ros.trajectory.motion_model import MotionModel
 
 WIDEST_PREDICTION_SIGMA = 1.0  # m: about a map voxel, beyond which a keypoint meets another plane
-_SPANS_PER_SCAN = 8  # keeps the points between two nodes within a millimetre in a fast turn
 _MOST_SCANS_BRIDGED = 3  # a segment that also covers dropped scans has knots for up to this many
 _LEAST_DRIFT = 0.5  # m/s: how fast a prediction goes wrong at the least
 _BLIND_DRIFT_FACTOR = 3.0  # without Doppler now, or without planes in the scan before
@@ -27,14 +26,14 @@ class Predictor:
         decay = config.singer_decay if config.motion_prior == "singer" else 0.0
         self._model = MotionModel(2) if config.motion_prior == "wnoa" else MotionModel(3, decay)
         self._states_per_scan, self._square_miss = config.states_per_scan, 0.0
+        self._spans = math.ceil(config.spans_per_scan / config.states_per_scan)  # in each interval
 
     def timeline(self, frame: Frame, start_ns: int) -> Timeline:
         """From `start_ns` to the scan's end."""
         if not frame.is_timed:
             return Timeline(self._model, start_ns, frame.end_ns, 1, 1)
         scans = min(max(round(seconds_between(start_ns, frame.end_ns) / frame.duration), 1), _MOST_SCANS_BRIDGED)
-        spans = math.ceil(_SPANS_PER_SCAN / self._states_per_scan)
-        return Timeline(self._model, start_ns, frame.end_ns, self._states_per_scan * scans, spans)
+        return Timeline(self._model, start_ns, frame.end_ns, self._states_per_scan * scans, self._spans)
 
     def knots(
         self,
@@ -70,6 +69,15 @@ class Predictor:
 
     def learn(self, predicted: Knots, solved: Knots) -> None:
         self._square_miss += _MISS_GAIN * (solved.distance_to(predicted) ** 2 - self._square_miss)
+
+
+@kernel
+def lasting_twist(rates: Array, mean_twist: Array) -> Array:
+    """The last knot's, with its turn rate halfway to the scan's mean: vibration does not last for a whole scan."""
+    twist = np.empty(6)
+    for i in range(3):
+        twist[i], twist[3 + i] = rates[-1, i], 0.5 * (rates[-1, 3 + i] + mean_twist[3 + i])
+    return twist
 
 
 @kernel

@@ -14,7 +14,7 @@ from steam_dicp_ros.factors.gyroscope import Gyroscope
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
 from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.mapping.local_map import LocalMap
-from steam_dicp_ros.numerics.se3 import between, retract
+from steam_dicp_ros.numerics.se3 import retract
 from steam_dicp_ros.output.dead_reckoning import SensorState
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.stopwatch import Stopwatch
@@ -25,11 +25,11 @@ from steam_dicp_ros.tracking.judgement import UsualFit
 from steam_dicp_ros.tracking.map_feed import MapFeed
 from steam_dicp_ros.tracking.measurements import Measurements
 from steam_dicp_ros.tracking.parts import parts_of
-from steam_dicp_ros.tracking.prediction import WIDEST_PREDICTION_SIGMA, Predictor
+from steam_dicp_ros.tracking.prediction import WIDEST_PREDICTION_SIGMA, Predictor, lasting_twist
 from steam_dicp_ros.tracking.registration import Registration, register
 from steam_dicp_ros.tracking.scan_segment import ScanSegment
 from steam_dicp_ros.trajectory.curve import Curve
-from steam_dicp_ros.trajectory.knots import LEVER, TURN_RATE, VELOCITY, Knots
+from steam_dicp_ros.trajectory.knots import LEVER, TURN_RATE, VELOCITY, Knots, mean_motion
 from steam_dicp_ros.trajectory.motions import ALL_MOTIONS, NO_MOTIONS
 from steam_dicp_ros.trajectory.process_noise import ProcessNoise
 
@@ -83,15 +83,13 @@ class Tracker:
     def newest_state(self) -> SensorState:
         assert self._window is not None
         oldest, newest = self.segments[0], self.segments[-1]
-        pose, seconds = newest.knots.poses[-1], seconds_between(oldest.curve.timeline.start_ns, newest.frame.end_ns)
+        (poses, rates), end_ns = newest.knots, newest.frame.end_ns
         covariance = self._window.covariance()
         covariance[VELOCITY:TURN_RATE, VELOCITY:TURN_RATE] += self.dopplers[newest.frame.lidar].withheld_covariance(
             newest.doppler
         )
-        mean_twist = between(oldest.knots.poses[0], pose) / seconds
-        twist = newest.knots.rates[-1, :6]
-        acceleration = (twist[:3] - oldest.knots.rates[0, :3]) / seconds
-        return SensorState(newest.frame.end_ns, pose, twist, mean_twist, covariance, acceleration)
+        mean = mean_motion(*oldest.knots, poses, rates, seconds_between(oldest.curve.timeline.start_ns, end_ns))
+        return SensorState(end_ns, poses[-1], rates[-1, :6], mean[:6], covariance, mean[6:])
 
     def ego_of(self, frame: Frame) -> EgoVelocity | None:
         """What the scan's Doppler shows of the reference frame's velocity, if it is in use."""
@@ -151,8 +149,7 @@ class Tracker:
             window.marginalize_oldest()
         previous, mature = window.segments[-1], self._feed.is_mature
         timeline, (poses, rates) = self._predictor.timeline(frame, previous.frame.end_ns), previous.knots
-        twist = rates[-1, :6].copy()
-        twist[3:] = 0.5 * (twist[3:] + previous.curve.mean_twist()[3:])  # vibration does not last for a whole scan
+        twist = lasting_twist(rates, previous.curve.mean_twist())
         unchecked = previous.constraints.unconstrained if mature else NO_MOTIONS
         measured = self.measurements.factors(frame, timeline, window.bias, window.newest_marginal(), unchecked)
         parts = parts_of(self.measurements, window, others, frame, timeline, unchecked)

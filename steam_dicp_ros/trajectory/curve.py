@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.numerics.se3 import between, exp
+from steam_dicp_ros.numerics.se3 import exp
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.trajectory.interpolation import interpolate
-from steam_dicp_ros.trajectory.knots import Knots
+from steam_dicp_ros.trajectory.knots import Knots, mean_motion
 from steam_dicp_ros.trajectory.motion_model import MotionModel, uniform_interval
 
 _BLOCK = 128  # points; those of a scan come roughly in the order of time
@@ -29,7 +29,7 @@ class Timeline:
 
     def node_times(self, stamp_ns: int, offsets: Array) -> Array:
         """Times in seconds after a stamp, counted in spans instead: 2.5 lies halfway from node 2 to node 3."""
-        return (offsets - seconds_between(stamp_ns, self.start_ns)) * (self.intervals * self.spans / self.seconds)
+        return _rescaled(offsets, seconds_between(stamp_ns, self.start_ns), self.intervals * self.spans / self.seconds)
 
 
 class Nodes(NamedTuple):
@@ -63,14 +63,13 @@ class Curve:
         return self._node_poses
 
     def mean_twist(self) -> Array:
-        return between(self.knots.poses[0], self.knots.poses[-1]) / self.timeline.seconds
+        return mean_motion(*self.knots, *self.knots, self.timeline.seconds)[:6]
 
     def twist_near(self, stamp_ns: int, offset: float) -> Array:
         """At the node that is nearest to a time in seconds after a stamp."""
         timeline = self.timeline
-        node = min(
-            max(round(float(timeline.node_times(stamp_ns, np.array(offset)))), 0), timeline.intervals * timeline.spans
-        )
+        nearest = round(timeline.node_times(stamp_ns, np.array([offset], float)).item())
+        node = min(max(nearest, 0), timeline.intervals * timeline.spans)
         interval = min(node // timeline.spans, timeline.intervals - 1)
         return self.nodes.twists[interval, node - interval * timeline.spans]
 
@@ -84,6 +83,14 @@ def place_at_twist(twist: Array, points: Array, times: Array) -> Array:
     spans, duration = 4, max(-float(times.min(initial=0.0)), 1e-6)
     nodes = np.array([[exp(twist * time) for time in np.linspace(-duration, 0.0, spans + 1)]])
     return place_points(nodes, points, (times / duration + 1.0) * spans)
+
+
+@kernel
+def _rescaled(values: Array, origin: float, factor: float) -> Array:
+    rescaled = np.empty(len(values))
+    for n in range(len(values)):
+        rescaled[n] = (values[n] - origin) * factor
+    return rescaled
 
 
 @kernel

@@ -56,6 +56,15 @@ def integrate(pose: Array, twists: Array, seconds: float) -> Array:
 
 
 @kernel
+def mean_motion(old_poses: Array, old_rates: Array, poses: Array, rates: Array, seconds: float) -> Array:
+    """From the first of the old knots to the last of the others: the twist (6), then the linear acceleration (3)."""
+    step, mean = between(old_poses[0], poses[-1]), np.empty(9)
+    for i in range(9):
+        mean[i] = (step[i] if i < 6 else rates[-1, i - 6] - old_rates[0, i - 6]) / seconds
+    return mean
+
+
+@kernel
 def stepped(poses: Array, rates: Array, step: Array) -> tuple[Array, Array]:
     size = 6 + rates.shape[1]
     new_poses, new_rates = poses.copy(), rates.copy()
