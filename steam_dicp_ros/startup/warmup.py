@@ -14,7 +14,9 @@ from numba.core import event
 
 from steam_dicp_ros.checks.scan_pair import ScanPair
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.estimate import DopplerState, Health, TrackingState
 from steam_dicp_ros.factors.gyroscope import BIAS_SIZE, GyroFactor
+from steam_dicp_ros.factors.point_to_plane import PointToPlane
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
 from steam_dicp_ros.frontend.frame import DopplerMeasurements, Frame, Samples
 from steam_dicp_ros.inertial.stream_check import StreamCheck
@@ -25,6 +27,7 @@ from steam_dicp_ros.numerics.columns import gather_columns
 from steam_dicp_ros.numerics.elimination import eliminate
 from steam_dicp_ros.numerics.se3 import quaternion
 from steam_dicp_ros.odometry import Odometry
+from steam_dicp_ros.output.base_frame import BaseFrame
 from steam_dicp_ros.runtime.jit import cache_root
 from steam_dicp_ros.runtime.notices import log
 from steam_dicp_ros.runtime.stopwatch import Stopwatch
@@ -34,6 +37,7 @@ from steam_dicp_ros.tracking.tracker import Tracker
 from steam_dicp_ros.trajectory.curve import Curve, Timeline
 from steam_dicp_ros.trajectory.knots import Knots
 from steam_dicp_ros.trajectory.motion_model import MotionModel
+from steam_dicp_ros.trajectory.motions import NO_MOTIONS
 
 
 class _ColdStart(event.Listener):
@@ -92,6 +96,7 @@ def _drive(config: Config) -> None:
         table = np.frombuffer(bytes(12), np.uint32).reshape(1, 3)
         gather_columns(table, np.zeros(5, int), np.zeros(0, int))
         ScanPair(small, *frames[:2]).find_twist(None, np.eye(3)[2])
+        _warm_up_planes(small, frames[1].keypoints, local_map)
         cold_start.wait()
         estimates = [odometry.update(frame) for frame in frames]
         eliminate(np.eye(1, 2), 1)
@@ -106,14 +111,21 @@ def _drive(config: Config) -> None:
             _warm_up_imu()
 
 
+def _warm_up_planes(config: Config, keypoints: Samples, local_map: LocalMap) -> None:
+    """The one factor that the second process leaves out, since it needs the map's kernels."""
+    curve, factor = _curve_at_rest(), PointToPlane(config, keypoints, np.zeros(len(keypoints)))
+    factor.associate(curve, local_map, 1.0, True)
+    factor.add_to(np.zeros((24, 25)), curve, np.zeros(0), 1.0)
+
+
 def _warm_up_imu() -> None:
-    track = ImuTrack(0, np.linspace(0.0, 0.1, 11), np.arange(66.0).reshape(11, 6), np.eye(4), 0.01)
-    timeline, knots = Timeline(MotionModel(2), 0, 10**8, 1, 1), Knots(np.array([np.eye(4)] * 2), np.zeros((2, 6)))
-    StreamCheck().examine(track, 0, 10**8)
-    system = np.zeros((24 + BIAS_SIZE, 25 + BIAS_SIZE))
-    GyroFactor(track, 1.0, timeline, np.zeros(BIAS_SIZE), slice(BIAS_SIZE)).add_to(
-        system, Curve(timeline, knots), np.zeros(BIAS_SIZE), 0.0
+    track, curve = (
+        ImuTrack(0, np.linspace(0.0, 0.1, 11), np.arange(66.0).reshape(11, 6), np.eye(4), 0.01),
+        _curve_at_rest(),
     )
+    StreamCheck().examine(track, 0, 10**8)
+    system, bias = np.zeros((24 + BIAS_SIZE, 25 + BIAS_SIZE)), np.zeros(BIAS_SIZE)
+    GyroFactor(track, 1.0, curve.timeline, bias, slice(BIAS_SIZE)).add_to(system, curve, bias, 0.0)
 
 
 def _warm_up_solver() -> None:
@@ -124,9 +136,12 @@ def _warm_up_solver() -> None:
     doppler = DopplerMeasurements(samples.as_directions(), samples.counts, np.zeros(3))
     ego = EgoVelocity(np.zeros(3), np.zeros(3), 0.0, 0.1)
     tracker = Tracker(config, np.eye(4), LocalMap(config, Workers(1)), Stopwatch())
-    first, second = (Frame(scan, 0.0, 0.09, samples, samples, doppler, ego, 1.0, lead) for lead in (0, 100_000_000))
+    first, *later = (Frame(scan, 0.0, 0.09, samples, samples, doppler, ego, 1.0, index * 10**8) for index in range(3))
     tracker.begin_map(first, np.eye(4), np.zeros(6))
-    tracker.extend(second, (), math.inf)
+    for frame in later:
+        tracker.extend(frame, (), math.inf)
+    health = Health(TrackingState.TRACKING, DopplerState.VERIFIED)
+    BaseFrame(np.eye(4), np.eye(4)).estimate(tracker.newest_state(), health, NO_MOTIONS)
 
 
 @contextmanager
@@ -139,6 +154,11 @@ def _rare_collection() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.set_threshold(*thresholds)
+
+
+def _curve_at_rest() -> Curve:
+    """Two knots, which are 24 unknowns."""
+    return Curve(Timeline(MotionModel(2), 0, 10**8, 1, 1), Knots(np.array([np.eye(4)] * 2), np.zeros((2, 6))))
 
 
 def _room_scan(index: int) -> Scan:
