@@ -27,6 +27,7 @@ from steam_dicp_ros.startup.warmup import warm_up
 
 _SPIN_TIMEOUT, _DIAGNOSTICS_PERIOD, _SILENCE_LOG_PERIOD = 0.1, 1.0, 30.0  # s
 _FIRST_LIDAR_WAIT = 0.5  # s, before another lidar starts the odometry
+_HEAD_START = 0.01  # s: the executor's next spin would hold the GIL for a millisecond while the estimator needs it
 
 
 class SteamDicpNode(Node):
@@ -103,7 +104,8 @@ class SteamDicpNode(Node):
             return
         if frame.abandoned:
             self._statistics.add_rejection(ScanError(frame.abandoned))
-        self._estimator.queue.put(Job(odometry, frame, cloud, lidar.decoder.kept, received, time.monotonic()))
+        job = Job(odometry, frame, cloud, lidar.decoder.kept, received, time.monotonic())
+        self._estimator.queue.put(job, _HEAD_START)
 
     def _mounted(self, lidar: CloudInput, cloud_frame: str) -> Odometry:
         """The odometry, once it knows where this lidar is. Raises `ScanError` until then."""

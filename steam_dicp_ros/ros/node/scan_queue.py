@@ -15,16 +15,25 @@ class ScanQueue(Generic[Item]):
         self.dropped = 0
         self._items: deque[tuple[float, Item]] = deque(maxlen=size)
         self._max_wait, self._changed = max_wait, threading.Condition()
+        self._reader_waits = False
 
-    def put(self, item: Item) -> None:
+    def put(self, item: Item, head_start: float = 0.0) -> None:
+        """If the reader was idle, wait until it is so again, but no longer than `head_start` seconds."""
         with self._changed:
+            was_idle = self._is_idle()
             self.dropped += len(self._items) == self._items.maxlen
             self._items.append((time.monotonic(), item))
-            self._changed.notify()
+            self._changed.notify_all()
+            if was_idle:
+                self._changed.wait_for(self._is_idle, head_start)
 
     def get(self, timeout: float) -> Item | None:
         with self._changed:
-            if not self._changed.wait_for(lambda: self._items, timeout):
+            self._reader_waits = True
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: self._items, timeout)
+            self._reader_waits = False
+            if not self._items:
                 return None
             while len(self._items) > 1 and time.monotonic() - self._items[0][0] > self._max_wait:
                 self._items.popleft()
@@ -34,3 +43,6 @@ class ScanQueue(Generic[Item]):
     def clear(self) -> None:
         with self._changed:
             self._items.clear()
+
+    def _is_idle(self) -> bool:
+        return self._reader_waits and not self._items

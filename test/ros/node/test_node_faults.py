@@ -1,5 +1,7 @@
 """The node under faults, over real DDS."""
 
+import threading
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -56,6 +58,25 @@ def test_the_queue_drops_the_oldest():
         stale.put(item)
     assert ([full.get(0.0) for _ in range(3)], full.dropped) == ([3, 4, None], 3)
     assert (stale.get(0.0), stale.dropped) == (4, 4)
+
+
+def test_only_an_idle_reader_of_the_queue_gets_a_head_start():
+    queue, handled = ScanQueue(5, 100.0), []
+    queue.put("early", 3600.0)  # nobody reads yet, so this does not wait
+
+    def read():
+        while (item := queue.get(PATIENCE)) != "end":
+            time.sleep(0.02)
+            handled.append(item)
+
+    reader = threading.Thread(target=read)
+    reader.start()
+    while not queue._is_idle():
+        time.sleep(0.001)
+    queue.put("awaited", PATIENCE)
+    assert handled == ["early", "awaited"]
+    queue.put("end")
+    reader.join()
 
 
 def test_overload_drops_the_oldest_counts_it_and_holds_the_track(start_node):
