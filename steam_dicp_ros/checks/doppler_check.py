@@ -49,7 +49,8 @@ class _Baseline:
     frame: Frame
     pose: Array
     stage: int  # in `_BASELINES`
-    claimed: Array = field(default_factory=lambda: np.zeros(3))
+    claimed: Array = field(default_factory=lambda: np.zeros(3))  # as if it had not turned
+    chord: Array = field(default_factory=lambda: np.zeros(3))  # with the estimated turns, in the earlier scan's frame
 
 
 class DopplerCheck:
@@ -119,8 +120,11 @@ class DopplerCheck:
             self._baseline = _Baseline(
                 previous, previous_pose, 0 if self.verdict.state is DopplerState.UNVERIFIED else len(_BASELINES) - 1
             )
-        self._baseline.claimed += 0.5 * (before + now) * seconds
-        self._test(self._baseline, frame, self._baseline.pose[:3, :3].T @ predicted_pose[:3, :3])
+        baseline = self._baseline
+        rotation_before, rotation = (baseline.pose[:3, :3].T @ pose[:3, :3] for pose in (previous_pose, predicted_pose))
+        baseline.claimed += 0.5 * (before + now) * seconds
+        baseline.chord += 0.5 * (rotation_before @ before + rotation @ now) * seconds
+        self._test(baseline, frame, rotation)
 
     def _test(self, baseline: _Baseline, frame: Frame, rotation: Array) -> None:
         seconds, distance = seconds_between(baseline.frame.end_ns, frame.end_ns), _level_length(baseline.claimed)
@@ -130,7 +134,7 @@ class DopplerCheck:
             self._still_tests += 1
             finding = self._test_standstill(baseline.frame, frame, rotation)
         elif distance > max(wanted * frame.voxel_size, 2.0 * _CREEP * seconds):
-            finding = self._test_motion(baseline.frame, frame, rotation, baseline.claimed)
+            finding = self._test_motion(baseline, frame, rotation)
             baseline.stage += 1
             if finding is None and baseline.stage < len(_BASELINES) and self.verdict.state is DopplerState.UNVERIFIED:
                 return
@@ -154,10 +158,11 @@ class DopplerCheck:
         if finding.state is self.verdict.state and alike:
             self._pause = _PAUSE
 
-    def _test_motion(self, earlier: Frame, later: Frame, rotation: Array, claimed: Array) -> Finding | None:
-        overlap, seconds = Overlap(earlier, later), seconds_between(earlier.end_ns, later.end_ns)
-        # Wrong Doppler can spoil the estimated turn as well, so there is a second try without it.
-        shifts = overlap.along(claimed, rotation) or overlap.along(claimed, np.eye(3))
+    def _test_motion(self, baseline: _Baseline, later: Frame, rotation: Array) -> Finding | None:
+        overlap, seconds = Overlap(baseline.frame, later), seconds_between(baseline.frame.end_ns, later.end_ns)
+        claimed, shifts = baseline.chord, overlap.along(baseline.chord, rotation)
+        if not shifts:  # wrong Doppler can spoil the estimated turn as well
+            claimed, shifts = baseline.claimed, overlap.along(baseline.claimed, np.eye(3))
         distance = _level_length(claimed)
         tolerance = _SCALE_TOLERANCE * distance + _SHIFT_TOLERANCE * later.voxel_size + _CREEP * seconds
         for shift in shifts:  # evenly spaced posts give several

@@ -24,6 +24,7 @@ _CAUCHY_SCALE = 3.0  # median errors
 _LEAST_ERROR = 0.02  # m/s; about the least noise of a real sensor
 _PRIOR_DEVIATIONS = np.array([100.0] * 3 + [3.0] * 3 + [1.0] * 3)  # m/s, m/s^2, m
 _LEAST_OFFSET = 0.3  # m; less does little harm
+_LARGEST_CHANGE = 0.06  # of the speed; an offset that needs more has explained slow traffic
 _LEAST_GAIN = 0.1  # in the mean log-likelihood of a point; the bias feigns a fifth of that
 _LEAST_SPEED, _FASTER = 1.0, 1.5  # m/s; at so many times the speed of the last test, it is repeated
 _FINDINGS, _AGREEMENT = 3, 0.5  # so many in a row, within this share of the offset, give a verdict
@@ -72,6 +73,10 @@ def find_ray_offset(points: Samples, velocity: Array) -> Array | None:
     at_origin = _fitted(points, state, 6, limit, _STEPS_WITHOUT_OFFSET)[1]
     state, elsewhere = _fitted(points, state, 9, limit, _STEPS)
     if math.hypot(*state[6:]) <= _LEAST_OFFSET:
+        return None
+    # Far points give the level velocity wherever the rays start, and a vehicle does not climb in its own frame.
+    changes = math.dist(state[:2], velocity[:2]), abs(state[2]) - abs(velocity[2])
+    if max(changes) > _LARGEST_CHANGE * math.hypot(*velocity):
         return None
     scale = _robust_scale(elsewhere)
     gain = np.mean(np.log((scale**2 + at_origin**2) / (scale**2 + elsewhere**2)))

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from steam_dicp_ros import Config, DopplerState
+from steam_dicp_ros import Config, DopplerState, Scan
 from steam_dicp_ros.checks.doppler_check import DopplerCheck
 from steam_dicp_ros.io.decoder import Decoder
+from steam_dicp_ros.numerics.se3 import exp
 from steam_dicp_ros.output.health_log import HealthLog
 from steam_dicp_ros.simulation.drive import Drive
 from steam_dicp_ros.simulation.scenes import SCENES, Lane
@@ -132,12 +133,19 @@ def test_a_queue_of_creeping_trucks_is_no_reason_to_reject_doppler(monkeypatch, 
     assert score(drive, estimates)["final_error_m"] < (1.0 if lidar == "ideal" else 2.5)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_slow_trucks_alongside_do_not_pass_for_a_displaced_cloud(monkeypatch, seed):
+    lanes = Lane(-3.3, 1.0, 19.0, 1.0), Lane(3.3, 0.8, 19.0, 1.0)
+    monkeypatch.setitem(SCENES, "slow lanes", replace(SCENES["highway"], speed=5.0, lanes=lanes))
+    assert all(one.health.doppler_used for one in track(Drive("slow lanes", seed=seed, rays=RAYS).scans(10)))
+
+
 def test_no_test_of_doppler_spans_a_gap(monkeypatch):
     seconds, test = [], DopplerCheck._test_motion
     monkeypatch.setattr(
         DopplerCheck,
         "_test_motion",
-        lambda self, a, b, *rest: seconds.append(b.end_ns - a.end_ns) or test(self, a, b, *rest),
+        lambda self, a, b, *rest: seconds.append(b.end_ns - a.frame.end_ns) or test(self, a, b, *rest),
     )
     estimates = track(scans_of(STREETS, 4) + scans_of(STREETS, 30, 14))
     assert set(verdicts_of(estimates[1:])) == {"verified"}
@@ -149,3 +157,28 @@ def test_compensated_doppler_in_a_bare_tunnel_is_warned_of(logged):
     for estimate in track(replace(scan, doppler=compensated(TUNNEL, scan)) for scan in scans_of(TUNNEL, 170, 65)):
         log.note(estimate.health)
     assert sum("too bare to test Doppler" in line for line in logged) == 1
+
+
+@pytest.mark.parametrize("turn_rate", [0.5, -0.35])
+def test_geometry_confirms_doppler_in_a_tight_bend(monkeypatch, turn_rate):
+    findings, test_motion = [], DopplerCheck._test_motion
+    monkeypatch.setattr(
+        DopplerCheck, "_test_motion", lambda *given: findings.append(test_motion(*given)) or findings[-1]
+    )
+    track(scans_among_posts(twist := np.array([4.0, 0.0, 0.0, 0.0, 0.0, turn_rate]), 25))
+    assert [finding and finding.state for finding in findings] == [DopplerState.VERIFIED] * 2
+    assert findings[-1].twist == pytest.approx(twist, abs=0.3)
+
+
+def scans_among_posts(twist, count):
+    """A ground with posts on it, seen all round and all at once, at a constant twist."""
+    random = np.random.default_rng(0)
+    posts = random.uniform(-20.0, 20.0, (80, 2))
+    for index in range(count):
+        angles, ground = random.uniform(0.0, 2.0 * np.pi, 12_000), random.uniform(-20.0, 20.0, (6000, 2))
+        rims = posts[random.integers(len(posts), size=len(angles))] + 0.3 * np.c_[np.cos(angles), np.sin(angles)]
+        world = np.r_[np.c_[rims, random.uniform(-1.0, 2.0, len(rims))], np.c_[ground, np.full(len(ground), -1.0)]]
+        pose = exp(0.1 * index * twist)
+        points = (world - pose[:3, 3]) @ pose[:3, :3]
+        doppler = -points @ twist[:3] / np.linalg.norm(points, axis=1) + random.normal(0.0, 0.03, len(points))
+        yield Scan(index * 10**8, points, None, doppler)
