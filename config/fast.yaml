@@ -1,7 +1,9 @@
 # For small on-board computers: fewer points and steps, for some more drift.
 /**:
   ros__parameters:
-    max_returns: 10000
-    max_keypoints: 800
+    max_points: 20000
+    max_returns: 6000
+    max_keypoints: 1500
     window_size: 3
+    spans_per_scan: 4
     convergence: 0.02

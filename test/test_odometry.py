@@ -38,6 +38,7 @@ def test_it_tracks_from_the_first_scan_at_speed(scene, pattern):
         asdict(load_config("paper")),
         asdict(load_config("paper", ["use_doppler=false"])),
         asdict(load_config("paper", ["joint_robust_cost=true"])),
+        asdict(load_config("fast")),
         {"use_doppler": False},
         {"motion_prior": "wnoj"},
         {"motion_prior": "singer", "states_per_scan": 4},
