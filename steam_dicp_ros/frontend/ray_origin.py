@@ -71,6 +71,7 @@ def find_ray_offset(points: Samples, velocity: Array) -> Array | None:
     if len(points) < _FEWEST_POINTS:
         return None
     at_origin = _fitted(points, state, 6, limit, _STEPS_WITHOUT_OFFSET)[1]
+    state[2] = 0.0  # seen from an origin on the road, Doppler feigns any climb
     state, elsewhere = _fitted(points, state, 9, limit, _STEPS)
     if math.hypot(*state[6:]) <= _LEAST_OFFSET:
         return None

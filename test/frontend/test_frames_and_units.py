@@ -9,6 +9,7 @@ import pytest
 
 from steam_dicp_ros import Config, DopplerState, Odometry
 from steam_dicp_ros.numerics.rotations import pose_from_mount
+from steam_dicp_ros.simulation.drive import Drive
 from support.clock_faults import follow, largest_error, timed_cloud
 from support.clouds import aeva
 from support.drives import HIGHWAY, REALISTIC, STREETS, TUNNEL, poses_of, scans_of, track
@@ -29,6 +30,13 @@ def test_a_cloud_moved_into_the_base_frame_is_detected_and_the_lidar_found(drive
     assert (health.doppler, health.doppler_used) == (DopplerState.DISPLACED, False)
     named = json.loads(re.search(r"ray_origin .* near (\[.*\])", health.message)[1])
     np.testing.assert_allclose(named[:2], origin[:2], atol=0.7 if drive.lidar == "realistic" else 0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_origin_on_the_road_of_a_bare_highway_is_found(seed):
+    health = track(moved(Drive("highway", seed, 30_000).scans(10), (1.42, 0.24, 1.37)))[-1].health
+    named = json.loads(re.search(r"ray_origin .* near (\[.*\])", health.message)[1])
+    np.testing.assert_allclose(named, (1.42, 0.24, 1.37), atol=0.15)
 
 
 def test_with_ray_origin_the_path_is_that_of_the_clouds_frame():
