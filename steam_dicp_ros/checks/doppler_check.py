@@ -108,7 +108,7 @@ class DopplerCheck:
         self._last_ns = frame.end_ns
         seconds = seconds_between(previous.end_ns, frame.end_ns)
         before, now = previous.ego.velocity, frame.ego.velocity
-        if math.hypot(now[0] - before[0], now[1] - before[1]) > reachable_change(seconds):
+        if _level_length(now - before) > reachable_change(seconds):
             # No vehicle does that: the field itself has changed.
             before, self._baseline, self._pause, self._findings = now, None, 0.0, []
             if not self.rejected:

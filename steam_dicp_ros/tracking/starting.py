@@ -6,11 +6,11 @@ from steam_dicp_ros.checks.doppler_check import DopplerCheck
 from steam_dicp_ros.checks.scan_pair import ScanPair
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.frontend.frame import Frame
+from steam_dicp_ros.numerics.se3 import retract
 from steam_dicp_ros.output.dead_reckoning import SensorState
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.tracking.tracker import Tracker
-from steam_dicp_ros.trajectory.knots import integrate
 
 
 def start(tracker: Tracker, frame: Frame, pose: Array) -> None:
@@ -28,8 +28,8 @@ def review_previous(config: Config, tracker: Tracker, check: DopplerCheck, frame
         velocity = last.mean_twist[:3] if previous.measures_velocity else None
         twist = ScanPair(config, previous.frame, frame).find_twist(velocity, last.up)
     if config.check_doppler and frame.mount is None:
-        motion, seconds = last.mean_twist if twist is None else twist, seconds_between(last.stamp_ns, frame.end_ns)
-        check.update(previous.frame, last.pose, frame, integrate(last.pose, motion[None], seconds)[1])
+        step = (last.mean_twist if twist is None else twist) * seconds_between(last.stamp_ns, frame.end_ns)
+        check.update(previous.frame, last.pose, frame, retract(last.pose, step))
     if frame.mount is None and tracker.dopplers[0].follow(check.verdict.state):
         twist = ScanPair(config, previous.frame, frame).align(check.verdict.twist).twist
     if twist is not None:
