@@ -13,7 +13,7 @@ from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.frontend.moving import moving_mask
 from steam_dicp_ros.imu import ImuSample
 from steam_dicp_ros.inertial.buffer import ImuBuffer
-from steam_dicp_ros.inertial.feed import ImuFeed
+from steam_dicp_ros.inertial.stream_check import StreamCheck
 from steam_dicp_ros.numerics.rotations import pose_from_mount
 from steam_dicp_ros.rig.rig import Rig
 from steam_dicp_ros.runtime.arrays import Array
@@ -38,7 +38,8 @@ class Odometry:
         self.reset()
 
     def reset(self) -> None:
-        """Forget the map and the trajectory. The next pose is the initial one."""
+        """Forget the map, the trajectory and the IMU's samples. The next pose is the initial one."""
+        self._imu_buffer.clear()
         self._rig = Rig(self.config)
         self._restart()
         self._updated: Frame | None = None
@@ -56,7 +57,7 @@ class Odometry:
 
     def awaits_imu(self, frame: Frame) -> bool:
         """Whether samples up to the frame's end may be on their way. An IMU that has fallen far behind is given up."""
-        end_ns, newest_ns = frame.end_ns - frame.clock_lead_ns, self._imu_buffer.newest_ns()
+        end_ns, newest_ns = frame.end_ns - frame.time.step_ns, self._imu_buffer.newest_ns()
         return newest_ns is not None and 0 < end_ns - newest_ns < self.config.max_gap * 1e9
 
     def mount_lidar(self, index: int, mount: Sequence[float]) -> None:
@@ -94,7 +95,8 @@ class Odometry:
                 estimate = _on_header_clock(self._estimator.foresee(one), one, restart)
             else:
                 if self.config.use_imu:
-                    one = replace(one, imu=self._imu.for_scan(one.start_ns, one.end_ns, one.clock_lead_ns))
+                    track = self._imu_buffer.track(one.end_ns, one.time.step_ns)
+                    one = replace(one, imu=self._imu_check.examine(track, one.start_ns, one.end_ns))
                 estimate = _on_header_clock(self._estimator.update(one, started + self._budget.seconds), one, restart)
                 if publish is not None:
                     publish(estimate)
@@ -134,7 +136,7 @@ class Odometry:
         forecast = estimator.forecast
         if forecast is None or not 0 <= stamp_ns - forecast.stamp_ns <= self.config.max_gap * 1e9:
             return None
-        return forecast.at(int(stamp_ns), estimator.gyroscope, self._imu)
+        return forecast.at(int(stamp_ns), estimator.gyroscope, self._imu_buffer)
 
     def undistorted_points(self) -> Array:
         """Every point of the last scan, in its order, as seen from where the lidar was at the scan's end: (N, 3)."""
@@ -163,7 +165,7 @@ class Odometry:
         return moving_mask(frame.scan, frame.ego, self.config.moving_sigmas)
 
     def _restart(self) -> None:
-        self._imu = ImuFeed(self._imu_buffer)
+        self._imu_check = StreamCheck()
         self._estimator = Estimator(
             self.config, pose_from_mount(self._rig.reference_mount), self._workers, self.stopwatch
         )
@@ -175,7 +177,7 @@ class Odometry:
 
 
 def _on_header_clock(estimate: Estimate, frame: Frame, restarted: bool) -> Estimate:
-    if not (frame.clock_lead_ns or restarted):
+    if estimate.stamp_ns == frame.time.header_end_ns and not restarted:
         return estimate
     health = replace(estimate.health, restarted=restarted)
-    return replace(estimate, stamp_ns=estimate.stamp_ns - frame.clock_lead_ns, health=health)
+    return replace(estimate, stamp_ns=frame.time.header_end_ns, health=health)

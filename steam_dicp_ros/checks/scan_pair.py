@@ -33,8 +33,8 @@ class ScanPair:
     def __init__(self, config: Config, earlier: Frame, later: Frame) -> None:
         self._config, self._earlier, self._later = config, earlier, later
         self._seconds = seconds_between(earlier.end_ns, later.end_ns)
-        self._targets = _thinned(earlier.map_points, earlier.last, _MAP_POINTS)
-        self._sources = _thinned(later.keypoints, later.last, _KEYPOINTS)
+        self._targets = _thinned(earlier.map_points, earlier.time.last, _MAP_POINTS)
+        self._sources = _thinned(later.keypoints, later.time.last, _KEYPOINTS)
 
     def find_twist(self, velocity: Array | None, up: Array) -> Array:
         """The twist with no guess, but for the linear `velocity` if Doppler gives it. Turns are sought about `up`."""

@@ -33,7 +33,9 @@ class DopplerInput(Measurement):
         self._mount: Array | None = None
         self._verdict = DopplerState.UNVERIFIED
         self._wander: doppler_bias.BiasWander | None = None
-        self._checked_jacobian, self._still_scans = _NO_JACOBIAN, 0
+        self._checked_jacobian = _NO_JACOBIAN
+        self._still_scans = self._still_before = 0  # in a row, with the newest scan and without it
+        self._newest_ns: int | None = None
 
     @classmethod
     def create(cls, config: Config) -> Sequence[Measurement]:
@@ -97,6 +99,8 @@ class DopplerInput(Measurement):
         frame, bias = situation.frame, situation.bias
         if frame.lidar != self._lidar:
             return None
+        if frame.stamp_ns != self._newest_ns:  # a scan counts once, however many guesses or segments it serves
+            self._newest_ns, self._still_before = frame.stamp_ns, self._still_scans
         ego, self._mount = None if self._verdict.is_rejection else frame.ego, frame.mount
         if ego is None or frame.doppler is None or len(frame.doppler.samples) == 0:
             self._still_scans = 0
@@ -122,7 +126,7 @@ class DopplerInput(Measurement):
             measured = samples.doppler + (jacobian @ bias) @ samples.vectors
             limit = self._config.standstill_speed + self._feigned_speed(samples, situation)
             still = _explained_speed(samples.vectors, measured, 1.0 / variances) < limit
-        self._still_scans = self._still_scans + 1 if still else 0
+        self._still_scans = self._still_before + 1 if still else 0
         if self.standstill:  # exact zeros, so that no leftover bias adds up to a creep
             samples, jacobian = samples.copy(), 0.0 * jacobian
             samples.doppler[:] = 0.0

@@ -13,6 +13,7 @@ from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import Scan
 
 _FEWEST_KEYPOINTS = 20  # a scan with fewer, and no Doppler, is not worth a solve
+_GAP_PERIODS, _GAP_DURATIONS, _LONGEST_INTERVAL = 3.0, 1.5, 5.0  # the last in s
 
 
 class Samples:
@@ -59,20 +60,55 @@ class DopplerMeasurements(NamedTuple):
     jitter: Array  # (3,), the variance of a false velocity that all of them share, and that lasts for one scan
 
 
+class ScanTime(NamedTuple):
+    """When a scan was measured. The estimator's time is the header's, without its clock's steps and jitter."""
+
+    header_ns: int  # the stamp as given
+    first: float  # the first and the last point time, s after the stamp
+    last: float
+    step_ns: int = 0  # added to take out the steps of the clock, for all sensors on it
+    dejitter_ns: int = 0  # added to take out the jitter of this stamp
+    period: float = 0.0  # s, usual between this lidar's scans
+
+    @property
+    def stamp_ns(self) -> int:
+        """In the estimator's time, as are `start_ns` and `end_ns`."""
+        return self.header_ns + self.step_ns + self.dejitter_ns
+
+    @property
+    def start_ns(self) -> int:
+        return self.stamp_ns + 1000 * round(self.first * 1e6)
+
+    @property
+    def end_ns(self) -> int:
+        """The time of the scan's pose, to the microsecond, so that float32 rounding of offsets does not show."""
+        return self.stamp_ns + 1000 * round(self.last * 1e6)
+
+    @property
+    def header_end_ns(self) -> int:
+        """The stamp of the scan's pose."""
+        return self.end_ns - self.step_ns - self.dejitter_ns
+
+    @property
+    def duration(self) -> float:
+        return self.last - self.first
+
+    def longest_interval(self, max_gap: float) -> float:
+        """Since the scan before, that is no gap. A slow stream of keyframes, or a long scan, makes none by itself."""
+        return max(max_gap, min(_GAP_PERIODS * self.period, _LONGEST_INTERVAL), _GAP_DURATIONS * self.duration)
+
+
 @dataclass(eq=False)
 class Frame:
     """Once it has left `Odometry.prepare`, it does not change."""
 
     scan: Scan
-    first: float  # the scan's time span, s after its stamp
-    last: float
+    time: ScanTime
     map_points: Samples
     keypoints: Samples  # in time order
     doppler: DopplerMeasurements | None
     ego: EgoVelocity | None
     voxel_size: float  # m, of the map that suits this scan
-    clock_lead_ns: int = 0  # of the sensor's steady clock over the header's
-    start_lead_ns: int = 0  # the same where the previous scan ended
     doubt: str = ""  # why its stamp is not believed yet
     held: tuple["Frame", ...] = ()  # scans before it that get their pose only now, such as one whose stamp was in doubt
     abandoned: str = ""  # why the scan before was given up
@@ -90,25 +126,19 @@ class Frame:
 
     @property
     def stamp_ns(self) -> int:
-        """On the steady clock, as are all times in the estimator."""
-        return self.scan.stamp_ns + self.clock_lead_ns
+        return self.time.stamp_ns
 
     @property
     def end_ns(self) -> int:
-        """The time of the scan's pose, to the microsecond, so that float32 rounding of offsets does not show."""
-        return self.stamp_ns + 1000 * round(self.last * 1e6)
+        return self.time.end_ns
 
     @property
     def start_ns(self) -> int:
-        return self.stamp_ns + 1000 * round(self.first * 1e6)
-
-    @property
-    def duration(self) -> float:
-        return self.last - self.first
+        return self.time.start_ns
 
     @property
     def is_timed(self) -> bool:
-        return self.duration > 1e-3
+        return self.time.duration > 1e-3
 
     @property
     def has_geometry(self) -> bool:
@@ -117,7 +147,7 @@ class Frame:
     def during(self, start_ns: int, end_ns: int) -> "Frame":
         """Only what was measured after the first time, and up to the second."""
         start, end = ((stamp_ns - self.stamp_ns) * 1e-9 + 5e-7 for stamp_ns in (start_ns, end_ns))
-        if start < self.first and self.last <= end:
+        if start < self.time.first and self.time.last <= end:
             return self
 
         def inside(samples: Samples) -> Array:

@@ -9,7 +9,7 @@ from steam_dicp_ros.frontend import sampling
 from steam_dicp_ros.frontend.doppler_cells import CELL_COUNT, doppler_cells
 from steam_dicp_ros.frontend.doppler_pattern import DopplerPattern
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocityTracker
-from steam_dicp_ros.frontend.frame import DopplerMeasurements, Frame, Samples
+from steam_dicp_ros.frontend.frame import DopplerMeasurements, Frame, Samples, ScanTime
 from steam_dicp_ros.frontend.moving import may_be_static, static_means
 from steam_dicp_ros.frontend.ray_origin import RayOriginCheck
 from steam_dicp_ros.frontend.sampling import DOPPLER, LARGEST_DOPPLER, TIME
@@ -33,9 +33,8 @@ class Frontend:
         self._pattern, self._scale = DopplerPattern(config.estimate_doppler_bias), SceneScale(config)
         self._units, self._origin, self._scans = UnitCheck(config), RayOriginCheck(config), 0
 
-    def prepare(self, scan: Scan, first: float, last: float, clock_lead_ns: int = 0) -> Frame:
-        """The frame of a scan whose time span is `first` to `last`."""
-        stamp_ns = scan.stamp_ns + clock_lead_ns
+    def prepare(self, scan: Scan, time: ScanTime) -> Frame:
+        stamp_ns, first, last = time.stamp_ns, time.first, time.last
         config, sizes = self._config, self._scale.update(scan.coordinates)
         returns = self._returns(scan, first, last, sizes.min_range)
         ego, doppler = None, None
@@ -67,7 +66,7 @@ class Frontend:
         if ego is not None and doppler is None:
             doppler = DopplerMeasurements(keypoints.as_directions(), np.full(len(keypoints), ego.noise**2), np.zeros(3))
         return Frame(
-            *(scan, first, last, map_points, keypoints, doppler, ego, sizes.map_voxel, clock_lead_ns),
+            *(scan, time, map_points, keypoints, doppler, ego, sizes.map_voxel),
             advice=self._units.advice(scan, ego is not None),
             ray_offset=self._origin.offset,
         )

@@ -20,8 +20,12 @@ class ImuBuffer:
     def __init__(self, mount: Array) -> None:
         self.mount = mount  # T_lidar_imu
         self._lock = threading.Lock()
-        self._origin_ns, self._count, self._needed_from = 0, 0, -np.inf
-        self._times, self._readings = np.empty(0), np.empty((0, 6))
+        self.clear()
+
+    def clear(self) -> None:
+        with self._lock:
+            self._origin_ns, self._count, self._needed_from = 0, 0, -np.inf
+            self._times, self._readings = np.empty(0), np.empty((0, 6))
 
     def add(self, sample: ImuSample) -> None:
         """A sample that repeats a stamp, is out of order or has no finite rate is dropped."""
@@ -44,10 +48,13 @@ class ImuBuffer:
         with self._lock:
             return self._origin_ns + round(self._times[self._count - 1] * 1e9) if self._count else None
 
-    def track(self, end_ns: int) -> ImuTrack | None:
-        """Up to the first sample at or after that time, so that it does not matter how many more have come."""
+    def track(self, end_ns: int, step_ns: int = 0) -> ImuTrack | None:
+        """Up to the first sample at or after that time, so that it does not matter how many more have come.
+
+        Its times, and `end_ns`, are the stamps plus `step_ns`.
+        """
         with self._lock:
-            origin_ns, times, readings = self._origin_ns, self._times[: self._count], self._readings
+            origin_ns, times, readings = self._origin_ns + step_ns, self._times[: self._count], self._readings
             self._needed_from = (end_ns - origin_ns) * 1e-9 - _HISTORY
             first, last = times.searchsorted((self._needed_from, self._needed_from + _HISTORY))
         if len(times) < 2:

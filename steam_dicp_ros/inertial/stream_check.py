@@ -10,6 +10,7 @@ from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.runtime.jit import kernel
 
 _OTHER_CLOCK = 1.0  # s; no transport delays a sample by more
+_LONGEST_SEGMENT_NS = 10**9  # after a longer pause, a scan begins a new window
 _CLIPPED_SAMPLES = 3  # of a scan at the very same largest value; noise leaves one
 _LEAST_RANGE = 0.1  # rad/s; slower, equal values come from coarse steps, not from a limit
 _NOISE_SAMPLES, _NOISE_GAIN = 12, 0.1  # the last ones measure the noise, at this weight in its running mean
@@ -32,9 +33,13 @@ class ScanImu(NamedTuple):
 class StreamCheck:
     def __init__(self) -> None:
         self._newest_ns: int | None = None
-        self._peaks, self._noise_power = np.zeros(3), 0.0
+        self._peaks, self._noise_power, self._last_end_ns = np.zeros(3), 0.0, 0
 
     def examine(self, track: ImuTrack | None, start_ns: int, end_ns: int) -> ScanImu:
+        """For a scan from `start_ns` to `end_ns`. The time since the scan before belongs to it."""
+        if 0 < end_ns - self._last_end_ns < _LONGEST_SEGMENT_NS:
+            start_ns = self._last_end_ns
+        self._last_end_ns = end_ns
         if track is None:
             return ScanImu(None, ImuFinding(ImuState.ABSENT, "the IMU is absent: no samples have come"))
         start, end = track.seconds(start_ns), track.seconds(end_ns)

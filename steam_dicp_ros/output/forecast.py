@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from steam_dicp_ros.estimate import Estimate, Health
 from steam_dicp_ros.factors.gyroscope import Gyroscope
-from steam_dicp_ros.inertial.feed import ImuFeed
+from steam_dicp_ros.frontend.frame import ScanTime
+from steam_dicp_ros.inertial.buffer import ImuBuffer
 from steam_dicp_ros.output.base_frame import BaseFrame
 from steam_dicp_ros.output.dead_reckoning import SensorState
 from steam_dicp_ros.scan import seconds_between
@@ -18,12 +19,13 @@ class Forecast:
         self,
         base: BaseFrame,
         state: SensorState,
-        clock_lead_ns: int,
+        time: ScanTime,
         health: Health,
         unconstrained: Motions,
         unobserved: Motions,
     ) -> None:
-        self.stamp_ns = state.stamp_ns - clock_lead_ns  # on the header's clock, as are the times asked for
+        self._step_ns = time.step_ns
+        self.stamp_ns = time.header_end_ns  # on the header's clock, as are the times asked for
         self._base, self._state, self._health, self._motions = (
             base.snapshot(),
             state,
@@ -31,11 +33,11 @@ class Forecast:
             (unconstrained, unobserved),
         )
 
-    def at(self, stamp_ns: int, gyroscope: Gyroscope | None, imu: ImuFeed) -> Estimate:
+    def at(self, stamp_ns: int, gyroscope: Gyroscope | None, imu: ImuBuffer) -> Estimate:
         state, turn_rates = self._state, None
-        steady_ns = state.stamp_ns + stamp_ns - self.stamp_ns
-        velocity = state.twist[:3] + seconds_between(state.stamp_ns, steady_ns) * state.acceleration
+        later_ns = state.stamp_ns + stamp_ns - self.stamp_ns
+        velocity = state.twist[:3] + seconds_between(state.stamp_ns, later_ns) * state.acceleration
         if gyroscope is not None and self._health.imu.is_used:
-            turn_rates = gyroscope.turn_rates(imu.track(steady_ns), state.stamp_ns, steady_ns)
-        later = state.carried_to(steady_ns, velocity, turn_rates) if stamp_ns > self.stamp_ns else state
+            turn_rates = gyroscope.turn_rates(imu.track(later_ns, self._step_ns), state.stamp_ns, later_ns)
+        later = state.carried_to(later_ns, velocity, turn_rates) if stamp_ns > self.stamp_ns else state
         return replace(self._base.estimate(later, self._health, *self._motions), stamp_ns=stamp_ns)

@@ -18,7 +18,7 @@ def undistorted_along(curve: Curve, frame: Frame) -> Array:
 def undistorted_at(twist: Array, frame: Frame) -> Array:
     """For a scan that was not solved."""
     twist = twist if frame.mount is None else adjoint(inverse(frame.mount)) @ twist
-    return place_at_twist(twist, _points_of(frame), _times_of(frame) - frame.last).T
+    return place_at_twist(twist, _points_of(frame), _times_of(frame) - frame.time.last).T
 
 
 def _points_of(frame: Frame) -> Array:
@@ -30,4 +30,4 @@ def _times_of(frame: Frame) -> Array:
     times = frame.scan.time_offsets
     if times is None:
         return np.zeros(len(frame.scan.points))
-    return np.fmin(np.fmax(times.astype(float), frame.first), frame.last)
+    return np.fmin(np.fmax(times.astype(float), frame.time.first), frame.time.last)

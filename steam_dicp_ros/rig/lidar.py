@@ -12,7 +12,7 @@ from steam_dicp_ros.frontend.view_check import ViewCheck
 from steam_dicp_ros.numerics.rotations import mount_from_pose, pose_from_mount
 from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import Scan
-from steam_dicp_ros.timing.clock import SteadyClock, TimeWentBack
+from steam_dicp_ros.timing.lidar_clock import LidarClock, TimeWentBack
 
 
 class Lidar:
@@ -28,23 +28,19 @@ class Lidar:
         self._frontend = Frontend(self.config)
         self.forget_clock()
 
-    @property
-    def period(self) -> float:
-        return self._clock.period
-
-    def forget_clock(self) -> None:
-        self._clock = SteadyClock(self.config, self._frontend.prepare)
+    def forget_clock(self, step_ns: int = 0) -> None:
+        self.clock = LidarClock(self.config, self._frontend.prepare, step_ns)
 
     def frame_of(self, scan: Scan) -> Frame:
         """Raises `ScanError` if the scan is to be skipped. A recording that begins again counts in `restarts`."""
         scan = self._as_measured(scan)
         self._view.require_same_view(scan)
         try:
-            frame = self._clock.frame_of(scan)
+            frame = self.clock.frame_of(scan)
         except TimeWentBack as loop:
             self._frontend, self.restarts = Frontend(self.config), self.restarts + 1
             self.forget_clock()
-            *held, frame = (self._clock.frame_of(one) for one in loop.scans)
+            *held, frame = (self.clock.frame_of(one) for one in loop.scans)
             frame = replace(frame, held=tuple(held))
         return self._in_reference(frame)
 

@@ -13,10 +13,12 @@ from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.estimate import LidarState
 from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.numerics.rotations import pose_from_mount
-from steam_dicp_ros.rig.common_clock import FAR_NS, CommonClock
 from steam_dicp_ros.rig.lidar import Lidar, at_ray_origin
+from steam_dicp_ros.runtime.notices import log
 from steam_dicp_ros.scan import Scan
 
+FAR_NS = 10**9  # between the newest scans of two lidars: no transport delays one by more
+_FAR_SCANS = 4  # in a row show another clock; a looped bag's lidars begin again within fewer
 _MARGIN_NS = 30_000_000  # between the ends of two scans; closer ones may arrive in either order
 _SILENT_PERIODS = 2.2  # of a lidar's own: one lost scan is no silence
 _OPENING_WAIT_NS = 300_000_000  # for the first lidar, before another begins
@@ -27,12 +29,13 @@ _ALONE_SCANS = 3  # in a row with none from another lidar: then a jump in its st
 @dataclass(eq=False)
 class _Member:
     lidar: Lidar
-    clock: CommonClock
     has_mount: bool
     first_stamp_ns: int | None = None
     heard_ns: int | None = None  # the rig's time when its last scan came
     late_ns: int | None = None  # the same for its last late scan
     covered: bool = False
+    offset_ns: int = 0  # added to its stamps, if they are on another clock than the others'
+    far_scans: int = 0  # in a row
 
 
 class Rig:
@@ -43,12 +46,8 @@ class Rig:
         self.reference_mount = at_ray_origin(config.of_lidar(0), config.mount_of(0))
         reference = pose_from_mount(self.reference_mount)
         self._members = [
-            _Member(
-                Lidar(config.of_lidar(index), index, reference),
-                CommonClock(name),
-                not index or bool(config.lidar_mounts),
-            )
-            for index, name in enumerate(config.lidars or ("",))
+            _Member(Lidar(config.of_lidar(index), index, reference), not index or bool(config.lidar_mounts))
+            for index in range(len(config.lidars) or 1)
         ]
         self._restarts, self._sensor = 0, ""
         self._waiting: list[Frame] = []  # for a leading scan to join
@@ -70,11 +69,15 @@ class Rig:
             return replace(frame, restarts=member.lidar.restarts) if member.lidar.restarts else frame
         if self._waits_for_the_first(member, scan) or not (frames := self._placed(member, scan)):
             return None
-        if frames[-1].doubt:
-            return replace(frames[-1], held=(), restarts=self._restarts) if member is self._leader else None
-        self._note(member, frames[-1])
-        self._waiting = [one for one in self._waiting if abs(frames[-1].end_ns - one.end_ns) < FAR_NS] + frames
-        return self._lead(member) if member is self._first_in_line() else None
+        doubted, leading = frames.pop() if frames[-1].doubt else None, None
+        if frames:
+            self._note(member, frames[-1])
+            self._waiting = [one for one in self._waiting if abs(frames[-1].end_ns - one.end_ns) < FAR_NS] + frames
+            leading = self._lead(member) if member is self._first_in_line() else None
+        if doubted is None or member is not self._leader:
+            return leading
+        held = () if leading is None else (*leading.held, replace(leading, held=()))
+        return replace(doubted, held=held, restarts=self._restarts)
 
     def _begin(self) -> None:
         self._newest: Frame | None = None  # the scan that ends last, of any lidar
@@ -107,36 +110,58 @@ class Rig:
         return abs(scan.stamp_ns - member.first_stamp_ns) < _OPENING_WAIT_NS
 
     def _placed(self, member: _Member, scan: Scan) -> list[Frame]:
-        """The scan's frame on the common clock, after any that its own clock held back. Empty if it has no place."""
+        """The scan's frame, after any that its clock held back. Empty if its time is far from the other lidars'."""
         newest, lidar = self._newest, member.lidar
         self._in_a_row = member, 1 + self._in_a_row[1] * (self._in_a_row[0] is member)
+        if member.offset_ns:
+            scan = replace(scan, stamp_ns=scan.stamp_ns + member.offset_ns)
         if newest is not None and self._is_silent(member) and abs(scan.stamp_ns - newest.scan.stamp_ns) < FAR_NS:
-            lidar.forget_clock()  # the others show that the time has passed
-            member.clock.set_offset(newest.clock_lead_ns)
+            lidar.forget_clock(newest.time.step_ns)  # the others show that the time has passed
         restarts, frame = lidar.restarts, lidar.frame_of(scan)
-        if lidar.restarts != restarts:
-            member.clock.set_offset(0)
-            if member is self._leader:
-                self._restarts, newest = self._restarts + 1, None
-                self._begin()
-                for one in self._members:
-                    one.heard_ns = one.late_ns = None
-        alone = self._in_a_row[1] >= _ALONE_SCANS
-        if not (newest is None or member is self._leader or alone or member.clock.is_near(frame, newest)):
+        if lidar.restarts != restarts and member is self._leader:
+            self._restarts, newest = self._restarts + 1, None
+            self._begin()
+            for one in self._members:
+                one.heard_ns = one.late_ns = None
+        if newest is None or member is self._leader or self._in_a_row[1] >= _ALONE_SCANS:
+            return [*frame.held, frame]
+        if abs(frame.end_ns - newest.end_ns) >= FAR_NS:
+            member.far_scans += 1
+            if member.far_scans >= _FAR_SCANS:
+                self._put_on_common_clock(member, scan, newest)
             return []
-        lead_ns = 0 if newest is None else newest.clock_lead_ns
-        return [member.clock.shifted(one, lead_ns) for one in (*frame.held, frame)]
+        member.far_scans, step_ns = 0, (self._leader or member).lidar.clock.step_ns
+        if abs(step_ns - lidar.clock.step_ns) < 0.5e9 * lidar.clock.period:
+            lidar.clock.step_ns = step_ns  # both saw the same step, through their own jitter
+        return [*frame.held, frame]
+
+    def _put_on_common_clock(self, member: _Member, scan: Scan, newest: Frame) -> None:
+        """Its clock starts again with the others' steps. If its stamps are far from theirs, its arrival places it."""
+        if abs(scan.stamp_ns - newest.scan.stamp_ns) >= FAR_NS:
+            if scan.arrival_ns is None or newest.scan.arrival_ns is None:
+                return
+            later_ns = min(max(round(scan.arrival_ns - newest.scan.arrival_ns, -3), 0), FAR_NS // 10)
+            end_ns = scan.stamp_ns + 1000 * round(1e6 * scan.time_span()[1])
+            member.offset_ns += newest.time.header_end_ns + later_ns - end_ns
+            log.warning(
+                f"the stamps of the lidar {scan.sensor} are {-1e-9 * member.offset_ns:+.2f} s from the others', so its "
+                "scans are placed by their time of arrival. One clock for all lidars, as from PTP, is more accurate."
+            )
+        member.lidar.forget_clock(newest.time.step_ns)
 
     def _note(self, member: _Member, frame: Frame) -> None:
         if self._newest is None or frame.end_ns > self._newest.end_ns:
-            self._time_ns += min(frame.end_ns - (self._newest or frame).end_ns, round(1e9 * member.lidar.period))
+            self._time_ns += min(frame.end_ns - (self._newest or frame).end_ns, round(1e9 * member.lidar.clock.period))
             self._newest = frame
         member.heard_ns, member.covered = self._time_ns, not frame.has_geometry and frame.ego is None
         if member is not self._leader and self._led_ns is not None and frame.end_ns <= self._led_ns - _MARGIN_NS:
             member.late_ns = member.heard_ns
 
     def _is_silent(self, member: _Member) -> bool:
-        return member.heard_ns is None or self._time_ns - member.heard_ns > 1e9 * _SILENT_PERIODS * member.lidar.period
+        return (
+            member.heard_ns is None
+            or self._time_ns - member.heard_ns > 1e9 * _SILENT_PERIODS * member.lidar.clock.period
+        )
 
     def _first_in_line(self) -> _Member:
         return min(self._members, key=lambda member: (self._is_silent(member), member.covered))

@@ -18,7 +18,7 @@ from steam_dicp_ros.estimate import DopplerState, Health, TrackingState
 from steam_dicp_ros.factors.gyroscope import BIAS_SIZE, GyroFactor
 from steam_dicp_ros.factors.point_to_plane import PointToPlane
 from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
-from steam_dicp_ros.frontend.frame import DopplerMeasurements, Frame, Samples
+from steam_dicp_ros.frontend.frame import DopplerMeasurements, Frame, Samples, ScanTime
 from steam_dicp_ros.inertial.stream_check import StreamCheck
 from steam_dicp_ros.inertial.track import ImuTrack
 from steam_dicp_ros.mapping.drive_map import DriveMap
@@ -136,7 +136,8 @@ def _warm_up_solver() -> None:
     doppler = DopplerMeasurements(samples.as_directions(), samples.counts, np.zeros(3))
     ego = EgoVelocity(np.zeros(3), np.zeros(3), 0.0, 0.1)
     tracker = Tracker(config, np.eye(4), LocalMap(config, Workers(1)), Stopwatch())
-    first, *later = (Frame(scan, 0.0, 0.09, samples, samples, doppler, ego, 1.0, index * 10**8) for index in range(3))
+    times = (ScanTime(index * 10**8, 0.0, 0.09) for index in range(3))
+    first, *later = (Frame(scan, time, samples, samples, doppler, ego, 1.0) for time in times)
     tracker.begin_map(first, np.eye(4), np.zeros(6))
     for frame in later:
         tracker.extend(frame, (), math.inf)

@@ -147,7 +147,7 @@ class Estimator:
         self, frame: Frame, state: SensorState, health: Health, unconstrained: Motions, unobserved: Motions = NO_MOTIONS
     ) -> Estimate:
         if self._state is not None:
-            self.forecast = Forecast(self._base, state, frame.clock_lead_ns, health, unconstrained, unobserved)
+            self.forecast = Forecast(self._base, state, frame.time, health, unconstrained, unobserved)
         return self._base.estimate(state, health, unconstrained, unobserved)
 
     def _extrapolated(self, frame: Frame) -> SensorState:

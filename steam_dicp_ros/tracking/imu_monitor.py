@@ -18,14 +18,15 @@ _RATE_SIGMAS = 3.0  # deviations of a scan's attitude, by which its turn may be 
 class ImuMonitor:
     def __init__(self, config: Config, tracker: Tracker, base: BaseFrame) -> None:
         self._tracker, self._base, self._check = tracker, base, GyroCheck()
+        self._finding = ImuFinding(ImuState.TESTING if config.use_imu else ImuState.DISABLED)
         self._levelling = Levelling(base.to_odom) if config.level_with_gravity else None
 
     def finding(self, frame: Frame) -> ImuFinding:
-        """For a frame that is about to be solved."""
-        if frame.imu is None:
-            return ImuFinding(ImuState.DISABLED)
-        verdict = self._check.verdict
-        return verdict if verdict.state.is_fault or frame.imu.fault is None else frame.imu.fault
+        """For a frame that is about to be solved. One whose stamp is in doubt has no samples, and changes nothing."""
+        if frame.imu is not None:
+            verdict = self._check.verdict
+            self._finding = verdict if verdict.state.is_fault or frame.imu.fault is None else frame.imu.fault
+        return self._finding
 
     def review(self, frame: Frame, state: SensorState) -> None:
         """After a solve. The scan before the newest has been smoothed, so it is that one which tests the gyroscope."""

@@ -58,8 +58,8 @@ class Measurements:
                 wander[one.bias_slice, one.bias_slice] = one.bias_wander(own, seconds, unchecked)
         return wander
 
-    def remember_biases(self, marginal: Marginal) -> None:
+    def remember_biases(self, marginal: Marginal, only: Measurement | None = None) -> None:
         """Keep what a window that closes has learned, for the next."""
-        for one in self._all:
+        for one in self._all if only is None else [only]:
             mean = marginal.bias[one.bias_slice]
             one.last_bias = BiasPrior(mean, marginal.bias_system(one.bias_slice)) if len(mean) else None

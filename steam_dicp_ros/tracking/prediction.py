@@ -32,7 +32,7 @@ class Predictor:
         """From `start_ns` to the scan's end."""
         if not frame.is_timed:
             return Timeline(self._model, start_ns, frame.end_ns, 1, 1)
-        scans = min(max(round(seconds_between(start_ns, frame.end_ns) / frame.duration), 1), _MOST_SCANS_BRIDGED)
+        scans = min(max(round(seconds_between(start_ns, frame.end_ns) / frame.time.duration), 1), _MOST_SCANS_BRIDGED)
         return Timeline(self._model, start_ns, frame.end_ns, self._states_per_scan * scans, self._spans)
 
     def knots(
@@ -56,7 +56,7 @@ class Predictor:
             up = pose[2, :3]
             rates[:, 3:6] += np.outer(np.linspace(0.0, 2.0 * turn / timeline.seconds, intervals + 1), up)
         if ego is not None:
-            _set_velocities(rates, ego.velocity, ego.acceleration, start - ego.time, step, frame.first - ego.time)
+            _set_velocities(rates, ego.velocity, ego.acceleration, start - ego.time, step, frame.time.first - ego.time)
         twists = _mean_twists(rates)
         if turn_rates is not None:
             twists[:, 3:] = rates[1:, 3:6] = turn_rates

@@ -12,11 +12,10 @@ from steam_dicp_ros.tracking.tracker import SETTLED_DEVIATION, Opening, Tracker
 
 _SWERVES = (0.0, 1.0, -1.0, 2.0, -2.0, 3.0, -3.0, 4.5, -4.5, 6.0, -6.0)  # deviations of the turn rate during the gap
 _WIDEST_ANCHOR = np.repeat([30.0, 0.5], 3)  # m, rad: wider would let a few stray matches take the pose anywhere
-_GAP_DURATIONS = 1.5  # a scan that lasts long makes no gap by that alone
 
 
 def is_gap(config: Config, last: SensorState, frame: Frame) -> bool:
-    return frame.end_ns - last.stamp_ns > 1e9 * max(config.max_gap, _GAP_DURATIONS * frame.duration)
+    return frame.end_ns - last.stamp_ns > 1e9 * frame.time.longest_interval(config.max_gap)
 
 
 def recover(
@@ -37,7 +36,7 @@ def recover(
     if not (tracker.usual_fit.is_poor(fit) if lost else tracker.usual_fit.conflicts_with_the_map(fit)):
         tracker.adopt(opening)
         return message
-    if lost and seconds <= config.max_gap:
+    if lost and not is_gap(config, last, frame):
         return None
     tracker.begin_map(frame, guesses[0].pose, guesses[0].twist)
     return message + ", with a new map"

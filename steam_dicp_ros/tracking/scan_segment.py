@@ -49,6 +49,7 @@ class ScanSegment(Segment):
         """`measured` are the factors of the registered measurements. The planes and the prior are added here."""
         super().__init__(curve, [])
         self.frame, self.opens_window = frame, anchor is not None
+        self.start_dejitter_ns = frame.time.dejitter_ns  # of the scan at whose end it starts
         self.doppler = next((factor for factor in measured if isinstance(factor, DopplerFactor)), None)
         self.parts: list[Part] = []
         self._config, self._measured, self._anchor, self._map_deviation = config, measured, anchor, map_deviation

@@ -14,8 +14,9 @@ class Stretch:
     """The trajectory of the base frame from the end of one scan to the end of the next, on the header's clock."""
 
     def __init__(self, segment: ScanSegment, mount: Array, to_odom: Array) -> None:
-        frame, start_ns = segment.frame, segment.curve.timeline.start_ns
-        self.start_ns, self.end_ns = start_ns - frame.start_lead_ns, frame.end_ns - frame.clock_lead_ns
+        time, start_ns = segment.frame.time, segment.curve.timeline.start_ns
+        self.end_ns = time.header_end_ns
+        self.start_ns = min(start_ns - time.step_ns - segment.start_dejitter_ns, self.end_ns - 1000)
         self._segment, self._mount, self._to_odom = segment, mount, to_odom
 
     def state_at(self, stamp_ns: int) -> tuple[Array, Array]:

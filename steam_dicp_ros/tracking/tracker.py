@@ -108,13 +108,15 @@ class Tracker:
 
     def begin_map(self, frame: Frame, pose: Array, twist: Array) -> None:
         """Throw away the window and the map, and open a window whose first scan ends at `pose`."""
+        if self._window is not None and self.gyroscope is not None:  # Doppler's bias was learned against this map
+            self.measurements.remember_biases(self._window.newest_marginal(), only=self.gyroscope)
         self._window = None
         self._feed.forget()
         self.adopt(self.try_opening(frame, Anchor(pose, _ORIGIN_DEVIATIONS), twist))
 
     def try_opening(self, frame: Frame, anchor: Anchor, twist: Array, others: Sequence[Frame] = ()) -> Opening:
         """A window whose first scan ends near the anchor, and is registered if there is a map."""
-        nanoseconds = 1000 * round(frame.duration * 1e6) if frame.is_timed else _NOMINAL_SCAN_NS
+        nanoseconds = 1000 * round(frame.time.duration * 1e6) if frame.is_timed else _NOMINAL_SCAN_NS
         timeline = self._predictor.timeline(frame, frame.end_ns - nanoseconds)
         start = retract(anchor.pose, -twist * nanoseconds * 1e-9)
         knots = self._predictor.knots(frame, timeline, start, twist, self.ego_of(frame))
@@ -166,6 +168,7 @@ class Tracker:
             knots.rates[0] = rates[-1]
             curve = Curve(timeline, knots)
             segment = ScanSegment(self._config, frame, curve, self._noise, measured, None, map_deviation, parts)
+            segment.start_dejitter_ns = previous.frame.time.dejitter_ns
             if guess.sudden:
                 segment.prior.loosen(_SUDDEN_SHIFT, abs(guess.turn) + guess.prediction_sigma / LEVER)
             if window.segments[-1] is not previous:

@@ -52,7 +52,8 @@ def follow(clouds, **settings):
         odometry.update(frame)
         indices.append(index)
         refusals += [frame.abandoned] if frame.abandoned else []
-        estimates |= dict(zip(indices[::-1], [one for _, one in odometry.believed()[::-1]], strict=False))
+        believed = indices[: -1 if frame.doubt else None]
+        estimates |= dict(zip(believed[::-1], [one for _, one in odometry.believed()[::-1]], strict=False))
     return dict(sorted(estimates.items())), refusals
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros import Odometry, Scan, TrackingState
-from steam_dicp_ros.timing.beat import Beat
 from support.clock_faults import (
     arrival_delays,
     counter_times,
@@ -79,18 +78,6 @@ def test_the_window_is_on_the_headers_clock_and_has_no_holes():
     np.testing.assert_allclose(odometry.state_at(estimates[-1].stamp_ns)[0], estimates[-1].pose, atol=1e-9)
 
 
-@pytest.mark.parametrize("rate", [10.0, 12.02, 9.63, 20.0])
-def test_the_beat_finds_any_period_through_jitter_and_lost_scans(rate):
-    rng = np.random.default_rng(0)
-    beats = np.flatnonzero((rng.random(400) > 0.05) | (np.arange(400) < 10))
-    stamps, beat = beats / rate + arrival_delays(rng, len(beats), 0.08 / rate), Beat(0.1)
-    beat.restart(stamps[1] - stamps[0])
-    for count, interval in zip(np.diff(beats[1:]), np.diff(stamps[1:]), strict=True):
-        assert beat.periods_in(interval) == count
-        beat.observe(count, interval)
-    assert beat.period == pytest.approx(1.0 / rate, rel=3e-4)
-
-
 def test_a_change_of_rate_is_followed():
     fast = replace(STREETS, rate=20.0)
     scans = scans_of(fast, 16) + scans_of(STREETS, 20, 8) + scans_of(fast, 56, 40)
@@ -107,7 +94,7 @@ def test_a_clock_that_steps_with_no_scan_lost(logged, at, seconds):
     assert (len(estimates), refusals) == (30, [])
     assert not any(one.health.restarted for one in estimates.values())
     assert largest_error(STREETS, SCANS, estimates) < 0.1
-    assert re.search("stepped by|miss the lidar's beat", "".join(logged))
+    assert re.search("stepped by|the stamps jitter", "".join(logged))
     assert_on_the_headers_clock(clouds, estimates)
 
 

@@ -104,11 +104,10 @@ class EstimatorThread(threading.Thread):
             self._health_log.note(estimate.health)
 
         estimate = job.odometry.update(job.frame, publish)
-        if job.frame.doubt:
-            return
-        if self._prediction is not None:
-            self._prediction.follow(job.odometry, estimate.stamp_ns, job.frame.scan.arrival_ns or 0)
-        self._publishers.publish_points(job.odometry, job.frame, job.source, job.kept)
+        if not job.frame.doubt:
+            if self._prediction is not None:
+                self._prediction.follow(job.odometry, estimate.stamp_ns, job.frame.scan.arrival_ns or 0)
+            self._publishers.publish_points(job.odometry, job.frame, job.source, job.kept)
         if self.drive_map is not None:
             for stretch in job.odometry.settled():
                 self.drive_map.add(stretch.points())

@@ -80,7 +80,7 @@ class Publishers:
         """`kept` are the points of the `source` that are in the frame's scan."""
         if self._undistorted.get_subscription_count():
             points = odometry.undistorted_points() / odometry.lidar_config().point_scale
-            self._undistorted.publish(with_points(source, frame.end_ns - frame.clock_lead_ns, points, kept))
+            self._undistorted.publish(with_points(source, frame.time.header_end_ns, points, kept))
         if self._keypoints.get_subscription_count():
             self._keypoints.publish(self._in_odom_frame(odometry.keypoints()))
         if self._moving.get_subscription_count():
