@@ -129,7 +129,7 @@ class Config:
     singer_decay: float = _number(20.0, 0.01, 100.0, "How fast acceleration is forgotten with `singer` (1/s).")
     states_per_scan: int = _number(2, 1, 8, "Trajectory states in each scan. More follow vibration, and cost time.")
     window_size: int = _number(5, 2, 50, "The scans in the sliding window.")
-    max_gap: float = _number(0.55, 0.05, 5.0, "A longer time without usable scans is a gap (s). Raise it below 2 Hz.")
+    max_gap: float = _number(0.55, 0.05, 5.0, "A longer time without usable scans, and three periods, is a gap (s).")
     restart_jump: float = _number(1.0, 0.01, 1e6, "A longer jump back in time restarts at the origin (s).")
 
     # Factors
@@ -197,9 +197,7 @@ class Config:
         lengths=(3,),
     )
     use_point_times: bool = _plain(True, "Use per-point times. Turn it off for clouds that are undistorted already.")
-    repair_stamps: bool = _plain(
-        True, "Recover the sensor's steady clock from stamps that jitter, step or stray. False believes every stamp."
-    )
+    repair_stamps: bool = _plain(True, "Repair stamps that jitter, step or stray. False believes every stamp.")
     view_frame: str = _plain("", "A further TF frame that is fixed to the base, for RViz to follow. Empty is none.")
     prior_safeguards: str = _choice(
         ("auto", "always", "never"),

@@ -190,3 +190,11 @@ def test_a_long_stop_in_traffic_does_not_creep(scene, at):
     assert estimates[400].health.standstill
     assert estimates[-1].health.doppler_used
     assert score(drive, estimates)["final_error_m"] < 0.6
+
+
+def test_the_guesses_after_a_gap_do_not_count_as_scans_at_rest():
+    drive = Drive("streets", seed=2, rays=12_000, stop=(6.0, 60.0))
+    scans, odometry = scans_of(drive, 45, 35) + scans_of(drive, 110, 90), Odometry()
+    believed = [one for scan in scans if odometry.process(scan) for _, one in odometry.believed()]
+    assert believed[10].health.state.value == "recovering"
+    assert not believed[10].health.standstill and believed[-1].health.standstill

@@ -176,3 +176,30 @@ def test_undistorted_points_are_where_the_lidar_would_see_them_from_the_scans_en
     expected = np.einsum("nij,nj->ni", seen_from[:, :3, :3], scan.points) + seen_from[:, :3, 3]
     assert np.linalg.norm(odometry.undistorted_points() - expected, axis=1).mean() < 0.02
     assert np.linalg.norm(scan.points - expected, axis=1).mean() > 0.3
+
+
+def test_reset_forgets_the_imus_samples():
+    odometry = Odometry(Config(use_imu=True))
+    list(estimates_with_imu(odometry, SCANS[:5], SAMPLES))
+    odometry.reset()
+    again, fresh = [odometry.process(scan) for scan in SCANS[:5]], track_with_imu(SCANS[:5], [])
+    assert imu_states(again) == imu_states(fresh)
+    np.testing.assert_array_equal(poses_of(again), poses_of(fresh))
+
+
+def test_a_new_map_keeps_the_gyroscopes_bias():
+    odometry = Odometry(Config(use_imu=True))
+    list(estimates_with_imu(odometry, SCANS[:35], with_rates(SAMPLES, lambda rate: rate + 0.015)))
+    tracker = odometry._estimator._tracker
+    learned = tracker._window.bias[tracker.gyroscope.bias_slice][:3]
+    tracker.begin_map(tracker.segments[-1].frame, np.eye(4), tracker.newest_state().twist)
+    assert np.linalg.norm(learned) > 0.01
+    np.testing.assert_allclose(tracker._window.bias[tracker.gyroscope.bias_slice][:3], learned, atol=0.001)
+
+
+def test_the_imu_keeps_its_state_while_a_stamp_is_in_doubt():
+    scans = [replace(scan, stamp_ns=scan.stamp_ns + 10**12 * (n == 20)) for n, scan in enumerate(SCANS[:21])]
+    odometry = Odometry(Config(use_imu=True))
+    before = list(estimates_with_imu(odometry, scans[:20], SAMPLES))[-1].health
+    health = odometry.process(scans[20]).health
+    assert health.stamp_in_doubt and health.imu is before.imu and health.imu.is_used

@@ -5,14 +5,15 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros import Config, DopplerState, Odometry, Scan
-from steam_dicp_ros.evaluation.metrics import from_first_pose
+from steam_dicp_ros.evaluation.metrics import evaluate, from_first_pose
 from steam_dicp_ros.io.bags.bag import POINT_CLOUD, typestore
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.decoder import Decoder
 from steam_dicp_ros.io.inputs import open_recording
 from steam_dicp_ros.io.reading import read_scans
-from steam_dicp_ros.io.trajectories import read_trajectory
-from support.drives import directions_of, track
+from steam_dicp_ros.io.trajectories import Trajectory, read_trajectory
+from steam_dicp_ros.numerics.rotations import poses_from_quaternions
+from support.drives import directions_of, poses_of, track
 
 WHERE_THE_PEERS_END = [15.32, -4.15, 0.22]
 HELIPR_VELOCITY = np.array([22.18, 0.96, -0.66])  # m/s, which the data set took out of its Doppler
@@ -90,3 +91,22 @@ def test_absolute_times_at_an_unaligned_offset(real_data):
     scan = Decoder(Config()).decode(Cloud.from_message(message))
     np.testing.assert_allclose(scan.time_offsets, records["t"][valid] - scan.stamp_ns * 1e-9, atol=2e-6, rtol=0)
     assert np.ptp(scan.time_offsets) == pytest.approx(0.05, abs=0.001)
+
+
+def keyframes(real_data, name, start, stop):
+    """Of a packed recording, with their true and irregular stamps, and the true poses."""
+    packed = np.load(real_data / f"{name}.npz")
+    points = np.split((packed["points"] / 100).astype(np.float32), np.cumsum(packed["counts"])[:-1])
+    scans = [Scan(round(1e9 * time), one) for time, one in zip(packed["times"], points, strict=True)]
+    rows, scans = packed["truth"], scans[start:stop]
+    truth = Trajectory(poses_from_quaternions(rows[:, 1:4], rows[:, 4:]), np.round(1e9 * rows[:, 0]).astype(np.int64))
+    return scans, truth.at(np.array([scan.stamp_ns for scan in scans]))
+
+
+@pytest.mark.parametrize(("name", "start", "stop", "percent"), [("kitti_00", 0, None, 2.0), ("nclt", 260, 640, 0.5)])
+def test_keyframes_with_irregular_stamps(real_data, logged, name, start, stop, percent):
+    scans, truth = keyframes(real_data, name, start, stop)
+    odometry = Odometry()
+    poses = poses_of([one for scan in scans if odometry.process(scan) for _, one in odometry.believed()])
+    assert [line for line in logged if "clock" in line or "stamps" in line] == []
+    assert evaluate(poses, truth)["drift_percent"] < percent

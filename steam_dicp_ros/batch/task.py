@@ -56,6 +56,8 @@ def perform(task: Task) -> str:
         *task.flags,
     ]
     same_package = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "TQDM_DISABLE": "1"}
+    # Dask's workers set this, and it makes the allocator give back and fetch again the memory of every scan.
+    same_package.pop("MALLOC_TRIM_THRESHOLD_", None)
     try:
         done = subprocess.run(command, env=same_package, capture_output=True, text=True, errors="replace")
         if done.returncode < 0:

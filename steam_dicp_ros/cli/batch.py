@@ -16,7 +16,7 @@ from steam_dicp_ros.cli.console import print_facts
 from steam_dicp_ros.cli.inputs import config_of
 from steam_dicp_ros.cli.main import FAILED
 from steam_dicp_ros.errors import InputError
-from steam_dicp_ros.io.config_file import config_as_yaml
+from steam_dicp_ros.io.config_file import config_as_yaml, load_config
 from steam_dicp_ros.runtime.notices import log
 
 _PASSED_ON = ("format", "imu_topic", "start", "stop", "map", "map_voxel", "smoothed_rate", "skip")
@@ -58,12 +58,18 @@ def _write_settings(output: Path, settings: str, force: bool) -> Path:
     """One table must not mix results of different settings."""
     file = output / "batch.yaml"
     if file.is_file() and not force:
-        if file.read_text() != settings:
+        if not _has_settings(file, settings):
             raise InputError(f"{output} holds a batch with other settings; give a new folder, or use --force")
         return file
     output.mkdir(parents=True, exist_ok=True)
     file.write_text(settings)
     return file
+
+
+def _has_settings(file: Path, settings: str) -> bool:
+    """A file from an earlier release lacks the newer parameters, which then have their defaults."""
+    same_flags = file.read_text().partition("\n")[0] == settings.partition("\n")[0]
+    return same_flags and config_as_yaml(load_config(str(file))) == settings.partition("\n")[2]
 
 
 def _is_done(task: Task, settings: Path) -> bool:

@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -14,7 +14,9 @@ from steam_dicp_ros.io.recording import Recording
 Item = TypeVar("Item")
 
 
-def progress(items: Iterable[Item], total: int | None, counts: Callable[[Item], bool] | None = None) -> Iterator[Item]:
+def progress(
+    items: Iterable[Item], total: int | None, counts: Callable[[Item], bool] | None = None
+) -> Generator[Item, None, None]:
     with tqdm(total=total, unit="scan", leave=False, mininterval=0.5) as bar:
         for item in items:
             yield item

@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import traceback
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -22,6 +23,14 @@ class _Console(logging.Handler):
         tqdm.write(prefix + record.getMessage(), file=sys.stderr)
 
 
+def describe_failure(error: Exception) -> str:
+    """One line. For a fault of the program itself, it has the place that a bug report needs."""
+    if isinstance(error, (SteamDicpError, OSError)):
+        return str(error)
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return f"an internal fault at {os.path.basename(place.filename)}:{place.lineno}: {type(error).__name__}: {error}"
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     split = words.index("--ros-args") if "--ros-args" in words else len(words)
@@ -39,8 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
-    except (SteamDicpError, OSError) as error:
-        log.error(str(error))
+    except Exception as error:
+        log.error(describe_failure(error))
         return FAILED
     finally:
         log.removeHandler(handler)

@@ -3,17 +3,19 @@
 import json
 from argparse import Namespace
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
 from steam_dicp_ros.cli.console import deferred_interrupt, print_facts, progress, selected_count
 from steam_dicp_ros.cli.inputs import config_of, recording_of
-from steam_dicp_ros.cli.main import INTERRUPTED
+from steam_dicp_ros.cli.main import INTERRUPTED, describe_failure
 from steam_dicp_ros.estimate import DopplerState, TrackingState
 from steam_dicp_ros.evaluation.metrics import describe
 from steam_dicp_ros.io.config_file import config_as_yaml
 from steam_dicp_ros.io.map_file import write_map
 from steam_dicp_ros.io.mounts import with_recorded_mount
+from steam_dicp_ros.numerics.rotations import pose_from_mount
 from steam_dicp_ros.offline.maps import RunMap
 from steam_dicp_ros.offline.result_files import ResultFiles, check_output
 from steam_dicp_ros.offline.run import Run
@@ -30,7 +32,8 @@ def run(arguments: Namespace) -> int:
     check_output(folder, arguments.force)
     recording = recording_of(arguments)
     total = selected_count(recording, arguments.start, arguments.stop)
-    job, run_map = Run(recording, with_recorded_mount(config, recording)), RunMap(arguments.map and arguments.map_voxel)
+    job = Run(recording, with_recorded_mount(config, recording))
+    run_map = RunMap(arguments.map and arguments.map_voxel, pose_from_mount(config.initial_pose)[:3, 3])
 
     with deferred_interrupt() as interrupted, ResultFiles(folder, arguments.smoothed_rate) as files:
 
@@ -40,12 +43,20 @@ def run(arguments: Namespace) -> int:
                 run_map.add(stretch)
 
         clouds = progress(recording.clouds(arguments.start, arguments.stop), total)
-        for estimate in job.estimates(clouds, arguments.start, interrupted):
-            settle(job.settled)
-            files.add_estimate(estimate, job.history.milliseconds[-1])
-        settle(job.odometry.window())
-        if job.history.stamps_ns:
-            _finish(job, run_map, arguments)
+        try:
+            for estimate in job.estimates(clouds, arguments.start, interrupted):
+                settle(job.settled)
+                files.add_estimate(estimate, job.history.milliseconds[-1])
+            settle(job.odometry.window())
+        except Exception as error:
+            clouds.close()  # the progress bar must not write over the message
+            job.stopped = describe_failure(error)
+            with suppress(Exception):  # the first failure is the one to report
+                settle(job.odometry.window())
+            with suppress(Exception):
+                _finish(job, run_map, arguments)
+            raise
+        _finish(job, run_map, arguments)
         if interrupted():
             return INTERRUPTED
     job.require_most_scans()
@@ -53,11 +64,13 @@ def run(arguments: Namespace) -> int:
 
 
 def _finish(job: Run, run_map: RunMap, arguments: Namespace) -> None:
+    if not job.history.stamps_ns:
+        return
     folder, summary = arguments.output, job.summary(arguments.skip)
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
     (folder / "config.yaml").write_text(config_as_yaml(job.config))
-    if run_map.whole is not None:
-        write_map(folder / f"map.{arguments.map}", run_map.whole.points())
+    if (points := run_map.whole()) is not None:
+        write_map(folder / f"map.{arguments.map}", points)
     pairs = None if job.comparison is None else job.comparison.pairs(arguments.skip)
     report = render_report(summary, job.history, pairs, run_map.preview())
     (folder / "report.html").write_text(report, encoding="utf-8", errors="replace")

@@ -1,12 +1,13 @@
 """IMU samples as ROS messages and text files hold them."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.imu import ImuSample
-from steam_dicp_ros.io.text import read_table
+from steam_dicp_ros.io.text import Table
 
 IMU_COLUMNS = ("time", "wx", "wy", "wz", "ax", "ay", "az")
 
@@ -19,23 +20,30 @@ class ImuMessage(NamedTuple):
     @classmethod
     def from_message(cls, message: Any, arrival_ns: int = 0) -> "ImuMessage":
         """From an Imu of rclpy or of a bag."""
-        stamp, rate, force = message.header.stamp, message.angular_velocity, message.linear_acceleration
-        sample = ImuSample(stamp.sec * 10**9 + stamp.nanosec, (rate.x, rate.y, rate.z), (force.x, force.y, force.z))
+        rate = _reading(message.angular_velocity, message.angular_velocity_covariance)
+        force = _reading(message.linear_acceleration, message.linear_acceleration_covariance)
+        sample = ImuSample(message.header.stamp.sec * 10**9 + message.header.stamp.nanosec, rate, force)
         return cls(sample, message.header.frame_id.lstrip("/"), arrival_ns)
+
+
+def _reading(vector: Any, covariance: Sequence[float]) -> tuple[float, ...]:
+    """Not a number if it is marked as absent, as REP 145 says."""
+    return (math.nan,) * 3 if covariance[0] == -1.0 else (vector.x, vector.y, vector.z)
 
 
 def read_imu_table(path: Path, frame_id: str) -> Iterator[ImuMessage]:
     """Lines of time, rate and perhaps force. A header that has all the usual names may put them in another order."""
-    header, rows = read_table(path)
-    width = 7 if len(rows[0].cells) >= 7 else 4
+    table = Table(path)
+    header, first, rows = table.header, table.first, iter(table)
+    width = 7 if len(first.cells) >= 7 else 4
     named = set(IMU_COLUMNS[:width]) <= set(header)
     order = [header.index(name) for name in IMU_COLUMNS[:width]] if named else list(range(width))
-    if not named and len(rows[0].cells) != width:
+    if not named and len(first.cells) != width:
         raise InputError(f"{path} must have the columns {', '.join(IMU_COLUMNS)}, or the first four of them")
-    count = len(header if named else rows[0].cells)
+    count = len(header if named else first.cells)
     for row in rows:
         if len(row.cells) != count:
-            if row is rows[-1] and len(rows) > 1:
+            if row != first and next(rows, None) is None:
                 return  # cut off while it was written
             raise InputError(f"{row.place}: {len(row.cells)} values, where the first line has {count}")
         if any(row.cells[column].lower().lstrip("+-") in ("nan", "inf") for column in order):

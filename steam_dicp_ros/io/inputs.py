@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from steam_dicp_ros.errors import InputError
-from steam_dicp_ros.io.bags.bag import Bag, bag_files
+from steam_dicp_ros.io.bags.bag import Bag
+from steam_dicp_ros.io.bags.files import BagFiles, bags_at, bags_below
 from steam_dicp_ros.io.datasets.aevascenes import AevaScenes
-from steam_dicp_ros.io.datasets.layouts import open_dataset
+from steam_dicp_ros.io.datasets.layouts import holds_dataset, open_dataset
 from steam_dicp_ros.io.recording import Recording
 from steam_dicp_ros.io.undecoded import advice_on_file
 
@@ -20,8 +21,8 @@ def open_recording(
     if not path.exists():
         raise InputError(f"{path} does not exist")
     path = Path(os.path.abspath(path))
-    if layout is None and (files := bag_files(path)):
-        return Bag(path, files, topics, imu_topic)
+    if layout is None and (bags := bags_at(path) or _bags_in_subfolders(path)):
+        return Bag(path, bags, topics, imu_topic)
     if not path.is_dir():
         raise InputError(
             advice_on_file(path) or f"{path} is not a bag (.mcap, .db3 or .bag); for a data set, give its folder"
@@ -33,3 +34,8 @@ def open_recording(
     if topics:
         raise InputError(f"--topic is for bags, and {path} is not one")
     return open_dataset(path, layout)
+
+
+def _bags_in_subfolders(path: Path) -> BagFiles:
+    bags = bags_below(path) if path.is_dir() else {}
+    return bags if len(bags) > 1 and not holds_dataset(path) else {}

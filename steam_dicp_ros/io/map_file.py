@@ -6,22 +6,30 @@ import numpy as np
 
 from steam_dicp_ros.runtime.arrays import Array
 
+_SINGLE_PRECISION_RANGE = 16_384.0  # m, within which float32 rounds by less than half a millimetre
+_CHUNK_POINTS = 1 << 16
+
 
 def write_map(path: Path, points: Array) -> None:
-    """An earlier file is replaced only once the new one is complete. PCD is float32 by custom, so both are."""
+    """In float32, which every viewer reads, or in float64 where that would lose millimetres, as in UTM coordinates.
+
+    An earlier file is replaced only once the new one is complete.
+    """
     count = len(points)
+    size = 8 if count and max(points.max(), -points.min()) >= _SINGLE_PRECISION_RANGE else 4
     if path.suffix.lower() == ".pcd":
-        lines = ["VERSION 0.7", "FIELDS x y z", "SIZE 4 4 4", "TYPE F F F", "COUNT 1 1 1", f"WIDTH {count}", "HEIGHT 1"]
-        lines += ["VIEWPOINT 0 0 0 1 0 0 0", f"POINTS {count}", "DATA binary"]
+        lines = ["VERSION 0.7", "FIELDS x y z", f"SIZE {size} {size} {size}", "TYPE F F F", "COUNT 1 1 1"]
+        lines += [f"WIDTH {count}", "HEIGHT 1", "VIEWPOINT 0 0 0 1 0 0 0", f"POINTS {count}", "DATA binary"]
     else:
         lines = ["ply", "format binary_little_endian 1.0", f"element vertex {count}"]
-        lines += [*(f"property float {axis}" for axis in "xyz"), "end_header"]
+        lines += [*(f"property {'float' if size == 4 else 'double'} {axis}" for axis in "xyz"), "end_header"]
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
             file.write("\n".join([*lines, ""]).encode())
-            file.write(np.ascontiguousarray(points, "<f4").reshape(-1).data)
+            for start in range(0, count, _CHUNK_POINTS):
+                file.write(np.asarray(points[start : start + _CHUNK_POINTS], f"<f{size}").tobytes())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

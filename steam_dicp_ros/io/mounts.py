@@ -39,7 +39,7 @@ def _with_lidar_mounts(config: Config, recording: Recording) -> Config:
     for lidar, cloud in zip(config.lidars, clouds, strict=True):
         if cloud is None or clouds[0] is None:
             raise InputError(f"{recording.path} has no readable cloud on {lidar}; leave that lidar out")
-        pose = _pose_in(tree, clouds[0].frame_id, cloud.frame_id)
+        pose = pose_in(tree, clouds[0].frame_id, cloud.frame_id)
         if pose is None or (mounts and cloud.frame_id == clouds[0].frame_id):
             raise InputError(
                 f"/tf_static in {recording.path} does not place the frame {cloud.frame_id!r} of {lidar} apart from "
@@ -60,7 +60,7 @@ def _with_lidar_mount(config: Config, recording: Recording) -> Config:
             return config.updated({"sensor_mount": mount_from_pose(mount)})
         log.warning(f"a data set has no transform to base_frame {base!r}: poses are the lidar's. Set sensor_mount.")
         return config.updated({"base_frame": ""})
-    if (mount := _pose_in(tree, base, cloud.frame_id)) is None:
+    if (mount := pose_in(tree, base, cloud.frame_id)) is None:
         frames = ", ".join(sorted({*tree, *(parent for parent, _ in tree.values())})) or "none"
         raise InputError(
             f"/tf_static in {recording.path} does not link base_frame {base!r} to the cloud's frame "
@@ -71,12 +71,14 @@ def _with_lidar_mount(config: Config, recording: Recording) -> Config:
 
 def _with_imu_mount(config: Config, recording: Recording) -> Config:
     if not config.use_imu:
+        if topics := recording.imu_topics():
+            log.info(f"the bag has an IMU, which is not used. To use it, add --imu-topic {' or '.join(topics)}")
         return config
     if (first := next(recording.imu_messages(), None)) is None:
         raise InputError(f"use_imu is set, but {recording.path} has no IMU: no samples on an Imu topic or in imu.csv")
     if config.imu_mount or (cloud := recording.first_cloud()) is None or first.frame_id in ("", cloud.frame_id):
         return config
-    if (mount := _pose_in(links_to_forward(recording), cloud.frame_id, first.frame_id)) is None:
+    if (mount := pose_in(links_to_forward(recording), cloud.frame_id, first.frame_id)) is None:
         log.warning(
             f"/tf_static does not link the IMU's frame {first.frame_id!r} to the cloud's, {cloud.frame_id!r}, so their "
             "axes are taken to be the same. If they are not, set imu_mount."
@@ -85,7 +87,7 @@ def _with_imu_mount(config: Config, recording: Recording) -> Config:
     return config.updated({"imu_mount": mount_from_pose(mount)})
 
 
-def _pose_in(tree: Tree, target: str, source: str) -> Array | None:
+def pose_in(tree: Tree, target: str, source: str) -> Array | None:
     """T_target_source, if the tree links them."""
     (target_root, root_target), (source_root, root_source) = _to_root(tree, target), _to_root(tree, source)
     return np.linalg.inv(root_target) @ root_source if target_root == source_root else None

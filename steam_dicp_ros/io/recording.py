@@ -45,6 +45,10 @@ class Recording(ABC):
         """In the order recorded. Empty if there is no IMU."""
         return iter(())
 
+    def imu_topics(self) -> list[str]:
+        """Those that `imu_messages` may read, in a bag."""
+        return []
+
     def imu_mount(self) -> Array | None:
         """T_lidar_imu, where a data set has it."""
         return None

@@ -1,10 +1,13 @@
 """Text files as people save them: any Unicode mark, line end, separator, comments and a header."""
 
 import codecs
+import io
 import re
-from collections.abc import Iterator
+from array import array
+from collections.abc import Iterable, Iterator
 from datetime import datetime, timezone
 from decimal import Decimal
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,40 +50,34 @@ class Row(NamedTuple):
 
 
 def read_text(path: Path) -> str:
-    try:
-        if path.stat().st_size > MAX_TEXT_BYTES:
-            raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES >> 20} MB for a text file")
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    text = data.decode(encoding, errors="replace")  # a legacy code page can only affect comments and headers
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file, or is UTF-16 without a byte-order mark")
-    return text.rstrip("\x1a")
+    return "".join(_lines(path, MAX_TEXT_BYTES))
 
 
-def read_table(path: Path) -> tuple[list[str], list[Row]]:
-    """The header's names, if there is one, and the lines that hold data."""
-    header: list[str] = []
-    rows: list[Row] = []
-    for row in split_lines(path):
-        numeric = [bool(_STARTS_LIKE_DATA.match(cell)) for cell in row.cells]
-        if rows or numeric[0] or sum(numeric) > 0.7 * len(numeric):  # a spoilt first row is no header
-            rows.append(row)
-        else:
-            header = [cell.lower() for cell in row.cells]
-    if not rows:
+class Table:
+    """The lines of a file that hold data. They are read anew each time, so that a long file takes no memory."""
+
+    def __init__(self, path: Path) -> None:
+        self.header: list[str] = []  # the columns' names, if the file has them
+        self._path, self._header_lines = path, 0
+        for row in split_lines(path):
+            numeric = [bool(_STARTS_LIKE_DATA.match(cell)) for cell in row.cells]
+            if numeric[0] or sum(numeric) > 0.7 * len(numeric):  # a spoilt first row is no header
+                self.first = row
+                return
+            self.header, self._header_lines = [cell.lower() for cell in row.cells], self._header_lines + 1
         raise InputError(f"{path} holds no numbers")
-    return header, rows
+
+    def __iter__(self) -> Iterator[Row]:
+        return islice(split_lines(self._path), self._header_lines, None)
 
 
 def read_rows(path: Path) -> list[Row]:
-    return read_table(path)[1]
+    """Of a short file."""
+    return list(Table(path))
 
 
 def split_lines(path: Path) -> Iterator[Row]:
-    for number, whole in enumerate(read_text(path).splitlines(), 1):
+    for number, whole in enumerate((part for line in _lines(path) for part in line.splitlines()), 1):
         line = _COMMENT.split(whole, maxsplit=1)[0].replace('"', "").replace("\u2212", "-").strip()
         line = line.rstrip(",; \t")
         if ";" in line or ("\t" in line and not re.search(r",\s|\.", line)):  # then a comma is a decimal mark
@@ -89,23 +86,44 @@ def split_lines(path: Path) -> Iterator[Row]:
             yield Row(f"{path}, line {number}", re.split(r"\s*[,;]\s*|\s+", line))
 
 
-def as_matrix(rows: list[Row]) -> Array:
+def as_matrix(rows: Iterable[Row]) -> Array:
+    values, width = array("d"), 0
     for row in rows:
-        if len(row.cells) != len(rows[0].cells):
-            raise InputError(f"{row.place}: {len(row.cells)} values, where the first line has {len(rows[0].cells)}")
-    return np.array([row.numbers() for row in rows])
+        width = width or len(row.cells)
+        if len(row.cells) != width:
+            raise InputError(f"{row.place}: {len(row.cells)} values, where the first line has {width}")
+        values.extend(row.numbers())
+    return np.frombuffer(values).reshape(-1, width or 1)
 
 
 def read_stamps(path: Path) -> list[int]:
-    rows = read_rows(path)
-    for row in rows:
+    stamps = []
+    for row in Table(path):
         if len(row.cells) != 1 and not _DATE.fullmatch(" ".join(row.cells)):
             raise InputError(f"{row.place}: expected one time with a decimal point, found {len(row.cells)} values")
-    return [row.stamp_ns() for row in rows]
+        stamps.append(row.stamp_ns())
+    return stamps
 
 
 def format_stamp(stamp_ns: int) -> str:
     return f"{Decimal(int(stamp_ns)).scaleb(-9):.9f}"
+
+
+def _lines(path: Path, most_bytes: float = np.inf) -> Iterator[str]:
+    try:
+        if path.stat().st_size > most_bytes:
+            raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES >> 20} MB for a text file")
+        with path.open("rb") as file:
+            start = file.peek(4)
+            encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
+            # A legacy code page can only affect comments and headers.
+            with io.TextIOWrapper(file, encoding, errors="replace") as text:
+                for line in iter(lambda: text.readline(MAX_TEXT_BYTES), ""):
+                    if "\0" in line:
+                        raise InputError(f"{path} is not a text file, or is UTF-16 without a byte-order mark")
+                    yield line.rstrip("\x1a")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
 def _number(place: str, cell: str) -> Decimal:

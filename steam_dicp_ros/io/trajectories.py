@@ -1,14 +1,15 @@
 """Trajectories, and reading them from TUM, KITTI and Boreas files."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
 from steam_dicp_ros.errors import InputError
-from steam_dicp_ros.io.text import Row, as_matrix, read_table
+from steam_dicp_ros.io.text import Row, Table, as_matrix
 from steam_dicp_ros.numerics.rotations import poses_from_quaternions
 from steam_dicp_ros.runtime.arrays import Array
 
@@ -42,25 +43,24 @@ class Trajectory:
 
 def read_trajectory(path: Path) -> Trajectory:
     """The format follows from the number of columns."""
-    rows = _in_tum_order(*read_table(path))
-    values = as_matrix(rows)
+    table = Table(path)
+    values = as_matrix(_in_tum_order(table))
     columns = values.shape[1]
     if columns == 8:
         lengths = np.linalg.norm(values[:, 4:], axis=1)
-        _require(rows, np.abs(lengths - 1.0) < 0.05, "the last four values are not a unit quaternion")
-        return Trajectory(
-            poses_from_quaternions(values[:, 1:4], values[:, 4:]), np.array([row.stamp_ns() for row in rows])
-        )
+        _require(table, np.abs(lengths - 1.0) < 0.05, "the last four values are not a unit quaternion")
+        stamps = np.fromiter((row.stamp_ns() for row in _in_tum_order(table)), np.int64)
+        return Trajectory(poses_from_quaternions(values[:, 1:4], values[:, 4:]), stamps)
     if columns in (12, 16):
-        return Trajectory(poses_from_matrices(rows, values))
+        return Trajectory(poses_from_matrices(table, values))
     if columns in _BOREAS_COLUMNS:
         rotations = Rotation.from_euler("XYZ", -values[:, 7:10])
-        stamps = np.array([row.stamp_ns(1000 if abs(values[0, 0]) < 1e17 else 1) for row in rows])
+        stamps = np.fromiter((row.stamp_ns(1000 if abs(values[0, 0]) < 1e17 else 1) for row in table), np.int64)
         return Trajectory(poses_from_quaternions(values[:, 1:4], rotations.as_quat()), stamps)
     raise InputError(f"{path} has {columns} columns; a trajectory has 8 (TUM), 12 (KITTI), or 10 or 13 (Boreas)")
 
 
-def poses_from_matrices(rows: list[Row], values: Array) -> Array:
+def poses_from_matrices(rows: Iterable[Row], values: Array) -> Array:
     """From 3 x 4 matrices by row. Printed rotations are rounded, so they are made orthonormal again."""
     matrices = values[:, :12].reshape(-1, 3, 4)
     rotations = matrices[:, :, :3]
@@ -79,14 +79,17 @@ def pose_from_fields(position: Mapping[str, float], quaternion: Mapping[str, flo
     return poses_from_quaternions(values[:3], values[3:])
 
 
-def _in_tum_order(header: list[str], rows: list[Row]) -> list[Row]:
+def _in_tum_order(table: Table) -> Iterator[Row]:
     """Where a header names TUM's columns, those alone, in TUM's order."""
+    header = table.header
     columns = [next((index for index, name in enumerate(header) if name in names), -1) for names in _TUM_NAMES]
-    if -1 in columns or any(len(row.cells) != len(header) for row in rows):
-        return rows
-    return [Row(row.place, [row.cells[column] for column in columns]) for row in rows]
+    is_named = -1 not in columns and len(table.first.cells) == len(header)
+    for row in table:
+        if is_named and len(row.cells) != len(header):
+            raise InputError(f"{row.place}: {len(row.cells)} values, where the first line has {len(header)}")
+        yield Row(row.place, [row.cells[column] for column in columns]) if is_named else row
 
 
-def _require(rows: list[Row], good: Array, complaint: str) -> None:
+def _require(rows: Iterable[Row], good: Array, complaint: str) -> None:
     if not good.all():
-        raise InputError(f"{rows[int(np.argmin(good))].place}: {complaint}")
+        raise InputError(f"{next(islice(rows, int(np.argmin(good)), None)).place}: {complaint}")

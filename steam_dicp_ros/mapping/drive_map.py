@@ -1,5 +1,7 @@
 """The map of a whole drive in bounded memory: a point for each voxel, and larger voxels once that is full."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from steam_dicp_ros.numerics.voxel_table import first_in_each_voxel
@@ -31,10 +33,13 @@ class DriveMap:
                     self.voxel_size *= _COARSENING
                     self._thin()
 
-    def points(self) -> Array:
+    def points(self, newest: Sequence[Array] = ()) -> Array:
+        """In the odometry frame, followed by the `newest` as they are."""
         self._thin()
-        points = self._points[: self._count]
-        return points if self._origin is None else points + self._origin.astype(np.float32)
+        points = np.concatenate([self._points[: self._count], *newest], dtype=np.float64)
+        if self._origin is not None:
+            points[: self._count] += self._origin
+        return points
 
     def _thin(self) -> None:
         self._count = first_in_each_voxel(self._points[: self._count], self.voxel_size)

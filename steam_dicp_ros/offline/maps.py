@@ -10,20 +10,24 @@ _PREVIEW_POINTS = 400_000
 
 
 class RunMap:
-    def __init__(self, voxel_size: float | None) -> None:
-        self.whole = None if voxel_size is None else PointMap(voxel_size, 1, 0.0, 4)
+    def __init__(self, voxel_size: float | None, origin: Array) -> None:
+        """Points are kept relative to `origin`, so that they hold their precision far from the odometry frame's."""
+        self._whole = None if voxel_size is None else PointMap(voxel_size, 1, 0.0, 4)
         self._preview: list[Array] = [np.empty((0, 3), np.float32)]
-        self._count, self._stride = 0, 2
+        self._origin, self._count, self._stride = origin, 0, 2
 
     def add(self, stretch: Stretch) -> None:
-        points = stretch.points()
-        if self.whole is not None:
-            self.whole.insert(np.ascontiguousarray(points.T))
+        points = stretch.points() - self._origin
+        if self._whole is not None:
+            self._whole.insert(np.ascontiguousarray(points.T))
         self._preview.append(points[self._count % self._stride :: self._stride].astype(np.float32))
         self._count += len(self._preview[-1])
         if self._count > _PREVIEW_POINTS:
-            self._preview = [self.preview()[::2].copy()]
+            self._preview = [np.concatenate(self._preview)[::2].copy()]
             self._count, self._stride = len(self._preview[0]), 2 * self._stride
 
+    def whole(self) -> Array | None:
+        return None if self._whole is None else self._whole.points() + self._origin
+
     def preview(self) -> Array:
-        return np.concatenate(self._preview)
+        return np.concatenate(self._preview) + self._origin

@@ -1,4 +1,4 @@
-"""The two packages that a full ROS 2 has and the rclpy wheels lack. Each is None where it is missing."""
+"""The packages that a full ROS 2 has and the rclpy wheels lack. Each is None where it is missing."""
 
 from importlib import import_module
 from typing import Any
@@ -12,4 +12,5 @@ def _optional(name: str) -> Any:
 
 
 tf2_ros = _optional("tf2_ros")
+tf2_msgs = _optional("tf2_msgs.msg")
 point_cloud2 = _optional("sensor_msgs_py.point_cloud2")

@@ -53,7 +53,7 @@ def process_options(context: LaunchContext) -> dict[str, Any]:
 
 
 def odometry_nodes(context: LaunchContext, topics: list[str], imu_topic: str, overrides: dict[str, Any]) -> list[Node]:
-    """The node, whose end ends the launch, and RViz if it was asked for."""
+    """The node, and RViz if it was asked for. The end of either ends the launch."""
     given, files = context.launch_configurations, config_files(context)
     frames = {name: given[name] for name in ("base_frame", "odom_frame") if given[name]}
     frames |= {"view_frame": VIEW_FRAME} if flag(context, "rviz") else {}
@@ -78,9 +78,8 @@ def odometry_nodes(context: LaunchContext, topics: list[str], imu_topic: str, ov
     ]
     if flag(context, "rviz"):
         fixed_frame, shown = given["odom_frame"] or config.odom_frame, config.lidars or topics
-        shared["remappings"] = [
-            (f"points_{index + 1}" if index else "points", topic) for index, topic in enumerate(shown)
-        ]
+        shared["remappings"] = [(f"points_{number}", topic) for number, topic in enumerate(shown[1:], 2)]
+        shared["on_exit"] = Shutdown(reason="RViz was closed")
         arguments = ["-d", str(shared_file("rviz/steam_dicp.rviz")), "-f", fixed_frame]
         clock = {"use_sim_time": overrides.get("use_sim_time", False)}
         nodes.append(Node(package="rviz2", executable="rviz2", arguments=arguments, parameters=[clock], **shared))

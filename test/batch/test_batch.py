@@ -1,4 +1,5 @@
 import csv
+import json
 import os
 import shutil
 import signal
@@ -10,6 +11,7 @@ from dataclasses import replace
 
 import pytest
 
+from steam_dicp_ros.batch.task import Task, perform
 from support.drives import STREETS, scans_of
 from support.recordings import write_aeva
 
@@ -81,3 +83,33 @@ def test_on_a_dask_cluster_that_loses_a_worker_midway(cli, streets_folder, tmp_p
                 worker.wait()
     assert code == 0 and ended[0] < 4 and [row["result"] for row in table(out).values()] == ["done"] * 4
     assert len({(out / one.name / "trajectory.tum").read_bytes() for one in inputs}) == 1
+
+
+def test_a_run_does_not_inherit_the_trimming_of_a_dask_worker(monkeypatch, tmp_path):
+    given = {}
+    monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "65536")
+    monkeypatch.setattr(
+        subprocess, "run", lambda command, env, **_: given.update(env) or subprocess.CompletedProcess(command, -9)
+    )
+    perform(Task(tmp_path, tmp_path / "out", ()))
+    assert "PATH" in given and "MALLOC_TRIM_THRESHOLD_" not in given
+
+
+def test_a_scheduler_that_dies_ends_the_batch_with_its_cause(streets_folder, tmp_path):
+    pytest.importorskip("distributed", reason="the cluster extra is not installed")
+    command = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host=127.0.0.1", "--port=0", "--no-dashboard"]
+    command += ["--dashboard-address=127.0.0.1:0", f"--scheduler-file={tmp_path}/scheduler.json"]
+    with subprocess.Popen(command) as scheduler:
+        try:
+            wait_for(lambda: (tmp_path / "scheduler.json").exists() and (tmp_path / "scheduler.json").stat().st_size)
+            address = json.loads((tmp_path / "scheduler.json").read_text())["address"]
+            words = "batch", streets_folder, "-o", tmp_path / "out", "--scheduler", address
+            batch = subprocess.Popen(
+                [sys.executable, "-m", "steam_dicp_ros", *words], stderr=subprocess.PIPE, text=True
+            )
+            next(line for line in batch.stderr if "no workers yet" in line)
+        finally:
+            scheduler.kill()
+    errors = batch.communicate(timeout=120)[1]
+    assert batch.returncode == 1 and "Traceback" not in errors and "has gone" in errors.splitlines()[-1]
+    assert table(tmp_path / "out")["streets"]["result"] == "failed"

@@ -6,8 +6,9 @@ import shutil
 import numpy as np
 import pytest
 
-from steam_dicp_ros import InputError
-from steam_dicp_ros.io.imu_messages import read_imu_table
+from steam_dicp_ros import ImuSample, InputError
+from steam_dicp_ros.io.bags.writer import imu_message
+from steam_dicp_ros.io.imu_messages import ImuMessage, read_imu_table
 from steam_dicp_ros.numerics.rotations import pose_from_mount
 from support.drives import STREETS, scans_of
 from support.imu import TURNED, mounted, samples_of, write_imu_bag
@@ -84,3 +85,17 @@ def test_a_missing_or_broken_imu_is_an_error_only_where_it_is_wanted(cli, street
     assert cli("convert", folder, tmp_path / "bag")[0] == 0
     assert "has no IMU" in cli("run", tmp_path / "bag", "-o", tmp_path / "out", "--set", "use_imu=true")[2]
     assert "no Imu topic /nope" in cli("run", tmp_path / "bag", "-o", tmp_path / "out", "--imu-topic", "/nope")[2]
+
+
+def test_a_reading_that_is_marked_absent_is_not_used():
+    message = imu_message(ImuMessage(ImuSample(1, (0.1, 0.2, 0.3), (1.0, 2.0, 9.0)), "imu", 0))
+    message.linear_acceleration_covariance = np.diag([-1.0, 0.0, 0.0]).ravel()
+    assert ImuMessage.from_message(message).sample.readings() == (0.1, 0.2, 0.3, 0.0, 0.0, 0.0)
+    message.angular_velocity_covariance = message.linear_acceleration_covariance
+    assert ImuMessage.from_message(message).sample.readings() is None
+
+
+def test_an_imu_that_is_not_used_gets_one_line(cli, tmp_path):
+    bag = write_imu_bag(tmp_path / "bag", STREETS, 3)
+    assert cli("run", bag, "-o", tmp_path / "a")[2].count("To use it, add --imu-topic /front/imu") == 1
+    assert "To use it" not in cli("run", bag, "-o", tmp_path / "b", "--imu-topic", "/front/imu")[2]

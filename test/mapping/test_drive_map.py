@@ -25,3 +25,9 @@ def test_one_point_is_kept_for_each_voxel():
     drive_map = DriveMap(1.0, 1)
     drive_map.add(np.array([[0.1, 0.1, 0.1], [0.4, 0.2, 0.3], [5.5, 0.1, 0.1]]))
     np.testing.assert_allclose(drive_map.points(), [[0.1, 0.1, 0.1], [5.5, 0.1, 0.1]], atol=1e-6)
+
+
+def test_it_keeps_millimetres_far_from_the_origin():
+    drive_map, points = DriveMap(0.1, 1), np.array([[0.123, 0.0, 0.0], [50.456, 7.789, 1.0]]) + [6e5, 9.9e7, 0.0]
+    drive_map.add(points[:1])
+    np.testing.assert_allclose(drive_map.points([points[1:]]), points, rtol=0.0, atol=1e-4)

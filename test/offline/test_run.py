@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.spatial import cKDTree
 
 from steam_dicp_ros import Config, Odometry
-from steam_dicp_ros.io.datasets.cloud_files import read_ply
+from steam_dicp_ros.io.datasets.cloud_files import read_pcd, read_ply
 from support.clouds import aeva
 from support.drives import STREETS, compensated, scans_of
 from support.recordings import write_aeva, write_ros2
@@ -111,3 +112,29 @@ def test_info_judges_the_doppler(cli, tmp_path, kind):
     assert code == 0
     for fact in (f"m/s; {kind}", "10.00 Hz", "velocity (float32)", "in s, counted from the header stamp", "12 poses"):
         assert fact in output
+
+
+def test_an_unexpected_exception_keeps_the_summary_and_the_report(cli, streets_folder, tmp_path, monkeypatch):
+    update, last = Odometry.update, scans_of(STREETS, 8)[-1].stamp_ns
+    monkeypatch.setattr(
+        Odometry, "update", lambda self, frame: 1 / 0 if frame.scan.stamp_ns == last else update(self, frame)
+    )
+    code, _, errors = cli("run", streets_folder, "-o", tmp_path, "--map")
+    assert code == 1 and "Traceback" not in errors
+    assert errors.splitlines()[-1].startswith("error: an internal fault at test_run.py:")
+    assert summary_of(tmp_path)["frames"] == len(np.loadtxt(tmp_path / "trajectory_smoothed.tum")) == 7
+    assert "ZeroDivisionError" in summary_of(tmp_path)["stopped_early"]
+    assert (tmp_path / "report.html").exists() and (tmp_path / "map.ply").exists()
+
+
+@pytest.mark.parametrize(("kind", "read"), [("ply", read_ply), ("pcd", read_pcd)])
+@pytest.mark.parametrize("origin", [(623_456.789, 4_876_543.21, 150.0), (-9.9e7, 9.9e7, 1e4)])
+def test_a_map_in_utm_keeps_its_millimetres(cli, streets_folder, tmp_path, kind, read, origin):
+    maps = []
+    for name, at in (("near", (0.0, 0.0, 0.0)), ("far", origin)):
+        words = "--stop", 4, "--map", kind, "--map-voxel", 0.02, "--set", f"initial_pose={[*at, 0, 0, 0.4]}"
+        assert cli("run", streets_folder, "-o", tmp_path / name, *words)[0] == 0
+        records = read(tmp_path / name / f"map.{kind}")
+        assert records["x"].itemsize == (4 if name == "near" else 8)
+        maps.append(np.column_stack([records[axis] for axis in "xyz"]) - at)
+    assert np.percentile(cKDTree(maps[1]).query(maps[0])[0], 99) < 1e-4

@@ -1,5 +1,8 @@
 """replay.launch.py through the ros2 command, and the TF options."""
 
+import os
+import re
+import signal
 import subprocess
 
 import numpy as np
@@ -9,6 +12,7 @@ from support.full_ros import require_full_ros
 
 require_full_ros()
 
+from ament_index_python import get_packages_with_prefixes
 from tf2_msgs.msg import TFMessage
 
 from steam_dicp_ros.io.bags.writer import write_bag
@@ -24,7 +28,11 @@ CLOUDS = [aeva(scan) for scan in scans_of(STREETS, 20)]
 
 def launch(*words):
     return subprocess.Popen(
-        ["ros2", "launch", "steam_dicp_ros", *words], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        ["ros2", "launch", "steam_dicp_ros", *words],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a shell's background job ignores it
     )
 
 
@@ -118,3 +126,31 @@ def test_two_lidars_take_their_mounts_from_tf(ros, cli, two_lidar_bag, tmp_path)
     cli("run", two_lidar_bag, "-o", tmp_path / "out", "--topic", "/front/points", "--topic", "/rear/points")
     live = [pose_of(one)[:3, 3] for one in client.heard["odometry"]]
     np.testing.assert_allclose(live, np.loadtxt(tmp_path / "out/trajectory.tum")[:, 1:4], atol=1e-5)
+
+
+def test_a_looped_replay_does_not_upset_tf(ros, tmp_path):
+    bag, client = write_imu_bag(tmp_path / "bag", STREETS, 125), Client(ros, "/loop", topic=None)
+    words = f"input:={bag}", "namespace:=loop", "imu_topic:=/front/imu", "loop:=true", "rate:=2"
+    with launch("replay.launch.py", *words) as process:
+        try:  # longer than the ten seconds that a tf2 buffer keeps
+            client.wait(lambda: (np.diff([stamp_of(one) for one in client.heard["odometry"]][:-20]) < 0).any())
+        finally:
+            process.send_signal(signal.SIGINT)
+            client.close()
+        output = process.stdout.read()
+    assert "TF_OLD_DATA" not in output and "has the parent" not in output
+
+
+def test_rviz_stays_after_a_replay_and_closing_it_ends_the_launch(ros, tmp_path):
+    if "rviz2" not in get_packages_with_prefixes() or not os.environ.get("DISPLAY"):
+        pytest.skip("needs RViz 2 and a display")
+    bag, client = write_imu_bag(tmp_path / "bag", STREETS, 10), Client(ros, "/shown", topic=None)
+    with launch("replay.launch.py", f"input:={bag}", "namespace:=shown", "rviz:=true") as process:
+        try:
+            started = next(line for line in process.stdout if "rviz2" in line and "process started" in line)
+            client.status(lambda message, _: message == "the replay has ended")
+            os.kill(int(re.findall(r"\d+", started)[-1]), signal.SIGINT)
+            assert "nobody publishes" not in process.communicate(timeout=PATIENCE)[0]
+        finally:
+            process.terminate()
+            client.close()

@@ -265,6 +265,15 @@ def write_ros2(path, topics, storage="mcap", compression=None, logged_from=10**9
     return path
 
 
+def write_topic(path, topic, kind, messages):
+    """A ROS 2 bag of serialised messages, each with the time at which it was recorded."""
+    with rosbag2.Writer(path, version=9, storage_plugin=rosbag2.StoragePlugin.MCAP) as writer:
+        connection = writer.add_connection(topic, kind, typestore=typestore("cdr"))
+        for recorded_ns, data in messages:
+            writer.write(connection, recorded_ns, data)
+    return path
+
+
 def _ros1_bytes(cloud):
     store, message = typestore("ros1"), cloud_message(cloud)
     message.header = store.types["std_msgs/msg/Header"](0, message.header.stamp, cloud.frame_id)

@@ -1,7 +1,5 @@
 """A bag as a recording: its files in order, its point cloud topic, and its static transforms."""
 
-import os
-import re
 from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import islice
@@ -12,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from steam_dicp_ros.errors import InputError, ScanError
+from steam_dicp_ros.io.bags.files import BagFiles
 from steam_dicp_ros.io.bags.topics import Message, Storage, Topic
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.decoder import DOPPLER_NAMES, find_field
@@ -25,45 +24,24 @@ from steam_dicp_ros.runtime.notices import Notices, log
 
 POINT_CLOUD, IMU, TF_MESSAGE = "sensor_msgs/msg/PointCloud2", "sensor_msgs/msg/Imu", "tf2_msgs/msg/TFMessage"
 MISSING_LIBRARY = "bags need the Python packages rosbags and mcap: pip install rosbags mcap"
-_SUFFIXES = (".mcap", ".db3", ".bag", ".mcap.zstd", ".db3.zstd", ".bag.active")
-_LYRICAL_SPLIT = re.compile(r"\d+_(.*)_\d{4}([-_]\d\d){5}")  # counter, prefix, time
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
-def bag_files(path: Path) -> list[Path]:
-    """The storage files of the bag at `path`, in order. Empty if it is no bag."""
-    if path.name == "metadata.yaml":
-        path = path.parent
-    if not path.is_dir():
-        return [path] if path.name.endswith(_SUFFIXES) else []
-    names = {name for name in os.listdir(path) if name.endswith(_SUFFIXES) and not name.startswith(".")}
-    names = {name for name in names if (path / name).is_file() and not (name.endswith(".zstd") and name[:-5] in names)}
-    stems = {_recording_name(name) for name in names}
-    if len(stems) > 1 and (path / "metadata.yaml").is_file():
-        listed = (path / "metadata.yaml").read_bytes().decode(errors="replace")
-        names = {name for name in names if name in listed} or names
-    elif len(stems) > 1:
-        raise InputError(f"{path} holds several bags; give one of them: {', '.join(sorted(names))}")
-    return [path / name for name in sorted(names, key=lambda name: [int(part) for part in re.findall(r"\d+", name)])]
-
-
-def _recording_name(file_name: str) -> str:
-    """What the splits of one recording share."""
-    stem = re.sub(r"\.(mcap|db3|bag)(\.\w+)?$", "", file_name)
-    counted_first = _LYRICAL_SPLIT.fullmatch(stem)
-    return counted_first[1] if counted_first else re.sub(r"(_\d{4}(-\d\d){5})?(_\d+)?$", "", stem)
-
-
 class Bag(Recording):
-    def __init__(self, path: Path, files: list[Path], topics: Sequence[str], imu_topic: str | None = None) -> None:
+    """Several bags that were recorded at the same time, each with topics of its own, count as one."""
+
+    def __init__(self, path: Path, bags: BagFiles, topics: Sequence[str], imu_topic: str | None = None) -> None:
         self.path, self.format = path, "bag"
         self._notices = Notices()
         self._files: list[tuple[Path, Storage, dict[str, Topic]]] = []
-        for file in files:
-            self._add(file)
+        self._bag_of: dict[str, str] = {}  # for each sensor's topic, the bag that it is read from
+        for name in bags:
+            for file in bags[name]:
+                self._add(file, name, bags)
         if not self._files:
             raise InputError(self.damage)
-        if path.is_dir() and files[0].suffix != ".bag" and not (path / "metadata.yaml").exists():
+        files = next(iter(bags.values()))
+        if path.is_dir() and len(bags) == 1 and files[0].suffix != ".bag" and not (path / "metadata.yaml").exists():
             log.warning(f"{path} has no metadata.yaml; reading its {len(files)} storage file(s) directly")
         if self.damage:
             log.warning(f"{self.damage}; reading what is there")
@@ -73,6 +51,9 @@ class Bag(Recording):
         self.lidars = tuple(topics) if len(topics) > 1 else ()
         self.count = self._count(self.topic)
         self._imu_topics = self._imu_candidates(imu_topic)
+        for topic in (*self._chosen.values(), *self._imu_topics):
+            if self._bag_of.get(topic) != self._bag_of.get(self.topic) and not self._overlap(topic, self.topic):
+                raise self._not_one_recording(bags, f"{topic} and {self.topic} were not recorded at the same time")
 
     def clouds(self, start: int = 0, stop: int | None = None) -> Iterator[Cloud | ScanError]:
         return (_as_cloud(*message) for message in islice(self._messages(self.topic), start, stop))
@@ -94,6 +75,9 @@ class Bag(Recording):
             except ScanError as error:
                 self._notices.once(WARNING, f"an IMU sample was skipped: {error}", "imu")
 
+    def imu_topics(self) -> list[str]:
+        return [name for name in self._imu_topics if self._count(name) != 0]
+
     def static_transforms(self) -> dict[str, tuple[str, Array]]:
         tree = {}
         names = [name for name, kind in self._types.items() if name.endswith("tf_static") and kind == TF_MESSAGE]
@@ -113,7 +97,7 @@ class Bag(Recording):
         counts = {name: "?" if (count := self._count(name)) is None else count for name in self._types}
         return [f"{name} ({kind}, {counts[name]} messages)" for name, kind in sorted(self._types.items())]
 
-    def _add(self, file: Path) -> None:
+    def _add(self, file: Path, bag: str, bags: BagFiles) -> None:
         try:
             from steam_dicp_ros.io.bags.storage import open_storage
         except ImportError:
@@ -128,8 +112,24 @@ class Bag(Recording):
             self.damage = (
                 f"{file} is cut off or damaged" if topics else f"{file} is not a bag, or is cut off at its start"
             )
+        for name, topic in list(topics.items()):
+            if topic.type in (POINT_CLOUD, IMU) and topic.count != 0 and self._bag_of.setdefault(name, bag) != bag:
+                if topic.type == POINT_CLOUD:
+                    raise self._not_one_recording(bags, f"more than one has {name}")
+                del topics[name]  # each lidar's bag has recorded the IMU too
         if topics or storage.intact:
             self._files.append((file, storage, topics))
+
+    def _not_one_recording(self, bags: BagFiles, cause: str) -> InputError:
+        names = sorted(name if files[0].parent != self.path else files[0].name for name, files in bags.items())
+        return InputError(f"{self.path} holds several bags, and {cause}; give one of them: {', '.join(names)}")
+
+    def _overlap(self, *topics: str) -> bool:
+        """Whether each topic goes on until all have begun. One without messages does not count."""
+        times = [(message.recorded_ns for _, message in self._messages(topic)) for topic in topics]
+        begun = [(first, rest) for rest in times if (first := next(rest, None)) is not None]
+        latest = max((first for first, _ in begun), default=0)
+        return all(first == latest or any(one >= latest for one in rest) for first, rest in begun)
 
     def _count(self, topic: str) -> int | None:
         counts = [topics[topic].count for _, _, topics in self._files if topic in topics]

@@ -12,15 +12,18 @@ from typing import Any
 
 import zstandard
 from mcap import records
+from mcap.data_stream import ReadDataStream
 from mcap.reader import SeekingReader
-from mcap.records import Channel, Schema
-from mcap.stream_reader import StreamReader
+from mcap.records import Channel, Chunk, Schema
+from mcap.stream_reader import StreamReader, breakup_chunk
 from mcap.summary import Summary
 from rosbags import rosbag1, rosbag2
 
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.bags.salvage import DamagedRos1File, DamagedSqliteFile
 from steam_dicp_ros.io.bags.topics import MAX_RECORD_BYTES, Message, Storage, Topic, ros2_type_name
+
+_RECORD_PREFIX_BYTES = 9  # of an MCAP record: its opcode and its length
 
 
 def open_storage(path: Path) -> Storage:
@@ -59,12 +62,21 @@ class McapFile:
     def messages(self, topic: str) -> Iterator[Message]:
         """In the order written: the recorder's clock may have stepped back."""
         if self._summary and self._summary.chunk_indexes and self._summary.channels:
-            with self._path.open("rb") as file:
-                reader = SeekingReader(file, validate_crcs=True, record_size_limit=MAX_RECORD_BYTES)
-                found = reader.iter_messages([topic], log_time_order=False)
-                yield from (Message(one.log_time, one.data) for _, _, one in found)
+            yield from self._from_chunks(self._summary, topic)
         else:
             yield from (Message(one.log_time, one.data) for on, one in self._stream({}, {}) if on.topic == topic)
+
+    def _from_chunks(self, summary: Summary, topic: str) -> Iterator[Message]:
+        """One chunk at a time. The library's own iterator holds the whole topic in memory unless it sorts by time."""
+        wanted = {number for number, channel in summary.channels.items() if channel.topic == topic}
+        with self._path.open("rb") as file:
+            for index in sorted(summary.chunk_indexes, key=lambda index: index.chunk_start_offset):
+                if index.message_index_offsets and wanted.isdisjoint(index.message_index_offsets):
+                    continue
+                file.seek(index.chunk_start_offset + _RECORD_PREFIX_BYTES)
+                for record in breakup_chunk(Chunk.read(ReadDataStream(file)), validate_crc=True):
+                    if isinstance(record, records.Message) and record.channel_id in wanted:
+                        yield Message(record.log_time, record.data)
 
     def _stream(
         self, schemas: dict[int, Schema], channels: dict[int, Channel]

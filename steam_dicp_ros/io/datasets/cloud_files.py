@@ -45,7 +45,10 @@ def _pcd_columns(file: BinaryIO) -> tuple[Columns, int]:
 def _ply_columns(file: BinaryIO) -> tuple[Columns, int]:
     from trimesh.exchange.ply import load_ply
 
-    vertices = load_ply(file, skip_materials=True)["metadata"]["_ply_raw"]["vertex"]
+    header, end, body = file.read().partition(b"end_header")
+    # PCL declares `element face 0` with no properties, which the library cannot size.
+    header = re.sub(rb"element (?!vertex )\S+ 0\s*\n(property .*\n)*", b"", header)
+    vertices = load_ply(io.BytesIO(header + end + body), skip_materials=True)["metadata"]["_ply_raw"]["vertex"]
     if vertices["length"] == 0:
         return {axis: np.empty(0, np.float32) for axis in "xyz"}, 0
     return {name: vertices["data"][name] for name in vertices["properties"]}, vertices["length"]

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import ClassVar
 
@@ -38,17 +39,34 @@ def numbered_files(folder: Path, suffix: str) -> list[tuple[int, Path]]:
     """
     matches = (_SCAN_NAME.fullmatch(name) for name in (os.listdir(folder) if folder.is_dir() else ()))
     named = [match for match in matches if match and match[3].lower() == suffix]
-    decimals = 9 if 2 * sum(match[2] is not None for match in named) > len(named) else 0
-    found = [
-        (int(match[1] + (match[2] or "").ljust(decimals, "0")), folder / match[0])
-        for match in named
-        if decimals or match[2] is None
-    ]
+    timed = [match for match in named if match[2] is not None]
+    if 2 * len(timed) > len(named):
+        found = list(zip(_nanoseconds(named), (folder / match[0] for match in named), strict=True))
+    else:
+        found = [(int(match[1]), folder / match[0]) for match in named if match[2] is None]
     prefixes = [file.name.rstrip(suffix + suffix.upper()).rstrip(".0123456789") for _, file in found]
     usual = max(sorted(set(prefixes)), key=prefixes.count, default="")
     return sorted(
         item for item, prefix in zip(found, prefixes, strict=True) if prefix == usual and not item[1].is_dir()
     )
+
+
+def _nanoseconds(names: list[re.Match[str]]) -> list[int]:
+    """Of names like `12.5`. That is 12.5 s, or 12 s and 5 ns if a recorder joined `sec` and `nanosec` unpadded.
+
+    Such a recorder writes no leading zero, and a scan from early in a second is out of step if read as a decimal.
+    """
+    fractions = [name[2] or "" for name in names]
+    decimal = [int(name[1] + fraction.ljust(9, "0")) for name, fraction in zip(names, fractions, strict=True)]
+    if any(len(one) > 1 and one[0] == "0" for one in fractions) or max(map(len, fractions)) < 9:
+        return decimal
+    unpadded = [int(name[1] + fraction.rjust(9, "0")) for name, fraction in zip(names, fractions, strict=True)]
+    return min(decimal, unpadded, key=_unevenness) if len(names) > 2 else decimal
+
+
+def _unevenness(stamps: list[int]) -> float:
+    intervals = np.array([later - earlier for earlier, later in pairwise(sorted(stamps))], float)
+    return float(np.abs(intervals - np.median(intervals)).sum())
 
 
 class Folder(Recording):

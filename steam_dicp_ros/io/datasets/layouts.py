@@ -57,9 +57,12 @@ def open_dataset(path: Path, name: str | None) -> Folder:
     raise InputError(f"{path} holds neither a bag nor scans in a known layout{hint}")
 
 
+def holds_dataset(folder: Path) -> bool:
+    return (folder / AevaScenes.index).exists() or any(_locate(one, folder) for one in LAYOUTS.values())
+
+
 def _is_sequence(path: Path) -> bool:
-    indexed = any((path / name).exists() for name in ("metadata.yaml", AevaScenes.index))
-    return path.is_dir() and (indexed or any(_locate(one, path) for one in LAYOUTS.values()))
+    return path.is_dir() and ((path / "metadata.yaml").exists() or holds_dataset(path))
 
 
 def _locate(layout: type[Folder], path: Path) -> Folder | None:

@@ -1,8 +1,9 @@
 """The odometry node."""
 
+import re
 import threading
 import time
-from logging import WARNING
+from logging import INFO, WARNING
 
 from diagnostic_msgs.msg import DiagnosticArray, KeyValue
 from rclpy.executors import SingleThreadedExecutor
@@ -124,10 +125,12 @@ class SteamDicpNode(Node):
 
     def _report(self) -> None:
         odometry, frames = self._estimator.odometry, {one.index: one.frame for one in self._lidars if one.frame}
-        if moved_mount := "" if odometry is None else self._frames.watch(odometry.config.base_frame, frames):
-            self._notices.once(WARNING, moved_mount, "mount")
-        why_silent = self._lidars[0].subscriber.why_silent
-        status = self._statistics.status(self._estimator.queue.dropped, why_silent, self._failure, moved_mount)
+        warnings = [] if odometry is None else self._frames.watch(odometry.config.base_frame, frames)
+        for warning in warnings:
+            self._notices.once(WARNING, warning, re.sub(r"\d", "", warning))
+        has_ended = self._replay_has_ended()
+        why_silent = (lambda: "the replay has ended") if has_ended else self._lidars[0].subscriber.why_silent
+        status = self._statistics.status(self._estimator.queue.dropped, why_silent, self._failure, " ".join(warnings))
         status.values.append(KeyValue(key="last_warning", value=self._log.last_warning))
         status.name, status.hardware_id = (
             f"{self.get_fully_qualified_name().lstrip('/')}: odometry",
@@ -136,9 +139,17 @@ class SteamDicpNode(Node):
         message = DiagnosticArray(status=[status])
         message.header.stamp = self.get_clock().now().to_msg()
         self._diagnostics.publish(message)
-        if self._statistics.silent and time.monotonic() - self._silence_logged > _SILENCE_LOG_PERIOD:
+        if has_ended:
+            self._notices.once(INFO, status.message)
+        elif self._statistics.silent and time.monotonic() - self._silence_logged > _SILENCE_LOG_PERIOD:
             self._silence_logged = time.monotonic()
             log.warning(status.message)
+
+    def _replay_has_ended(self) -> bool:
+        """Whether scans have come in simulated time, and their player has gone with its clock."""
+        if not (self._statistics.silent and self.get_parameter("use_sim_time").value):
+            return False
+        return self._estimator.odometry is not None and not self.count_publishers("/clock")
 
     def _reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         self._estimator.switch_to(None)

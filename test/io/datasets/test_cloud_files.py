@@ -75,3 +75,21 @@ def test_an_ascii_pcd_may_be_spaced_in_any_way(tmp_path, ending):
     (tmp_path / "plain.pcd").write_bytes(plain)
     (tmp_path / "spaced.pcd").write_bytes(b"\xef\xbb\xbf" + plain.replace(b" ", b"  ").replace(b"\n", ending))
     np.testing.assert_array_equal(read_pcd(tmp_path / "spaced.pcd"), read_pcd(tmp_path / "plain.pcd"))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_names_of_seconds_and_unpadded_nanoseconds_are_put_in_order(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    stamps = 1_700_000_000 * 10**9 + rng.integers(10**9) + 10**8 * np.arange(25) + rng.integers(10**6, size=25)
+    for stamp in stamps:
+        save(tmp_path / f"{stamp // 10**9}.{stamp % 10**9}.pcd", FILES["binary.pcd"])
+    assert open_recording(tmp_path).stamps_ns == stamps.tolist()
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "binary_little_endian"])
+@pytest.mark.parametrize("faces", ["element face 0\n", "element face 0\nproperty list uchar int vertex_indices\n"])
+def test_ply_with_no_faces_and_a_camera_as_pcl_writes_it(tmp_path, encoding, faces):
+    more = faces + "element camera 1\nproperty float view_px\nproperty int viewportx\nend_header"
+    camera = b"0 1\n" if encoding == "ascii" else bytes(8)
+    save(tmp_path / "0.ply", ply_file(SCAN, encoding).replace(b"end_header", more.encode()) + camera)
+    np.testing.assert_array_equal(read_ply(tmp_path / "0.ply")["z"], SCAN.points[:, 2])

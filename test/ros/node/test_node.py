@@ -195,7 +195,10 @@ def test_the_rviz_configuration_matches_the_node(start_node):
         assert publisher.topic_type.split("/")[-1] == display["Class"].split("/")[-1]
         assert (topic["Durability Policy"], publisher.qos_profile.durability) == ("Volatile", DurabilityPolicy.VOLATILE)
         assert publisher.qos_profile.reliability == ReliabilityPolicy.RELIABLE
-        assert topic["Reliability Policy"] == ("Best Effort" if topic["Value"] == "points" else "Reliable")
+        assert topic["Reliability Policy"] == "Reliable"
+    for display in further:  # the rainbow of Doppler has only saturated colours
+        channels = [int(part) for part in display["Color"].split(";")]
+        assert min(channels) > 0.5 * max(channels)
     assert [one["Channel Name"] for one in manager["Displays"] if "Channel Name" in one] == ["velocity"]
 
 

@@ -143,3 +143,11 @@ module.write_map = slow
 
 def test_without_memory_for_it_the_drives_map_says_what_to_set(start_node):
     assert "drive_map_megabytes" in start_node().connect().call("save_drive_map").message
+
+
+def test_a_finished_replay_is_no_cause_for_a_warning(start_node, streets_folder):
+    node = start_node(topic=None, parameters={"use_sim_time": True}).connect()
+    words = "play", streets_folder, "--stop", "8", "--ros-args", "-r", f"__ns:={node.namespace}"
+    subprocess.run([sys.executable, "-m", "steam_dicp_ros", *words], check=True, timeout=PATIENCE)
+    node.wait(lambda: "the replay has ended" in node.log)
+    assert "nobody publishes" not in node.log.partition("point times")[2]
