@@ -40,7 +40,7 @@ setup(
     },
     entry_points={
         "console_scripts": [
-            f"steam-dicp = {PACKAGE}.cli.main:main",
+            f"steam-dicp = {PACKAGE}.tools.cli.main:main",
             f"steam_dicp_node = {PACKAGE}.ros.main:main",
         ]
     },

@@ -2,7 +2,7 @@
 
 import sys
 
-from steam_dicp_ros.cli.main import main
+from steam_dicp_ros.tools.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

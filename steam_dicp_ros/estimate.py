@@ -5,7 +5,7 @@ from enum import Enum
 
 import numpy as np
 
-from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.arrays import Array
 
 
 class TrackingState(str, Enum):
@@ -43,7 +43,7 @@ class ImuState(str, Enum):
     DISABLED = "disabled"
     TESTING = "testing"  # it is compared with geometry before its first use
     ABSENT = "absent"  # no samples, a gap in them, or readings that do not change
-    LATE = "late"  # its samples come too late, or their stamps lag or lead the lidar's
+    LATE = "late"  # its samples come too late, or their stamps are offset from the lidar's
     SATURATED = "saturated"
     MISSCALED = "misscaled"  # as when it reads in degrees
     MISALIGNED = "misaligned"  # its axes are not where its mount says

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.errors import InputError
-from steam_dicp_ros.runtime.arrays import Array
 
 _LARGEST_VALUE = 1e6  # beyond any sensor in any unit; squares of larger ones would overflow
 

@@ -7,22 +7,23 @@ from dataclasses import replace
 import numpy as np
 
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.heap import keep_freed_memory
+from steam_dicp_ros.core.runtime.stopwatch import Stopwatch
+from steam_dicp_ros.core.runtime.workers import Workers
 from steam_dicp_ros.estimate import Estimate
-from steam_dicp_ros.frontend.budget import TimeBudget
-from steam_dicp_ros.frontend.frame import Frame
-from steam_dicp_ros.frontend.moving import moving_mask
 from steam_dicp_ros.imu import ImuSample
-from steam_dicp_ros.inertial.buffer import ImuBuffer
-from steam_dicp_ros.inertial.stream_check import StreamCheck
-from steam_dicp_ros.numerics.rotations import pose_from_mount
-from steam_dicp_ros.rig.rig import Rig
-from steam_dicp_ros.runtime.arrays import Array
-from steam_dicp_ros.runtime.heap import keep_freed_memory
-from steam_dicp_ros.runtime.stopwatch import Stopwatch
-from steam_dicp_ros.runtime.workers import Workers
 from steam_dicp_ros.scan import Scan
+from steam_dicp_ros.sensors.doppler.moving import moving_mask
+from steam_dicp_ros.sensors.frame import Frame
+from steam_dicp_ros.sensors.imu.samples import ImuBuffer
+from steam_dicp_ros.sensors.imu.stream_check import StreamCheck
+from steam_dicp_ros.sensors.rig.epochs import Epoch, Prepared
+from steam_dicp_ros.sensors.rig.rig import Rig
+from steam_dicp_ros.tracking.budget import TimeBudget
 from steam_dicp_ros.tracking.estimator import Estimator
-from steam_dicp_ros.tracking.stretch import Stretch
+from steam_dicp_ros.tracking.output.stretch import Stretch
 
 
 class Odometry:
@@ -43,6 +44,7 @@ class Odometry:
         self._rig = Rig(self.config)
         self._restart()
         self._updated: Frame | None = None
+        self._restarts = 0
         self._settled: tuple[Stretch, ...] = ()
         self._believed: list[tuple[Scan, Estimate]] = []
 
@@ -69,45 +71,42 @@ class Odometry:
 
         With several `lidars`, the scans of one give estimates. For those of the others it is None.
         """
-        frame = self.prepare(scan)
-        return None if frame is None else self.update(frame)
+        prepared = self.prepare(scan)
+        return None if prepared is None else self.update(prepared)
 
-    def prepare(self, scan: Scan) -> Frame | None:
+    def prepare(self, scan: Scan) -> Prepared | None:
         """The first half of `process`. One thread may run it while another runs `update`."""
         started = time.perf_counter()
         with self.stopwatch.stage("sample"):
-            frame = self._rig.frame_of(scan)
-        if frame is not None:
-            frame = self._budget.shed(frame)
-            frame.seconds_spent = time.perf_counter() - started
-        return frame
+            prepared = self._rig.take(scan)
+        if prepared is not None:
+            prepared.epochs = tuple(map(self._budget.shed, prepared.epochs))
+            prepared.seconds_spent = time.perf_counter() - started
+        return prepared
 
-    def update(self, frame: Frame, publish: Callable[[Estimate], None] | None = None) -> Estimate:
-        """The second half of `process`. `publish` gets each believed estimate before the map is brought up to date."""
-        started = time.perf_counter() - frame.seconds_spent
-        restart = self._updated is not None and frame.restarts != self._updated.restarts
-        self._settled, self._believed, self._updated = self.window() if restart else (), [], frame
+    def update(self, prepared: Prepared, publish: Callable[[Estimate], None] | None = None) -> Estimate:
+        """The second half of `process`. `publish` gets each final estimate before the map is brought up to date."""
+        started = time.perf_counter() - prepared.seconds_spent
+        restart = self._updated is not None and prepared.restarts != self._restarts
+        self._settled, self._believed = self.window() if restart else (), []
+        self._updated, self._restarts = prepared.frame, prepared.restarts
         if restart:
             self._restart()
-        for one in (*frame.held, frame):
-            restart = restart and not self._believed
-            if one.doubt:
-                estimate = _on_header_clock(self._estimator.foresee(one), one, restart)
-            else:
-                if self.config.use_imu:
-                    track = self._imu_buffer.track(one.end_ns, one.time.step_ns)
-                    one = replace(one, imu=self._imu_check.examine(track, one.start_ns, one.end_ns))
-                estimate = _on_header_clock(self._estimator.update(one, started + self._budget.seconds), one, restart)
-                if publish is not None:
-                    publish(estimate)
-                self._estimator.update_map()
-                self._settled += self._estimator.settled
-                self._believed.append((one.scan, estimate))
+        for epoch in prepared.epochs:
+            estimate = self._estimator.update(self._with_imu(epoch), started + self._budget.seconds)
+            estimate, restart = _on_header_clock(estimate, epoch.frame, restart), False
+            if publish is not None:
+                publish(estimate)
+            self._estimator.update_map()
+            self._settled += self._estimator.settled
+            self._believed.append((epoch.frame.scan, estimate))
+        if prepared.pending is not None:
+            estimate = _on_header_clock(self._estimator.foresee(*prepared.pending), prepared.frame, restart)
         self._budget.record(time.perf_counter() - started)
         return estimate
 
     def believed(self) -> list[tuple[Scan, Estimate]]:
-        """What the last scan leaves fit to publish: nothing if its stamp is in doubt, more if scans were held back."""
+        """The final estimates that the last scan gave: none if its stamp is pending, more if scans were held back."""
         return self._believed
 
     def settled(self) -> tuple[Stretch, ...]:
@@ -163,6 +162,13 @@ class Odometry:
         if frame is None or frame.ego is None:
             return np.zeros(0 if frame is None else len(frame.scan.points), bool)
         return moving_mask(frame.scan, frame.ego, self.config.moving_sigmas)
+
+    def _with_imu(self, epoch: Epoch) -> Epoch:
+        if not self.config.use_imu:
+            return epoch
+        frame = epoch.frame
+        track = self._imu_buffer.track(frame.end_ns, frame.time.step_ns)
+        return epoch._replace(frame=replace(frame, imu=self._imu_check.examine(track, frame.start_ns, frame.end_ns)))
 
     def _restart(self) -> None:
         self._imu_check = StreamCheck()

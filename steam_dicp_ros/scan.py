@@ -5,8 +5,8 @@ from numbers import Integral
 
 import numpy as np
 
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.errors import ScanError
-from steam_dicp_ros.runtime.arrays import Array
 
 MAX_POINTS = 5_000_000
 LONGEST_SCAN = 1.2  # s

@@ -30,7 +30,7 @@ def real_data():
 @pytest.fixture
 def logged():
     """The package's log lines. launch replaces the logger class, which pytest's caplog does not survive."""
-    from steam_dicp_ros.runtime.notices import log
+    from steam_dicp_ros.core.runtime.notices import log
 
     lines, handler = [], logging.Handler()
     handler.emit = lambda record: lines.append(record.getMessage())
@@ -43,7 +43,7 @@ def logged():
 @pytest.fixture
 def cli(capsys):
     """Runs steam-dicp in this process. Gives the exit code, standard output and standard error."""
-    from steam_dicp_ros.cli.main import main
+    from steam_dicp_ros.tools.cli.main import main
 
     def run(*words):
         code = main([str(word) for word in words])
@@ -55,7 +55,7 @@ def cli(capsys):
 @pytest.fixture(scope="session")
 def streets_folder(tmp_path_factory):
     """25 simulated scans with ground truth. Tests must not change it."""
-    from steam_dicp_ros.simulation.export import write_drive
+    from steam_dicp_ros.tools.simulation.export import write_drive
     from support.drives import STREETS
 
     folder = tmp_path_factory.mktemp("drives") / "streets"
@@ -95,7 +95,7 @@ def start_node(ros, tmp_path):
 @pytest.fixture(scope="session")
 def two_lidar_bag(tmp_path_factory):
     """45 simulated scans on /front/points and on /rear/points, with an IMU. Tests must not change it."""
-    from steam_dicp_ros.simulation.export import write_drive_bag
+    from steam_dicp_ros.tools.simulation.export import write_drive_bag
     from support.drives import STREETS
 
     folder = tmp_path_factory.mktemp("drives") / "rig"

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros import Config, DopplerState, Odometry, TrackingState
-from steam_dicp_ros.evaluation.metrics import from_first_pose
+from steam_dicp_ros.core.numerics import se3
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.io.config_file import load_config
-from steam_dicp_ros.numerics import se3
-from steam_dicp_ros.numerics.rotations import pose_from_mount
-from steam_dicp_ros.simulation.drive import Drive
+from steam_dicp_ros.tools.evaluation.metrics import from_first_pose
+from steam_dicp_ros.tools.simulation.drive import Drive
 from support.drives import HIGHWAY, RAYS, REALISTIC, STREETS, TUNNEL, poses_of, scans_of, score, stamps_of, track
 
 MOUNT = (1.4, -0.3, 1.6, 0.05, -0.1, 1.2)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros import DopplerState, Odometry, Scan, ScanError, TrackingState
-from steam_dicp_ros.simulation.drive import Drive
-from steam_dicp_ros.solver.segment import Segment
+from steam_dicp_ros.core.solver.segment import Segment
+from steam_dicp_ros.tools.simulation.drive import Drive
 from support.drives import HIGHWAY, STREETS, TUNNEL, compensated, poses_of, scan_of, scans_of, score, stamps_of, track
 
 

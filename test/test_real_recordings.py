@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros import Config, DopplerState, Odometry, Scan
-from steam_dicp_ros.evaluation.metrics import evaluate, from_first_pose
+from steam_dicp_ros.core.numerics.rotations import poses_from_quaternions
 from steam_dicp_ros.io.bags.bag import POINT_CLOUD, typestore
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.decoder import Decoder
 from steam_dicp_ros.io.inputs import open_recording
 from steam_dicp_ros.io.reading import read_scans
 from steam_dicp_ros.io.trajectories import Trajectory, read_trajectory
-from steam_dicp_ros.numerics.rotations import poses_from_quaternions
+from steam_dicp_ros.tools.evaluation.metrics import evaluate, from_first_pose
 from support.drives import directions_of, poses_of, track
 
 WHERE_THE_PEERS_END = [15.32, -4.15, 0.22]

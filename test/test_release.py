@@ -17,10 +17,10 @@ import yaml
 
 import steam_dicp_ros
 from steam_dicp_ros import Config, Odometry
-from steam_dicp_ros.cli.arguments import build_parser
 from steam_dicp_ros.io.config_file import load_config
 from steam_dicp_ros.io.datasets.cloud_files import read_pcd, read_ply
 from steam_dicp_ros.io.trajectories import read_trajectory
+from steam_dicp_ros.tools.cli.arguments import build_parser
 from support.clouds import aeva
 from support.drives import STREETS, scans_of
 from support.imu import samples_of

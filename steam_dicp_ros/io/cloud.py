@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.errors import ScanError
-from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import Scan, check_point_count
 
 DATATYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}

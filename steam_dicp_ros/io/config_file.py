@@ -8,9 +8,9 @@ from typing import Any
 import yaml
 
 from steam_dicp_ros.config import Config, is_ros_parameter
+from steam_dicp_ros.core.runtime.shared_files import shared_file
 from steam_dicp_ros.errors import ConfigError
 from steam_dicp_ros.io.text import read_text
-from steam_dicp_ros.runtime.shared_files import shared_file
 
 _NODE_NAMES = ("steam_dicp", "*", "**")
 _TEXT_LISTS = ("lidars", "lidar_settings")

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.notices import Notices
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.io.cloud import Cloud, Field
-from steam_dicp_ros.runtime.arrays import Array
-from steam_dicp_ros.runtime.notices import Notices
 from steam_dicp_ros.scan import Scan
-from steam_dicp_ros.timing.point_times import PointTimes, TimeConvention
+from steam_dicp_ros.sensors.clock.point_times import PointTimes, TimeConvention
 
 DOPPLER_NAMES = ("velocity", "range_rate", "radial_velocity", "doppler", "v", "radial_vel")
 TIME_NAMES = (
@@ -78,7 +78,7 @@ class Decoder:
         self._gather: Callable[[Array, Array, Array], tuple[Array, bool]] | None = None
         self._max_points = config.max_points if for_odometry else 0
         if for_odometry:
-            from steam_dicp_ros.numerics.columns import gather_columns
+            from steam_dicp_ros.core.numerics.columns import gather_columns
 
             self._gather = gather_columns
         self._point_times = PointTimes(config.time_unit, config.time_origin)

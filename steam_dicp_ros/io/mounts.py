@@ -3,11 +3,11 @@
 import numpy as np
 
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.numerics.rotations import mount_from_pose, pose_from_mount
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.recording import IMU_FRAME, SENSOR_FRAME, Recording
-from steam_dicp_ros.numerics.rotations import mount_from_pose, pose_from_mount
-from steam_dicp_ros.runtime.arrays import Array
-from steam_dicp_ros.runtime.notices import log
 
 Tree = dict[str, tuple[str, Array]]  # for each child frame, its parent and T_parent_child
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
+from steam_dicp_ros.core.numerics.se3 import quaternion
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.io.text import format_stamp
-from steam_dicp_ros.numerics.se3 import quaternion
-from steam_dicp_ros.runtime.arrays import Array
 
 
 def stamped_line(stamp_ns: int, values: Iterable[float]) -> str:

@@ -8,13 +8,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.io.cloud import Cloud, aeva_cloud, is_ros_time
 from steam_dicp_ros.io.decoder import Decoder
 from steam_dicp_ros.io.imu_messages import ImuMessage
 from steam_dicp_ros.io.recording import Recording
 from steam_dicp_ros.io.skips import Skips
-from steam_dicp_ros.runtime.notices import log
 from steam_dicp_ros.scan import Scan
 
 # A scan comes with the IMU samples that were recorded up to this long after it, since a bag may log it at its start.
@@ -70,7 +70,7 @@ class ScanReader:
                 self.skips.add(error, f"scan {number}")
             else:
                 seconds = time.perf_counter() - began
-                yield Reading(number, cloud, scan, seconds, self._imu_for(scan, opening=not frames))
+                yield Reading(number, cloud, scan, seconds, self._imu_for(scan, is_first=not frames))
                 frames[cloud.sensor] = cloud.frame_id
         if not frames:
             raise self.skips.nothing_usable(self._recording)
@@ -92,17 +92,17 @@ class ScanReader:
             if cloud is not None and begun:
                 yield number, cloud
 
-    def _imu_for(self, scan: Scan, opening: bool) -> list[ImuMessage]:
+    def _imu_for(self, scan: Scan, is_first: bool) -> list[ImuMessage]:
         recorded_ns, messages = scan.stamp_ns if scan.arrival_ns is None else scan.arrival_ns, []
         try:
             while message := self._next_imu or next(self._imu, None):
                 self._next_imu = message if message.arrival_ns > recorded_ns + _IMU_AHEAD_NS else None
                 if self._next_imu:
                     break
-                if not opening or message.arrival_ns > recorded_ns - _IMU_BEFORE_NS:
+                if not is_first or message.arrival_ns > recorded_ns - _IMU_BEFORE_NS:
                     messages.append(message)
         except InputError as error:
-            if opening and self._imu_required:
+            if is_first and self._imu_required:
                 raise
             log.warning(f"going on without the IMU: {error}")
         return messages

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.imu_messages import ImuMessage
-from steam_dicp_ros.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from steam_dicp_ros.io.trajectories import Trajectory

@@ -3,9 +3,9 @@
 import re
 from collections import Counter
 
+from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.io.recording import Recording
-from steam_dicp_ros.runtime.notices import log
 
 _MOST_CAUSES = 50  # bounds the memory and the log on a stream of garbage
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.errors import InputError
-from steam_dicp_ros.runtime.arrays import Array
 
 MAX_TEXT_BYTES = 1 << 30
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
+from steam_dicp_ros.core.numerics.rotations import poses_from_quaternions
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.text import Row, Table, as_matrix
-from steam_dicp_ros.numerics.rotations import poses_from_quaternions
-from steam_dicp_ros.runtime.arrays import Array
 
 _TUM_NAMES: list[tuple[str, ...]] = [("t", "time", "stamp", "timestamp")]
 _TUM_NAMES += [(axis, f"t{axis}", f"p{axis}") for axis in "xyz"] + [(f"q{axis}",) for axis in "xyzw"]

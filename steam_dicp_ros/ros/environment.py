@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 
-from steam_dicp_ros.runtime.shared_files import shared_file
+from steam_dicp_ros.core.runtime.shared_files import shared_file
 
 _OLD, _NEW = "FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"
 

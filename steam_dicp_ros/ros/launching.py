@@ -7,10 +7,10 @@ from launch.actions import DeclareLaunchArgument, Shutdown
 from launch.launch_context import LaunchContext
 from launch_ros.actions import Node
 
+from steam_dicp_ros.core.runtime.shared_files import shared_file
 from steam_dicp_ros.io.config_file import find_config, load_config
 from steam_dicp_ros.ros.arguments import NODE_NAME
 from steam_dicp_ros.ros.environment import profile_environment
-from steam_dicp_ros.runtime.shared_files import shared_file
 
 PACKAGE = "steam_dicp_ros"
 VIEW_FRAME = "steam_dicp_view"  # which the RViz file follows, whatever the base is called

@@ -5,9 +5,9 @@ import signal
 import sys
 from importlib.util import find_spec
 
+from steam_dicp_ros.core.runtime.blas import single_threaded_blas
 from steam_dicp_ros.errors import SteamDicpError
 from steam_dicp_ros.ros import NO_RCLPY
-from steam_dicp_ros.runtime.blas import single_threaded_blas
 
 
 def main(argv: list[str] | None = None) -> int:

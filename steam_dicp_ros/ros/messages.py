@@ -17,13 +17,13 @@ from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Imu, PointCloud2, PointField
 from std_msgs.msg import Header
 
+from steam_dicp_ros.core.numerics.rotations import poses_from_quaternions
+from steam_dicp_ros.core.numerics.se3 import quaternion
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.estimate import Estimate
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.imu_messages import ImuMessage
-from steam_dicp_ros.numerics.rotations import poses_from_quaternions
-from steam_dicp_ros.numerics.se3 import quaternion
 from steam_dicp_ros.ros.full_ros import point_cloud2
-from steam_dicp_ros.runtime.arrays import Array
 
 
 def time_message(stamp_ns: int) -> Time:

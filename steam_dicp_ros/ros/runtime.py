@@ -10,8 +10,8 @@ import rclpy
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
+from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import ConfigError
-from steam_dicp_ros.runtime.notices import log
 
 
 @contextmanager

@@ -12,32 +12,34 @@ from contextlib import contextmanager, suppress
 import numpy as np
 from numba.core import event
 
-from steam_dicp_ros.checks.scan_pair import ScanPair
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.numerics.columns import gather_columns
+from steam_dicp_ros.core.numerics.elimination import eliminate
+from steam_dicp_ros.core.numerics.se3 import quaternion
+from steam_dicp_ros.core.runtime.jit import cache_root
+from steam_dicp_ros.core.runtime.notices import log
+from steam_dicp_ros.core.runtime.stopwatch import Stopwatch
+from steam_dicp_ros.core.runtime.workers import Workers
+from steam_dicp_ros.core.trajectory.curve import Curve, Timeline
+from steam_dicp_ros.core.trajectory.knots import Knots
+from steam_dicp_ros.core.trajectory.motion_model import MotionModel
+from steam_dicp_ros.core.trajectory.motions import NO_MOTIONS
 from steam_dicp_ros.estimate import DopplerState, Health, TrackingState
-from steam_dicp_ros.factors.gyroscope import BIAS_SIZE, GyroFactor
-from steam_dicp_ros.factors.point_to_plane import PointToPlane
-from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
-from steam_dicp_ros.frontend.frame import DopplerMeasurements, Frame, Samples, ScanTime
-from steam_dicp_ros.inertial.stream_check import StreamCheck
-from steam_dicp_ros.inertial.track import ImuTrack
-from steam_dicp_ros.mapping.drive_map import DriveMap
-from steam_dicp_ros.mapping.local_map import LocalMap
-from steam_dicp_ros.numerics.columns import gather_columns
-from steam_dicp_ros.numerics.elimination import eliminate
-from steam_dicp_ros.numerics.se3 import quaternion
+from steam_dicp_ros.maps.drive_map import DriveMap
 from steam_dicp_ros.odometry import Odometry
-from steam_dicp_ros.output.base_frame import BaseFrame
-from steam_dicp_ros.runtime.jit import cache_root
-from steam_dicp_ros.runtime.notices import log
-from steam_dicp_ros.runtime.stopwatch import Stopwatch
-from steam_dicp_ros.runtime.workers import Workers
 from steam_dicp_ros.scan import Scan
+from steam_dicp_ros.sensors.clock.scan_time import ScanTime
+from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity
+from steam_dicp_ros.sensors.doppler.frontend import DopplerScan
+from steam_dicp_ros.sensors.frame import Frame, Samples
+from steam_dicp_ros.sensors.geometry.local_map import LocalMap
+from steam_dicp_ros.sensors.geometry.point_to_plane import PointToPlane
+from steam_dicp_ros.sensors.geometry.scan_pair import ScanPair
+from steam_dicp_ros.sensors.imu.gyroscope import BIAS_SIZE, GyroFactor
+from steam_dicp_ros.sensors.imu.samples import ImuTrack
+from steam_dicp_ros.sensors.imu.stream_check import StreamCheck
+from steam_dicp_ros.tracking.output.base_frame import BaseFrame
 from steam_dicp_ros.tracking.tracker import Tracker
-from steam_dicp_ros.trajectory.curve import Curve, Timeline
-from steam_dicp_ros.trajectory.knots import Knots
-from steam_dicp_ros.trajectory.motion_model import MotionModel
-from steam_dicp_ros.trajectory.motions import NO_MOTIONS
 
 
 class _ColdStart(event.Listener):
@@ -88,7 +90,8 @@ def _drive(config: Config) -> None:
     cold_start = _ColdStart()
     with event.install_listener("numba:compile", cold_start), _rare_collection():
         odometry, local_map = Odometry(small), LocalMap(small, Workers(1))
-        frames = [frame for index in range(5) if (frame := odometry.prepare(_room_scan(index)))]
+        prepared = [one for index in range(5) if (one := odometry.prepare(_room_scan(index)))]
+        frames = [one.frame for one in prepared]
         local_map.insert(frames[0].map_points.vectors, frames[0].voxel_size, True)
         local_map.match(frames[0].keypoints.vectors)
         local_map.crop(np.zeros(3))
@@ -98,7 +101,7 @@ def _drive(config: Config) -> None:
         ScanPair(small, *frames[:2]).find_twist(None, np.eye(3)[2])
         _warm_up_planes(small, frames[1].keypoints, local_map)
         cold_start.wait()
-        estimates = [odometry.update(frame) for frame in frames]
+        estimates = [odometry.update(one) for one in prepared]
         eliminate(np.eye(1, 2), 1)
         quaternion(estimates[-1].pose)
         odometry.state_at(estimates[-1].stamp_ns)
@@ -133,11 +136,11 @@ def _warm_up_solver() -> None:
     config, scan = Config(), _room_scan(0)
     assert scan.time_offsets is not None and scan.doppler is not None
     samples = Samples(np.array([*scan.coordinates, scan.time_offsets, scan.doppler, np.ones(len(scan.points))], float))
-    doppler = DopplerMeasurements(samples.as_directions(), samples.counts, np.zeros(3))
     ego = EgoVelocity(np.zeros(3), np.zeros(3), 0.0, 0.1)
+    doppler = DopplerScan(ego, samples.as_directions(), samples.counts, np.zeros(3))
     tracker = Tracker(config, np.eye(4), LocalMap(config, Workers(1)), Stopwatch())
     times = (ScanTime(index * 10**8, 0.0, 0.09) for index in range(3))
-    first, *later = (Frame(scan, time, samples, samples, doppler, ego, 1.0) for time in times)
+    first, *later = (Frame(scan, time, samples, samples, 1.0, doppler) for time in times)
     tracker.begin_map(first, np.eye(4), np.zeros(6))
     for frame in later:
         tracker.extend(frame, (), math.inf)

@@ -2,14 +2,14 @@
 
 import math
 
-from steam_dicp_ros.checks.gyro_check import GyroCheck
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.trajectory.dead_reckoning import SensorState
 from steam_dicp_ros.estimate import ImuState
-from steam_dicp_ros.frontend.frame import Frame
-from steam_dicp_ros.inertial.stream_check import ImuFinding
-from steam_dicp_ros.output.base_frame import BaseFrame
-from steam_dicp_ros.output.dead_reckoning import SensorState
-from steam_dicp_ros.output.levelling import Levelling
+from steam_dicp_ros.sensors.frame import Frame
+from steam_dicp_ros.sensors.imu.check import GyroCheck
+from steam_dicp_ros.sensors.imu.levelling import Levelling
+from steam_dicp_ros.sensors.imu.stream_check import ImuFinding
+from steam_dicp_ros.tracking.output.base_frame import BaseFrame
 from steam_dicp_ros.tracking.tracker import Tracker
 
 _RATE_SIGMAS = 3.0  # deviations of a scan's attitude, by which its turn may be wrong
@@ -22,7 +22,7 @@ class ImuMonitor:
         self._levelling = Levelling(base.to_odom) if config.level_with_gravity else None
 
     def finding(self, frame: Frame) -> ImuFinding:
-        """For a frame that is about to be solved. One whose stamp is in doubt has no samples, and changes nothing."""
+        """For a frame that is about to be solved. One whose stamp is pending has no samples, and changes nothing."""
         if frame.imu is not None:
             verdict = self._check.verdict
             self._finding = verdict if verdict.state.is_fault or frame.imu.fault is None else frame.imu.fault

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.factors.degeneracy import ENOUGH_SUPPORT
-from steam_dicp_ros.factors.fit import FEWEST_CONFLICTS, Fit
+from steam_dicp_ros.core.trajectory.motions import Motions
+from steam_dicp_ros.sensors.geometry.degeneracy import ENOUGH_SUPPORT
+from steam_dicp_ros.sensors.geometry.fit import FEWEST_CONFLICTS, Fit
 from steam_dicp_ros.tracking.registration import Registration
 from steam_dicp_ros.tracking.scan_segment import ScanSegment, best_informed
-from steam_dicp_ros.trajectory.motions import Motions
 
 _CONFLICT_RISE = 1.3  # a poor scan has this many times more conflicts than usual
 _POOR_MARGIN, _CONTRADICTING_MARGIN = 0.1, 0.25  # above the usual share of conflicts
@@ -18,14 +18,14 @@ _USUAL_GAIN = 0.2  # the weight of each scan in the usual fit, which so follows 
 _SOLE_SUPPORT, _SOLE_CONFLICT_SHARE = 0.03, 0.42
 
 
-def find_doubt(
+def why_degraded(
     config: Config, segments: Sequence[ScanSegment], registration: Registration, name: Callable[[Motions], str]
 ) -> str:
     """Why the step to the newest scan cannot be trusted, or nothing."""
     previous, newest, fit = segments[-2], best_informed(segments), registration.fit
     if not newest.is_matched:
         return f"fewer than {config.min_matches} keypoints match the map"
-    # The first scan that sees a motion again corrects what went wrong meanwhile, so its step is in doubt too.
+    # The first scan that sees a motion again corrects what went wrong meanwhile, so its step is uncertain too.
     for segment in (newest,) if previous.opens_window or newest.parts else (newest, previous):
         if (unobserved := segment.unobserved()).size:
             return f"nothing observes the motion in {name(unobserved)}"

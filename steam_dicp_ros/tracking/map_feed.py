@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from weakref import WeakSet
 
-from steam_dicp_ros.frontend.frame import Samples
-from steam_dicp_ros.mapping.local_map import LocalMap
-from steam_dicp_ros.numerics.se3 import between
-from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.core.numerics.se3 import between
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.trajectory.knots import reach_of
+from steam_dicp_ros.sensors.frame import Samples
+from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.tracking.scan_segment import Part, ScanSegment, best_informed
-from steam_dicp_ros.trajectory.knots import reach_of
 
 _REMAPPED_SCANS = 3  # a map of fewer is young, and is laid anew with each scan
 # Once it has this many scans, a vehicle that moves less (m) stops mapping, so that its map cannot creep.

@@ -6,16 +6,22 @@ from typing import TypeVar
 import numpy as np
 
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.factors.measurement import BiasPrior, Measurement, Situation
-from steam_dicp_ros.factors.registry import MEASUREMENTS
-from steam_dicp_ros.frontend.frame import Frame
-from steam_dicp_ros.runtime.arrays import Array
-from steam_dicp_ros.solver.factor import Factor
-from steam_dicp_ros.solver.marginal import Marginal
-from steam_dicp_ros.trajectory.curve import Timeline
-from steam_dicp_ros.trajectory.motions import Motions
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.solver.marginal import Marginal
+from steam_dicp_ros.core.solver.segment import Factor
+from steam_dicp_ros.core.trajectory.curve import Timeline
+from steam_dicp_ros.core.trajectory.motions import Motions
+from steam_dicp_ros.sensors.doppler.measurement import Doppler
+from steam_dicp_ros.sensors.frame import Frame
+from steam_dicp_ros.sensors.imu.gyroscope import Gyroscope
+from steam_dicp_ros.sensors.measurement import BiasPrior, Measurement, ScanContext
 
 Kind = TypeVar("Kind", bound=Measurement)
+
+MEASUREMENTS: list[type[Measurement]] = [
+    Doppler,
+    Gyroscope,
+]
 
 
 class Measurements:
@@ -47,7 +53,7 @@ class Measurements:
         factors = []
         for one in self._all if only is None else [only]:
             covariance = partial(marginal.bias_covariance, one.bias_slice)
-            if factor := one.factor(Situation(frame, timeline, bias[one.bias_slice], covariance, unchecked)):
+            if factor := one.factor(ScanContext(frame, timeline, bias[one.bias_slice], covariance, unchecked)):
                 factors.append(factor)
         return factors
 

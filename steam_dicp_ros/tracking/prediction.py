@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
-from steam_dicp_ros.frontend.frame import Frame
-from steam_dicp_ros.runtime.arrays import Array
-from steam_dicp_ros.runtime.jit import kernel
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
+from steam_dicp_ros.core.trajectory.curve import Timeline
+from steam_dicp_ros.core.trajectory.knots import Knots, integrate
+from steam_dicp_ros.core.trajectory.motion_model import MotionModel
 from steam_dicp_ros.scan import seconds_between
-from steam_dicp_ros.trajectory.curve import Timeline
-from steam_dicp_ros.trajectory.knots import Knots, integrate
-from steam_dicp_ros.trajectory.motion_model import MotionModel
+from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity
+from steam_dicp_ros.sensors.frame import Frame
 
 WIDEST_PREDICTION_SIGMA = 1.0  # m: about a map voxel, beyond which a keypoint meets another plane
 _MOST_SCANS_BRIDGED = 3  # a segment that also covers dropped scans has knots for up to this many

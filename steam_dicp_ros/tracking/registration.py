@@ -5,14 +5,14 @@ import time
 from typing import NamedTuple
 
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.factors.fit import Fit
-from steam_dicp_ros.mapping.local_map import LocalMap
-from steam_dicp_ros.runtime.stopwatch import Stopwatch
-from steam_dicp_ros.solver.window import Window
+from steam_dicp_ros.core.runtime.stopwatch import Stopwatch
+from steam_dicp_ros.core.solver.window import Window
+from steam_dicp_ros.sensors.geometry.fit import Fit
+from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.tracking.scan_segment import ScanSegment
 
 _REMATCH_DISTANCE = 0.05  # map voxels: after a longer move, many keypoints lie in another voxel
-_SETTLED_STEP = 0.1  # m: a last step that is larger leaves the pose in doubt
+_SETTLED_STEP = 0.1  # m: a last step that is larger has not converged
 # After each step the prediction's sigma becomes a share of that step, but at least and at most these shares of itself.
 _SIGMA_PER_STEP, _FASTEST_SHRINKING, _SLOWEST_SHRINKING = 0.3, 0.2, 0.7
 _NEGLIGIBLE_SIGMA = 0.75  # of a return's noise

@@ -6,21 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.factors.anchor import Anchor
-from steam_dicp_ros.factors.degeneracy import Constraints
-from steam_dicp_ros.factors.doppler import DopplerFactor
-from steam_dicp_ros.factors.fit import Fit
-from steam_dicp_ros.factors.joint_cost import JointCost
-from steam_dicp_ros.factors.motion_prior import MotionPrior
-from steam_dicp_ros.factors.point_to_plane import PointToPlane
-from steam_dicp_ros.frontend.frame import Frame, Samples
-from steam_dicp_ros.mapping.local_map import LocalMap
-from steam_dicp_ros.runtime.arrays import Array
-from steam_dicp_ros.solver.factor import Factor
-from steam_dicp_ros.solver.segment import Segment
-from steam_dicp_ros.trajectory.curve import Curve
-from steam_dicp_ros.trajectory.motions import Motions
-from steam_dicp_ros.trajectory.process_noise import ProcessNoise
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.solver.anchor import Anchor
+from steam_dicp_ros.core.solver.motion_prior import MotionPrior
+from steam_dicp_ros.core.solver.segment import Factor, Segment
+from steam_dicp_ros.core.solver.window import Window
+from steam_dicp_ros.core.trajectory.curve import Curve, Timeline
+from steam_dicp_ros.core.trajectory.motions import Motions
+from steam_dicp_ros.core.trajectory.process_noise import ProcessNoise
+from steam_dicp_ros.scan import seconds_between
+from steam_dicp_ros.sensors.doppler.factor import DopplerFactor, JointCost
+from steam_dicp_ros.sensors.doppler.measurement import Doppler
+from steam_dicp_ros.sensors.frame import Frame, Samples
+from steam_dicp_ros.sensors.geometry.degeneracy import Constraints
+from steam_dicp_ros.sensors.geometry.fit import Fit
+from steam_dicp_ros.sensors.geometry.local_map import LocalMap
+from steam_dicp_ros.sensors.geometry.point_to_plane import PointToPlane
+from steam_dicp_ros.tracking.measurements import Measurements
 
 _LAGGING_SEGMENTS = 4  # a late lidar has covered at least the oldest of these
 _LEAST_LEVER = 0.5  # m, across the axis of a turn, between two lidars whose Doppler is to measure that turn
@@ -125,3 +127,29 @@ def best_informed(segments: Sequence[ScanSegment]) -> ScanSegment:
     if not any(segment.parts for segment in recent):
         return recent[0]
     return min(recent, key=lambda one: (one.constraints.unconstrained.size, one.unobserved().size))
+
+
+def parts_of(
+    measurements: Measurements,
+    window: Window[ScanSegment],
+    others: Sequence[Frame],
+    frame: Frame,
+    timeline: Timeline,
+    unchecked: Motions,
+) -> list[Part]:
+    """What `others` measured in the timeline of a segment, whose own scan is `frame`."""
+    parts = []
+    for other in others:
+        if other.end_ns <= timeline.start_ns or other.start_ns > timeline.end_ns:
+            continue
+        piece = other.during(timeline.start_ns, timeline.end_ns)
+        if len(piece.keypoints) == 0:
+            continue
+        own = measurements.of_kind(Doppler)[other.lidar]
+        factors = measurements.factors(piece, timeline, window.bias, window.newest_marginal(), unchecked, only=own)
+        keypoints, map_points = piece.keypoints.copy(), piece.map_points.copy()
+        for samples in (keypoints, map_points):
+            samples.times += seconds_between(frame.stamp_ns, other.stamp_ns)
+        doppler = next((one for one in factors if isinstance(one, DopplerFactor)), None)
+        parts.append(Part(keypoints, map_points, doppler))
+    return parts

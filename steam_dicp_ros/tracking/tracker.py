@@ -2,43 +2,44 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.factors.anchor import Anchor
-from steam_dicp_ros.factors.doppler_input import DopplerInput
-from steam_dicp_ros.factors.fit import Fit
-from steam_dicp_ros.factors.gyroscope import Gyroscope
-from steam_dicp_ros.frontend.ego_velocity import EgoVelocity
-from steam_dicp_ros.frontend.frame import Frame
-from steam_dicp_ros.mapping.local_map import LocalMap
-from steam_dicp_ros.numerics.se3 import retract
-from steam_dicp_ros.output.dead_reckoning import SensorState
-from steam_dicp_ros.runtime.arrays import Array
-from steam_dicp_ros.runtime.stopwatch import Stopwatch
+from steam_dicp_ros.core.numerics.se3 import retract
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.stopwatch import Stopwatch
+from steam_dicp_ros.core.solver.anchor import Anchor
+from steam_dicp_ros.core.solver.marginal import Marginal, Transition
+from steam_dicp_ros.core.solver.segment import Factor
+from steam_dicp_ros.core.solver.window import Window
+from steam_dicp_ros.core.trajectory.curve import Curve, Timeline
+from steam_dicp_ros.core.trajectory.dead_reckoning import SensorState
+from steam_dicp_ros.core.trajectory.knots import LEVER, TURN_RATE, VELOCITY, Knots, mean_motion
+from steam_dicp_ros.core.trajectory.motions import ALL_MOTIONS, NO_MOTIONS
+from steam_dicp_ros.core.trajectory.process_noise import ProcessNoise
 from steam_dicp_ros.scan import seconds_between
-from steam_dicp_ros.solver.marginal import Handover, Marginal
-from steam_dicp_ros.solver.window import Window
+from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity
+from steam_dicp_ros.sensors.doppler.measurement import Doppler
+from steam_dicp_ros.sensors.frame import Frame
+from steam_dicp_ros.sensors.geometry.fit import Fit
+from steam_dicp_ros.sensors.geometry.local_map import LocalMap
+from steam_dicp_ros.sensors.imu.gyroscope import Gyroscope
 from steam_dicp_ros.tracking.judgement import UsualFit
 from steam_dicp_ros.tracking.map_feed import MapFeed
 from steam_dicp_ros.tracking.measurements import Measurements
-from steam_dicp_ros.tracking.parts import parts_of
 from steam_dicp_ros.tracking.prediction import WIDEST_PREDICTION_SIGMA, Predictor, lasting_twist
 from steam_dicp_ros.tracking.registration import Registration, register
-from steam_dicp_ros.tracking.scan_segment import ScanSegment
-from steam_dicp_ros.trajectory.curve import Curve
-from steam_dicp_ros.trajectory.knots import LEVER, TURN_RATE, VELOCITY, Knots, mean_motion
-from steam_dicp_ros.trajectory.motions import ALL_MOTIONS, NO_MOTIONS
-from steam_dicp_ros.trajectory.process_noise import ProcessNoise
+from steam_dicp_ros.tracking.scan_segment import Part, ScanSegment, parts_of
 
 SETTLED_DEVIATION = 1e-3  # m and rad, of an anchor that is to hold its pose
 _ORIGIN_DEVIATIONS = np.full(6, 1e-4)  # m and rad: the first pose of a map defines it
 _NOMINAL_SCAN_NS = 100_000_000  # the length of a first scan that has no point times
 # Of a window's first knot about its guess: pose, velocity (m/s), turn rate (rad/s), and the rates of those two.
-_OPENING_DEVIATIONS = np.repeat([1e3, 1e3, 3.0, 0.05, 3.0, 0.5], 3)
-_LEAST_OPENING_SIGMA = 0.05  # m: even from a certain pose, the scan is undistorted with a guess
+_INITIAL_DEVIATIONS = np.repeat([1e3, 1e3, 3.0, 0.05, 3.0, 0.5], 3)
+_LEAST_INITIAL_SIGMA = 0.05  # m: even from a certain pose, the scan is undistorted with a guess
 _SUDDEN_SHIFT = 0.1  # m in a scan: what the hardest braking or bump adds
 _YOUNG_MAP_DEVIATION = 0.1  # voxels: its first scan was undistorted with a guess, and must not overrule Doppler
 
@@ -55,7 +56,24 @@ class _Guess(NamedTuple):
 _SUDDEN_MOTIONS = [_Guess(WIDEST_PREDICTION_SIGMA, turn, True) for turn in (0.0, 0.08, -0.08, 0.16, -0.16, 0.28, -0.28)]
 
 
-class Opening(NamedTuple):
+class _Draft(NamedTuple):
+    """What all attempts to register a scan share."""
+
+    frame: Frame
+    previous: ScanSegment
+    timeline: Timeline
+    measured: list[Factor]
+    parts: list[Part]
+    transition: Transition
+    ego: EgoVelocity | None
+    turn_rates: Array | None
+
+    @property
+    def has_velocity(self) -> bool:
+        return any(factor.measures_velocity for factor in self.measured)
+
+
+class TrialWindow(NamedTuple):
     """A window of one scan, which has no effect until the tracker adopts it."""
 
     window: Window[ScanSegment]
@@ -71,7 +89,7 @@ class Tracker:
         self._window: Window[ScanSegment] | None = None
         self._anchor: Anchor | None = None  # until it is settled
         self.measurements, self.usual_fit = Measurements(config), UsualFit()
-        self.dopplers = self.measurements.of_kind(DopplerInput)  # one for each lidar
+        self.dopplers = self.measurements.of_kind(Doppler)  # one for each lidar
         self.gyroscope = next(iter(self.measurements.of_kind(Gyroscope)), None)
         self.registration = Registration(Fit(0, 0, 0, 0), 0, True)  # of the newest scan
 
@@ -112,9 +130,9 @@ class Tracker:
             self.measurements.remember_biases(self._window.newest_marginal(), only=self.gyroscope)
         self._window = None
         self._feed.forget()
-        self.adopt(self.try_opening(frame, Anchor(pose, _ORIGIN_DEVIATIONS), twist))
+        self.adopt(self.try_window(frame, Anchor(pose, _ORIGIN_DEVIATIONS), twist))
 
-    def try_opening(self, frame: Frame, anchor: Anchor, twist: Array, others: Sequence[Frame] = ()) -> Opening:
+    def try_window(self, frame: Frame, anchor: Anchor, twist: Array, others: Sequence[Frame] = ()) -> TrialWindow:
         """A window whose first scan ends near the anchor, and is registered if there is a map."""
         nanoseconds = 1000 * round(frame.time.duration * 1e6) if frame.is_timed else _NOMINAL_SCAN_NS
         timeline = self._predictor.timeline(frame, frame.end_ns - nanoseconds)
@@ -123,71 +141,75 @@ class Tracker:
         bias, bias_system = self.measurements.lay_out_biases(frame)
         size = knots.knot_size
         system = np.zeros((size + len(bias), size + len(bias) + 1))
-        system[:size, :size], system[size:, size:] = np.diag(_OPENING_DEVIATIONS[:size] ** -2.0), bias_system
+        system[:size, :size], system[size:, size:] = np.diag(_INITIAL_DEVIATIONS[:size] ** -2.0), bias_system
         prior = Marginal(system, knots.first(), bias)
         measured = self.measurements.factors(frame, timeline, bias, prior, NO_MOTIONS)
         window: Window[ScanSegment] = Window(prior, self._config.relinearize_threshold)
         parts = parts_of(self.measurements, window, others, frame, timeline, NO_MOTIONS)
         window.push(ScanSegment(self._config, frame, Curve(timeline, knots), self._noise, measured, anchor, 0.0, parts))
-        sigma = min(float(LEVER * anchor.deviations[3:].max()), WIDEST_PREDICTION_SIGMA) + _LEAST_OPENING_SIGMA
-        return Opening(window, register(window, self._map, self._config, self._stopwatch, sigma, math.inf), anchor)
+        sigma = min(float(LEVER * anchor.deviations[3:].max()), WIDEST_PREDICTION_SIGMA) + _LEAST_INITIAL_SIGMA
+        return TrialWindow(window, register(window, self._map, self._config, self._stopwatch, sigma, math.inf), anchor)
 
-    def adopt(self, opening: Opening) -> None:
-        self._window, self.registration, self._anchor = opening
+    def adopt(self, trial: TrialWindow) -> None:
+        self._window, self.registration, self._anchor = trial
 
     def extend(self, frame: Frame, others: Sequence[Frame], deadline: float) -> bool:
         """Add a scan, with those of other lidars. False, and it is left out, if it contradicts the map."""
         window = self._window
         assert window is not None
         self._settle_anchor(window)
-        if frame.lidar != window.segments[-1].frame.lidar:  # it has taken the lead, and began in the scan before
+        if frame.lidar != window.segments[-1].frame.lidar:  # a new primary lidar, whose scan began in the last one
             start_ns, self.usual_fit = window.segments[-1].frame.end_ns, UsualFit()
-            frame, others = (
-                frame.during(start_ns, frame.end_ns),
-                [*others, frame.during(frame.start_ns - 1000, start_ns)],
-            )
+            others = [*others, frame.during(frame.start_ns - 1000, start_ns)]
+            frame = frame.during(start_ns, frame.end_ns)
         self._amend(window, others, deadline)
         if len(window.segments) == self._config.window_size:
             window.marginalize_oldest()
-        previous, mature = window.segments[-1], self._feed.is_mature
-        timeline, (poses, rates) = self._predictor.timeline(frame, previous.frame.end_ns), previous.knots
-        twist = lasting_twist(rates, previous.curve.mean_twist())
-        unchecked = previous.constraints.unconstrained if mature else NO_MOTIONS
-        measured = self.measurements.factors(frame, timeline, window.bias, window.newest_marginal(), unchecked)
-        parts = parts_of(self.measurements, window, others, frame, timeline, unchecked)
-        has_velocity = any(factor.measures_velocity for factor in measured)
-        handover = self._handover(previous, window.bias, timeline.seconds)
-        map_deviation = _YOUNG_MAP_DEVIATION * frame.voxel_size if has_velocity and not mature else 0.0
-        ego, gyro_rates = self.ego_of(frame), self.turn_rates(frame, timeline.start_ns, timeline.intervals)
-        if ego is None and (lent := next(filter(None, map(self.ego_of, reversed(others))), None)):
-            ego = lent._replace(acceleration=np.zeros(3))
 
-        def attempt(guess: _Guess) -> Knots:
-            turn_rates = None if guess.sudden else gyro_rates  # it may be the gyroscope that misled the first guess
-            knots = self._predictor.knots(frame, timeline, poses[-1], twist, ego, guess.turn, turn_rates)
-            knots.rates[0] = rates[-1]
-            curve = Curve(timeline, knots)
-            segment = ScanSegment(self._config, frame, curve, self._noise, measured, None, map_deviation, parts)
-            segment.start_dejitter_ns = previous.frame.time.dejitter_ns
-            if guess.sudden:
-                segment.prior.loosen(_SUDDEN_SHIFT, abs(guess.turn) + guess.prediction_sigma / LEVER)
-            if window.segments[-1] is not previous:
-                window.pop()
-            window.push(segment, handover)
-            self._register(window, guess.prediction_sigma, deadline)
-            return knots
-
-        guess = _Guess(self._predictor.sigma(timeline.seconds, previous.is_matched and has_velocity))
+        draft = self._draft(window, frame, others)
+        attempt = partial(self._attempt, window, draft, deadline)
+        guess = _Guess(self._predictor.sigma(draft.timeline.seconds, draft.previous.is_matched and draft.has_velocity))
         predicted = attempt(guess)
-        if self.registration.fits_poorly and mature:
+        if self.registration.fits_poorly and self._feed.is_mature:
             self._search(attempt, guess)
             if self.usual_fit.contradicts_the_map(self.registration.fit):
                 window.pop()
                 return False
         with self._stopwatch.stage("solve"):
             window.smooth()
-        self._learn(previous, predicted)
+        self._learn(draft.previous, predicted)
         return True
+
+    def _draft(self, window: Window[ScanSegment], frame: Frame, others: Sequence[Frame]) -> _Draft:
+        previous = window.segments[-1]
+        timeline = self._predictor.timeline(frame, previous.frame.end_ns)
+        unchecked = previous.constraints.unconstrained if self._feed.is_mature else NO_MOTIONS
+        measured = self.measurements.factors(frame, timeline, window.bias, window.newest_marginal(), unchecked)
+        parts = parts_of(self.measurements, window, others, frame, timeline, unchecked)
+        transition = self._transition(previous, window.bias, timeline.seconds)
+        ego, turn_rates = self.ego_of(frame), self.turn_rates(frame, timeline.start_ns, timeline.intervals)
+        if ego is None and (lent := next(filter(None, map(self.ego_of, reversed(others))), None)):
+            ego = lent._replace(acceleration=np.zeros(3))
+        return _Draft(frame, previous, timeline, measured, parts, transition, ego, turn_rates)
+
+    def _attempt(self, window: Window[ScanSegment], draft: _Draft, deadline: float, guess: _Guess) -> Knots:
+        """Register the scan from a guess, in place of any earlier attempt. Returns the knots that it started from."""
+        frame, previous, timeline = draft.frame, draft.previous, draft.timeline
+        (poses, rates), turn_rates = previous.knots, None if guess.sudden else draft.turn_rates
+        twist = lasting_twist(rates, previous.curve.mean_twist())
+        knots = self._predictor.knots(frame, timeline, poses[-1], twist, draft.ego, guess.turn, turn_rates)
+        knots.rates[0] = rates[-1]
+        is_young = draft.has_velocity and not self._feed.is_mature
+        curve, map_deviation = Curve(timeline, knots), _YOUNG_MAP_DEVIATION * frame.voxel_size * is_young
+        segment = ScanSegment(self._config, frame, curve, self._noise, draft.measured, None, map_deviation, draft.parts)
+        segment.start_dejitter_ns = previous.frame.time.dejitter_ns
+        if guess.sudden:
+            segment.prior.loosen(_SUDDEN_SHIFT, abs(guess.turn) + guess.prediction_sigma / LEVER)
+        if window.segments[-1] is not previous:
+            window.pop()
+        window.push(segment, draft.transition)
+        self._register(window, guess.prediction_sigma, deadline)
+        return knots
 
     def close(self) -> None:
         """End the window. Its scans go into the map, and its biases are kept."""
@@ -223,10 +245,10 @@ class Tracker:
             anchor.pose, anchor.deviations = window.segments[0].knots.poses[-1], np.full(6, SETTLED_DEVIATION)
             window.step()
 
-    def _handover(self, previous: ScanSegment, bias: Array, seconds: float) -> Handover:
+    def _transition(self, previous: ScanSegment, bias: Array, seconds: float) -> Transition:
         unconstrained = previous.constraints.unconstrained
         teaches_bias = self._feed.is_mature and not previous.constraints.is_bare  # else the map bends too easily
-        return Handover(
+        return Transition(
             self.measurements.bias_wander(bias, seconds, unconstrained if teaches_bias else ALL_MOTIONS),
             unconstrained if self._config.handle_degeneracy else NO_MOTIONS,
         )
@@ -242,7 +264,7 @@ class Tracker:
         best, best_fit = first, self.registration.fit
         for guess in _SUDDEN_MOTIONS:
             attempt(guess)
-            if self.registration.fit.clearly_beats(best_fit):
+            if self.registration.fit.is_clearly_better_than(best_fit):
                 best, best_fit = guess, self.registration.fit
                 if not self.registration.fits_poorly:
                     break

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros import ImuSample, InputError
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.io.bags.writer import imu_message
 from steam_dicp_ros.io.imu_messages import ImuMessage, read_imu_table
-from steam_dicp_ros.numerics.rotations import pose_from_mount
 from support.drives import STREETS, scans_of
 from support.imu import TURNED, mounted, samples_of, write_imu_bag
 from support.recordings import save, write_boreas_rt

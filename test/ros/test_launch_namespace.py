@@ -19,9 +19,9 @@ from launch.actions import IncludeLaunchDescription
 from launch.launch_description_sources import PythonLaunchDescriptionSource
 from rclpy.time import Time
 
-from steam_dicp_ros.numerics.rotations import pose_from_mount
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount
+from steam_dicp_ros.core.runtime.shared_files import shared_file
 from steam_dicp_ros.ros.messages import pose_matrix
-from steam_dicp_ros.runtime.shared_files import shared_file
 from support.clouds import aeva
 from support.drives import STREETS, scans_of
 from support.live import Client, pose_of

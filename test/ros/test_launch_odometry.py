@@ -17,11 +17,11 @@ from launch.actions import IncludeLaunchDescription
 from launch.launch_description_sources import PythonLaunchDescriptionSource
 from rclpy.time import Time
 
-from steam_dicp_ros.evaluation.metrics import from_first_pose
-from steam_dicp_ros.numerics import se3
-from steam_dicp_ros.numerics.rotations import pose_from_mount
+from steam_dicp_ros.core.numerics import se3
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount
+from steam_dicp_ros.core.runtime.shared_files import shared_file
 from steam_dicp_ros.ros.messages import pose_matrix, transform_message
-from steam_dicp_ros.runtime.shared_files import shared_file
+from steam_dicp_ros.tools.evaluation.metrics import from_first_pose
 from support.clouds import aeva
 from support.drives import STREETS, scans_of
 from support.live import Client, points_of, pose_of, stamp_of, twist_of

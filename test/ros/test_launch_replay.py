@@ -15,8 +15,8 @@ require_full_ros()
 from ament_index_python import get_packages_with_prefixes
 from tf2_msgs.msg import TFMessage
 
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.io.bags.writer import write_bag
-from steam_dicp_ros.numerics.rotations import pose_from_mount
 from steam_dicp_ros.ros.messages import pose_matrix
 from support.clouds import aeva
 from support.drives import STREETS, scans_of

@@ -10,8 +10,8 @@ require_full_ros()
 import tf2_ros
 from sensor_msgs.msg import Imu, PointCloud2
 
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.io.imu_messages import ImuMessage
-from steam_dicp_ros.numerics.rotations import pose_from_mount
 from steam_dicp_ros.ros.messages import imu_message, transform_message
 from support.clouds import aeva
 from support.drives import STREETS, scans_of

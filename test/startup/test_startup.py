@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import steam_dicp_ros
-from steam_dicp_ros.runtime import jit
+from steam_dicp_ros.core.runtime import jit
 from steam_dicp_ros.startup import warmup
 
 ROOT = Path(__file__).parents[2]
@@ -18,7 +18,8 @@ def python(code):
 
 
 def test_help_loads_neither_numba_nor_numpy():
-    code = "import sys\nfrom steam_dicp_ros.cli.main import main\ntry: main(['--help'])\nfinally: print(*sys.modules)"
+    code = "import sys\nfrom steam_dicp_ros.tools.cli.main import main\n"
+    code += "try: main(['--help'])\nfinally: print(*sys.modules)"
     assert not {"numba", "numpy", "rclpy"} & set(python(code).split())
 
 

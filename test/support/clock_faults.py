@@ -52,7 +52,7 @@ def follow(clouds, **settings):
         odometry.update(frame)
         indices.append(index)
         refusals += [frame.abandoned] if frame.abandoned else []
-        believed = indices[: -1 if frame.doubt else None]
+        believed = indices[: -1 if frame.pending else None]
         estimates |= dict(zip(believed[::-1], [one for _, one in odometry.believed()[::-1]], strict=False))
     return dict(sorted(estimates.items())), refusals
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from steam_dicp_ros.trajectory.motion_model import MotionModel, uniform_interval
+from steam_dicp_ros.core.trajectory.motion_model import MotionModel, uniform_interval
 from support import oracles
 
 SECONDS, SPANS, COUNT = 0.05, 4, 60

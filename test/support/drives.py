@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 
 from steam_dicp_ros import Config, Odometry
-from steam_dicp_ros.evaluation.metrics import evaluate
-from steam_dicp_ros.simulation.drive import Drive
+from steam_dicp_ros.tools.evaluation.metrics import evaluate
+from steam_dicp_ros.tools.simulation.drive import Drive
 
 RAYS = 24_000
 STREETS, TUNNEL, HIGHWAY = (Drive(scene, seed=5, rays=RAYS) for scene in ("streets", "tunnel", "highway"))

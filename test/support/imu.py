@@ -6,10 +6,10 @@ from itertools import takewhile
 import numpy as np
 
 from steam_dicp_ros import Config, ImuSample, Odometry
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.io.bags.writer import write_bag
 from steam_dicp_ros.io.imu_messages import ImuMessage
-from steam_dicp_ros.numerics.rotations import pose_from_mount
-from steam_dicp_ros.simulation.drive import START_NS
+from steam_dicp_ros.tools.simulation.drive import START_NS
 from support.clouds import aeva
 from support.drives import scans_of
 

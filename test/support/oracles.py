@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import expm, logm
 
-from steam_dicp_ros.trajectory.knots import Knots
+from steam_dicp_ros.core.trajectory.knots import Knots
 
 
 def skew(v):

@@ -9,9 +9,9 @@ from mcap.writer import Writer as McapWriter
 from rosbags import rosbag1, rosbag2
 from scipy.spatial.transform import Rotation
 
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.io.bags.bag import POINT_CLOUD, typestore
 from steam_dicp_ros.io.bags.writer import cloud_message
-from steam_dicp_ros.numerics.rotations import pose_from_mount
 from support.clouds import nanoseconds
 
 

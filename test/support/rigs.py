@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from steam_dicp_ros import Config, Odometry
-from steam_dicp_ros.simulation.drive import START_NS, UNITS
+from steam_dicp_ros.tools.simulation.drive import START_NS, UNITS
 from support.drives import STREETS, scan_of
 
 NAMES = tuple(name for name, _, _ in UNITS)

@@ -7,9 +7,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from steam_dicp_ros import Scan
-from steam_dicp_ros.evaluation.metrics import from_first_pose, step_errors
-from steam_dicp_ros.simulation.drive import Drive
-from steam_dicp_ros.simulation.scenes import SCENES
+from steam_dicp_ros.tools.evaluation.metrics import from_first_pose, step_errors
+from steam_dicp_ros.tools.simulation.drive import Drive
+from steam_dicp_ros.tools.simulation.scenes import SCENES
 from support import recordings
 from support.drives import RAYS, REALISTIC, STREETS, poses_of, scans_of, score, stamps_of, states_of, track
 

@@ -9,6 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.rotations import poses_from_quaternions
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.notices import Notices, log
 from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.io.bags.files import BagFiles
 from steam_dicp_ros.io.bags.topics import Message, Storage, Topic
@@ -18,9 +21,6 @@ from steam_dicp_ros.io.imu_messages import ImuMessage
 from steam_dicp_ros.io.recording import GroundTruth, Recording
 from steam_dicp_ros.io.trajectories import read_trajectory
 from steam_dicp_ros.io.undecoded import advice_on_topics
-from steam_dicp_ros.numerics.rotations import poses_from_quaternions
-from steam_dicp_ros.runtime.arrays import Array
-from steam_dicp_ros.runtime.notices import Notices, log
 
 POINT_CLOUD, IMU, TF_MESSAGE = "sensor_msgs/msg/PointCloud2", "sensor_msgs/msg/Imu", "tf2_msgs/msg/TFMessage"
 MISSING_LIBRARY = "bags need the Python packages rosbags and mcap: pip install rosbags mcap"

@@ -9,10 +9,10 @@ from rosbags.interfaces import Qos, QosDurability, QosHistory, QosLiveliness, Qo
 from rosbags.rosbag2 import StoragePlugin, Writer
 from scipy.spatial.transform import Rotation
 
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.io.bags.bag import IMU, POINT_CLOUD, TF_MESSAGE, typestore
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.imu_messages import ImuMessage
-from steam_dicp_ros.runtime.arrays import Array
 
 _VERSION = 8  # 9 stores QoS as a list, which Humble cannot read
 _FOREVER = QosTime(0, 0)

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.io.cloud import Cloud, point_records
 from steam_dicp_ros.io.recording import GroundTruth, Recording
 from steam_dicp_ros.io.text import read_text
 from steam_dicp_ros.io.trajectories import Trajectory, pose_from_fields
-from steam_dicp_ros.runtime.arrays import Array
-from steam_dicp_ros.runtime.notices import log
 
 _USUAL_LIDAR = "front_wide_lidar"
 _RAW, _COMPENSATED = "point_cloud_raw_path", ("point_cloud_compensated_path", "point_cloud_path")

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.text import as_matrix, read_rows
-from steam_dicp_ros.runtime.arrays import Array
 
 
 class BiasTables:

@@ -10,8 +10,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.errors import InputError, ScanError
-from steam_dicp_ros.runtime.arrays import Array
 from steam_dicp_ros.scan import check_point_count
 
 _LARGEST_FILE = 1 << 30  # bytes

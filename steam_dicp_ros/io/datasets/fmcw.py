@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.io.datasets.boreas_bias import BiasTables
 from steam_dicp_ros.io.datasets.folder import Folder, floats, read_records
 from steam_dicp_ros.io.recording import GroundTruth
 from steam_dicp_ros.io.text import as_matrix, read_rows, read_text
 from steam_dicp_ros.io.trajectories import pose_from_fields, read_trajectory
-from steam_dicp_ros.runtime.arrays import Array
-from steam_dicp_ros.runtime.notices import log
 
 _HELIPR_FIELDS = [
     *floats("x", "y", "z", "reflectivity", "velocity").descr,

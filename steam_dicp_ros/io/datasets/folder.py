@@ -10,6 +10,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.datasets.record_width import floats_per_point
@@ -17,8 +19,6 @@ from steam_dicp_ros.io.imu_messages import ImuMessage, read_imu_table
 from steam_dicp_ros.io.recording import IMU_FRAME, SENSOR_FRAME, GroundTruth, Recording
 from steam_dicp_ros.io.text import read_stamps
 from steam_dicp_ros.io.trajectories import Trajectory, read_trajectory
-from steam_dicp_ros.runtime.arrays import Array
-from steam_dicp_ros.runtime.notices import log
 from steam_dicp_ros.scan import check_point_count
 
 NOMINAL_PERIOD_NS = 100_000_000

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount, poses_from_quaternions
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.cloud import point_records
 from steam_dicp_ros.io.datasets.cloud_files import read_ply
@@ -12,8 +14,6 @@ from steam_dicp_ros.io.decoder import DOPPLER_NAMES
 from steam_dicp_ros.io.recording import GroundTruth
 from steam_dicp_ros.io.text import Row, as_matrix, read_rows, split_lines
 from steam_dicp_ros.io.trajectories import Trajectory, poses_from_matrices
-from steam_dicp_ros.numerics.rotations import pose_from_mount, poses_from_quaternions
-from steam_dicp_ros.runtime.arrays import Array
 
 _EARTH_RADIUS = 6378137.0
 _LOWEST, _ELEVATION_FIX = -5.0, np.radians(0.205)

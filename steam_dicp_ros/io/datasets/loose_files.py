@@ -1,9 +1,9 @@
 """Users' own folders of PCD or PLY files, named by number or by stamp."""
 
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.io.datasets.cloud_files import read_pcd, read_ply
 from steam_dicp_ros.io.datasets.folder import Folder
 from steam_dicp_ros.io.datasets.kitti import KittiPly
-from steam_dicp_ros.runtime.arrays import Array
 
 
 class PcdFolder(Folder):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.arrays import Array
 
 _WIDTHS = range(3, 8)
 _FILES, _VALUES = 5, 210_000  # the second is a multiple of every width

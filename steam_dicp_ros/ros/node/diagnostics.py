@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
+from steam_dicp_ros.core.trajectory.motions import axis_names
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.estimate import Health
 from steam_dicp_ros.io.skips import Skips
-from steam_dicp_ros.trajectory.motions import axis_names
 
 _SILENCE = 2.0  # s
 

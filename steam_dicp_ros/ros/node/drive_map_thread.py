@@ -6,10 +6,10 @@ from logging import WARNING
 from pathlib import Path
 
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.notices import Notices, log
 from steam_dicp_ros.io.map_file import write_map
-from steam_dicp_ros.mapping.drive_map import DriveMap
-from steam_dicp_ros.runtime.arrays import Array
-from steam_dicp_ros.runtime.notices import Notices, log
+from steam_dicp_ros.maps.drive_map import DriveMap
 
 _MOST_WAITING = 200  # scans, while a slow disk takes a map
 

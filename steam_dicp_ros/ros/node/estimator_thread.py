@@ -8,29 +8,29 @@ from pathlib import Path
 from typing import NamedTuple
 
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.estimate import Estimate
-from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.odometry import Odometry
-from steam_dicp_ros.output.health_log import HealthLog
 from steam_dicp_ros.ros.node.diagnostics import Statistics
 from steam_dicp_ros.ros.node.drive_map_thread import DriveMapThread
 from steam_dicp_ros.ros.node.imu_input import ImuInput
 from steam_dicp_ros.ros.node.prediction_thread import PredictionThread
 from steam_dicp_ros.ros.node.publishers import Publishers
 from steam_dicp_ros.ros.node.scan_queue import ScanQueue
-from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.sensors.rig.epochs import Prepared
+from steam_dicp_ros.tracking.output.health_log import HealthLog
 
 _IDLE_TICK = 0.2  # s
 
 
 class Job(NamedTuple):
     odometry: Odometry
-    frame: Frame
+    prepared: Prepared
     source: Cloud
     kept: Array | None  # the points of the source that are in the scan
     received: float  # time.monotonic()
-    prepared: float
+    queued: float
 
 
 class EstimatorThread(threading.Thread):
@@ -83,7 +83,7 @@ class EstimatorThread(threading.Thread):
             while not self._finishing.is_set():
                 job = self.queue.get(_IDLE_TICK)
                 if job is not None and self._imu is not None:
-                    self._imu.wait(job.odometry, job.frame, job.prepared)
+                    self._imu.wait(job.odometry, job.prepared.frame, job.queued)
                 with self._busy:
                     if job is not None and job.odometry is self.odometry:
                         self._process(job)
@@ -99,15 +99,15 @@ class EstimatorThread(threading.Thread):
             self._publishers.publish_state(estimate, job.odometry.config)
             done = time.monotonic()
             self._statistics.add_estimate(
-                estimate.health, job.prepared - job.received + done - began, done - job.received
+                estimate.health, job.queued - job.received + done - began, done - job.received
             )
             self._health_log.note(estimate.health)
 
-        estimate = job.odometry.update(job.frame, publish)
-        if not job.frame.doubt:
+        estimate = job.odometry.update(job.prepared, publish)
+        if job.prepared.pending is None:
             if self._prediction is not None:
-                self._prediction.follow(job.odometry, estimate.stamp_ns, job.frame.scan.arrival_ns or 0)
-            self._publishers.publish_points(job.odometry, job.frame, job.source, job.kept)
+                self._prediction.follow(job.odometry, estimate.stamp_ns, job.prepared.frame.scan.arrival_ns or 0)
+            self._publishers.publish_points(job.odometry, job.prepared.frame, job.source, job.kept)
         if self.drive_map is not None:
             for stretch in job.odometry.settled():
                 self.drive_map.add(stretch.points())

@@ -7,15 +7,15 @@ import numpy as np
 from rclpy.node import Node
 
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.numerics.rotations import mount_from_pose, pose_from_mount
+from steam_dicp_ros.core.numerics.se3 import between
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.estimate import Estimate
-from steam_dicp_ros.numerics.rotations import mount_from_pose, pose_from_mount
-from steam_dicp_ros.numerics.se3 import between
 from steam_dicp_ros.ros.full_ros import tf2_ros
 from steam_dicp_ros.ros.messages import transform_message
 from steam_dicp_ros.ros.node.tf_links import TfLinks
-from steam_dicp_ros.runtime.arrays import Array
-from steam_dicp_ros.runtime.notices import log
 
 _UNNAMED_FRAME = "lidar"
 _MOVED, _TURNED = 0.02, 0.005  # m and rad, by which a mount in TF may differ from the one in use

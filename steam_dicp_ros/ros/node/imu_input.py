@@ -7,12 +7,12 @@ from rclpy.node import Node
 from sensor_msgs.msg import Imu
 
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.frontend.frame import Frame
+from steam_dicp_ros.core.runtime.notices import Notices
 from steam_dicp_ros.io.imu_messages import ImuMessage
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.ros.node.frames import Frames
 from steam_dicp_ros.ros.node.subscriber import Subscriber
-from steam_dicp_ros.runtime.notices import Notices
+from steam_dicp_ros.sensors.frame import Frame
 
 _DEPTH = 1000  # samples: a second of a fast IMU
 _WAIT = 0.015  # s: more than the period of a 100 Hz IMU, and under 20 ms even if the thread wakes late

@@ -10,6 +10,7 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
+from steam_dicp_ros.core.runtime.notices import Notices, log
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.ros.arguments import NODE_NAME
@@ -23,7 +24,6 @@ from steam_dicp_ros.ros.node.prediction_thread import PredictionThread
 from steam_dicp_ros.ros.node.publishers import Publishers
 from steam_dicp_ros.ros.node.services import MapServices
 from steam_dicp_ros.ros.runtime import RosLog
-from steam_dicp_ros.runtime.notices import Notices, log
 from steam_dicp_ros.startup.warmup import warm_up
 
 _SPIN_TIMEOUT, _DIAGNOSTICS_PERIOD, _SILENCE_LOG_PERIOD = 0.1, 1.0, 30.0  # s
@@ -97,15 +97,15 @@ class SteamDicpNode(Node):
             odometry = self._mounted(lidar, cloud.frame_id)
             if self._imu is not None:
                 self._imu.prepare(odometry, self._reference_frame)
-            frame = odometry.prepare(scan)
+            prepared = odometry.prepare(scan)
         except ScanError as error:
             self._statistics.add_rejection(error, lidar.subscriber.topic if self._config.lidars else "")
             return
-        if frame is None:
+        if prepared is None:
             return
-        if frame.abandoned:
-            self._statistics.add_rejection(ScanError(frame.abandoned))
-        job = Job(odometry, frame, cloud, lidar.decoder.kept, received, time.monotonic())
+        if prepared.abandoned:
+            self._statistics.add_rejection(ScanError(prepared.abandoned))
+        job = Job(odometry, prepared, cloud, lidar.decoder.kept, received, time.monotonic())
         self._estimator.queue.put(job, _HEAD_START)
 
     def _mounted(self, lidar: CloudInput, cloud_frame: str) -> Odometry:

@@ -2,7 +2,7 @@
 
 from logging import WARNING
 
-from steam_dicp_ros.runtime.notices import Notices
+from steam_dicp_ros.core.runtime.notices import Notices
 
 # Of a scan's arrival after its end. Beyond them, it was stamped on another clock than the node's.
 _EARLIEST_NS, _LATEST_NS = -50_000_000, 1_000_000_000

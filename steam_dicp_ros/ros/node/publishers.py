@@ -11,13 +11,13 @@ from rclpy.publisher import Publisher
 from sensor_msgs.msg import PointCloud2
 
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.estimate import Estimate
-from steam_dicp_ros.frontend.frame import Frame
 from steam_dicp_ros.io.cloud import Cloud, point_records
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.ros.messages import cloud_message, fill_odometry, header, pose_message, with_points
 from steam_dicp_ros.ros.node.frames import Frames
-from steam_dicp_ros.runtime.arrays import Array
+from steam_dicp_ros.sensors.frame import Frame
 
 _PATH_PERIOD = 0.5  # s; serialising a long path holds the GIL for milliseconds
 

@@ -8,7 +8,7 @@ from rclpy.callback_groups import CallbackGroup
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
-from steam_dicp_ros.runtime.notices import log
+from steam_dicp_ros.core.runtime.notices import log
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks

@@ -11,10 +11,10 @@ from typing import Any
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
+from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.io.mounts import Tree, pose_in
 from steam_dicp_ros.ros.full_ros import tf2_msgs
 from steam_dicp_ros.ros.messages import pose_matrix
-from steam_dicp_ros.runtime.arrays import Array
 
 _DEPTH = 100  # messages, as tf2_ros has
 _OWN_REMEMBERED = 1000  # broadcasts: a second of the fastest predictions

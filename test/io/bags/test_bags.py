@@ -11,12 +11,12 @@ from rosbags import rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from steam_dicp_ros import Config, InputError
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.io.bags.salvage import DamagedRos1File, DamagedSqliteFile
 from steam_dicp_ros.io.bags.writer import write_bag
 from steam_dicp_ros.io.inputs import open_recording
 from steam_dicp_ros.io.mounts import with_recorded_mount
 from steam_dicp_ros.io.reading import read_scans
-from steam_dicp_ros.numerics.rotations import pose_from_mount
 from support.clouds import aeva
 from support.drives import STREETS, compensated, poses_of, scans_of, track
 from support.recordings import write_ros1, write_ros1_mcap, write_ros2

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros import Config, InputError, Scan
-from steam_dicp_ros.cli.arguments import FORMATS, LIDARS, SCENES
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.io.datasets.layouts import LAYOUTS
 from steam_dicp_ros.io.inputs import open_recording
 from steam_dicp_ros.io.mounts import with_recorded_mount
 from steam_dicp_ros.io.reading import read_scans
-from steam_dicp_ros.numerics.rotations import pose_from_mount
-from steam_dicp_ros.simulation import lidars, scenes
+from steam_dicp_ros.tools.cli.arguments import FORMATS, LIDARS, SCENES
+from steam_dicp_ros.tools.simulation import lidars, scenes
 from support import recordings
 from support.drives import STREETS, poses_of, scans_of, track
 from support.recordings import save

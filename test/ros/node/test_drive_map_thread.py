@@ -3,7 +3,7 @@ import threading
 import numpy as np
 
 from steam_dicp_ros import Config
-from steam_dicp_ros.mapping.drive_map import DriveMap
+from steam_dicp_ros.maps.drive_map import DriveMap
 from steam_dicp_ros.ros.node.drive_map_thread import DriveMapThread
 
 

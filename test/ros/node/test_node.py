@@ -22,7 +22,7 @@ from steam_dicp_ros.io.datasets.cloud_files import read_ply
 from steam_dicp_ros.io.decoder import Decoder
 from steam_dicp_ros.ros.environment import profile_environment
 from steam_dicp_ros.ros.full_ros import tf2_ros
-from steam_dicp_ros.simulation.drive import Drive
+from steam_dicp_ros.tools.simulation.drive import Drive
 from support.clouds import aeva
 from support.drives import HIGHWAY, STREETS, TUNNEL, scans_of
 from support.live import OUTPUTS, PATIENCE, points_of, pose_of, stamp_of, twist_of

@@ -12,10 +12,10 @@ pytest.importorskip("rclpy", reason="rclpy is not installed")
 from diagnostic_msgs.msg import DiagnosticStatus
 from rosgraph_msgs.msg import Clock
 
-from steam_dicp_ros.evaluation.metrics import evaluate
 from steam_dicp_ros.io.datasets.cloud_files import read_ply
 from steam_dicp_ros.ros.messages import time_message
 from steam_dicp_ros.ros.node.scan_queue import ScanQueue
+from steam_dicp_ros.tools.evaluation.metrics import evaluate
 from support.clock_faults import (
     arrival_delays,
     counter_times,

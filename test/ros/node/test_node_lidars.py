@@ -10,7 +10,7 @@ pytest.importorskip("rclpy", reason="rclpy is not installed")
 
 from sensor_msgs.msg import PointCloud2
 
-from steam_dicp_ros.evaluation.metrics import step_errors
+from steam_dicp_ros.tools.evaluation.metrics import step_errors
 from support.clouds import aeva
 from support.drives import STREETS, poses_of, stamps_of
 from support.live import pose_of, stamp_of, to_message

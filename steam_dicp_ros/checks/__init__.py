@@ -1,1 +1,0 @@
-"""Testing what a sensor claims against the geometry of the scene."""

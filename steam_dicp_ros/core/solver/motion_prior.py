@@ -1,0 +1,104 @@
+"""The motion prior over the knots of one scan."""
+
+import numpy as np
+
+from steam_dicp_ros.core.numerics.elimination import add_lifted
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
+from steam_dicp_ros.core.solver.segment import Factor
+from steam_dicp_ros.core.trajectory.curve import Curve
+from steam_dicp_ros.core.trajectory.interpolation import local_states, prior_error
+from steam_dicp_ros.core.trajectory.knots import LEVER, TURN_RATE
+from steam_dicp_ros.core.trajectory.motions import NO_MOTIONS
+from steam_dicp_ros.core.trajectory.process_noise import FADE_TIME, ProcessNoise
+
+_TILT_FADE_TIME = 0.3  # s, in which the rates of roll and pitch fall to 1/e: a vehicle swings back
+_SQUARE_LEVERS = np.repeat([1.0, LEVER**2], 3)
+# Times the power. With the turn known, the smoothed trajectory hides less of the linear noise. And a prior that
+# favours gentle turns would teach its sensor a false gain where no plane checks it.
+_WITH_TURN_RATE = np.repeat([0.7, 300.0], 3)
+_YAW, _NO_DECAY = np.eye(6)[5], np.zeros((3, 3))
+
+
+class MotionPrior(Factor):
+    """Without `prior_safeguards` and `handle_degeneracy`, it is the paper's prior and no more."""
+
+    def __init__(self, noise: ProcessNoise, power: Array, predicted: Curve, turn_rate_known: bool) -> None:
+        """`power` is the diagonal of Qc."""
+        self.unobserved_turns = NO_MOTIONS  # their rates are drawn to zero
+        self._to_base, self._power = noise.to_base, power * _WITH_TURN_RATE if turn_rate_known else power
+        seconds, order = predicted.timeline.seconds, predicted.timeline.model.order
+        # The power that lets the scan's points end up a metre from where the rates at its start lead: 1 / Q(t)[0, 0].
+        self._loosening = noise.safeguarded * (3.0 / seconds**3 if order == 2 else 20.0 / seconds**5)
+        self._up, swings_back = predicted.knots.poses[0, 2, :3], noise.safeguarded and not turn_rate_known
+        self._tilt_decay = swings_back * _TILT_FADE_TIME ** (1 - order)
+
+    def loosen(self, shift: float, turn: float) -> None:
+        """Allow for a sudden motion: a `shift` (m) in any way, and a `turn` (rad) about the base's z."""
+        self._power = self._power + self._loosening / _SQUARE_LEVERS * (shift**2 + (LEVER * turn) ** 2 * _YAW)
+
+    def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
+        """While the matches are weighted as `prediction_sigma` wrong, so is the prior, or it would overrule them."""
+        timeline, (poses, rates), decay = curve.timeline, curve.knots, _NO_DECAY
+        transition, over_time, _ = timeline.interval
+        information = _information(over_time, self._to_base, self._power, self._loosening * prediction_sigma**2)
+        add_motion_prior(system, poses, rates, transition, information)
+        if self.unobserved_turns.size:
+            axes = self.unobserved_turns.twists[:, 3:]
+            decay = axes.T @ np.linalg.solve(axes @ axes.T, axes) * FADE_TIME ** (1 - timeline.model.order)
+        step = timeline.seconds / timeline.intervals
+        _add_fading(system, rates, decay, self._tilt_decay, self._up, self._to_base, self._power, step)
+
+
+@kernel
+def add_motion_prior(system: Array, poses: Array, rates: Array, transition: Array, information: Array) -> None:
+    """e = gamma(end) - Phi gamma(start) over each interval, with the information Q^-1."""
+    size = len(information)
+    for knot in range(len(poses) - 1):
+        error = prior_error(local_states(poses, rates, knot), transition)
+        block = np.zeros((size, size + 1))
+        for i in range(size):
+            for j in range(size):
+                block[i, j] = information[i, j]
+                block[i, size] += information[i, j] * error[j, 2 * size]
+        add_lifted(system, knot * size, error[:, : 2 * size].copy(), block)
+
+
+@kernel
+def _information(over_time: Array, to_base: Array, power: Array, loosening: float) -> Array:
+    """The Kronecker product of `over_time` and Qc^-1, in the sensor's frame. Qc is diagonal in the base's."""
+    information = np.empty((6 * len(over_time), 6 * len(over_time)))
+    for i in range(6):
+        for j in range(6):
+            inverse = 0.0
+            for k in range(6):
+                inverse += to_base[k, i] * to_base[k, j] / (power[k] + loosening / _SQUARE_LEVERS[k])
+            for a in range(len(over_time)):
+                for b in range(len(over_time)):
+                    information[6 * a + i, 6 * b + j] = over_time[a, b] * inverse
+    return information
+
+
+@kernel
+def _add_fading(
+    system: Array, rates: Array, decay: Array, tilt_decay: float, up: Array, to_base: Array, power: Array, step: float
+) -> None:
+    """e = D x angular rate, with the information Qc^-1 step, at each knot but the first.
+
+    A filter with this measurement forgets a rate at D (1/s), as an Ornstein-Uhlenbeck prior would. D is `decay`, and
+    `tilt_decay` more across `up`.
+    """
+    in_base, information = np.zeros((6, 3)), np.zeros((3, 3))
+    for k in range(6):
+        for i in range(3):
+            for j in range(3):
+                in_base[k, j] += to_base[k, 3 + i] * (decay[i, j] + tilt_decay * ((i == j) - up[i] * up[j]))
+        for i in range(3):
+            for j in range(3):
+                information[i, j] += in_base[k, i] * in_base[k, j] / power[k]
+    for knot in range(1, len(rates)):
+        first = knot * (6 + rates.shape[1]) + TURN_RATE
+        for i in range(3):
+            for j in range(3):
+                system[first + i, first + j] += step * information[i, j]
+                system[first + i, len(system)] += step * information[i, j] * rates[knot, 3 + j]

@@ -1,0 +1,56 @@
+"""One scan's part of the window: its knots, the factors on them, and their normal equations."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from steam_dicp_ros.core.numerics.elimination import add_bordered
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.trajectory.curve import Curve
+from steam_dicp_ros.core.trajectory.knots import Knots
+
+NO_BIAS = slice(0, 0)
+
+
+class Factor(ABC):
+    """A cost on the trajectory of one scan, and perhaps on a sensor's bias."""
+
+    bias_slice = NO_BIAS  # the window's bias states that it depends on
+    measures_velocity = measures_turn_rate = False  # along and about all three axes
+
+    @abstractmethod
+    def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
+        """Add [J'WJ | J'We], linearised at `curve` and `bias`, to the upper triangle of `system`.
+
+        The unknowns start with the curve's knots. A factor with a bias gets a system of zeros, whose last unknowns are
+        that bias. The points of the scan may still be `prediction_sigma` metres off: a robust cost must allow for it.
+        """
+
+
+class Segment:
+    def __init__(self, curve: Curve, factors: list[Factor]) -> None:
+        self.curve, self.factors = curve, factors
+
+    @property
+    def knots(self) -> Knots:
+        return self.curve.knots
+
+    @knots.setter
+    def knots(self, knots: Knots) -> None:
+        self.curve = Curve(self.curve.timeline, knots)
+
+    def linearize(self, bias: Array, prediction_sigma: float = 0.0) -> Array:
+        """Normal equations over the knots, then all the window's bias states."""
+        curve = self.curve
+        size = len(curve.knots.poses) * curve.knots.knot_size + len(bias)
+        system = np.zeros((size, size + 1))
+        for factor in self.factors:
+            own_bias = bias[factor.bias_slice]
+            if len(own_bias) == 0 or (len(own_bias) == len(bias) and factor is self.factors[0]):
+                factor.add_to(system, curve, own_bias, prediction_sigma)
+            else:
+                count = size - len(bias)
+                own = np.zeros((count + len(own_bias), count + len(own_bias) + 1))
+                factor.add_to(own, curve, own_bias, prediction_sigma)
+                add_bordered(system, own, count, factor.bias_slice.start)
+        return system

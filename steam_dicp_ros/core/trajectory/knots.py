@@ -1,0 +1,101 @@
+"""States of the trajectory."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from steam_dicp_ros.core.numerics.se3 import between, retract
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
+
+LEVER = 20.0  # m: a rotation is measured by how far it moves a point at this range
+VELOCITY, TURN_RATE = 6, 9  # where they start among the unknowns of a knot, after the six of its pose
+
+
+class Knots(NamedTuple):
+    """States at equal steps in time."""
+
+    poses: Array  # (N, 4, 4), T_odom_sensor
+    rates: Array  # (N, 6) body twists, or (N, 12) with their derivatives
+
+    @property
+    def knot_size(self) -> int:
+        return 6 + self.rates.shape[1]
+
+    def first(self) -> "Knots":
+        return Knots(self.poses[:1], self.rates[:1])
+
+    def last(self) -> "Knots":
+        return Knots(self.poses[-1:], self.rates[-1:])
+
+    def plus(self, step: Array) -> "Knots":
+        return Knots(*stepped(self.poses, self.rates, step))
+
+    def minus(self, origin: "Knots") -> Array:
+        """The step from `origin` to these knots."""
+        return step_between(self.poses, self.rates, origin.poses, origin.rates)
+
+    def distance_to(self, other: "Knots") -> float:
+        """How far apart the points lie that both place, in metres."""
+        return reach_of(self.minus(other), len(self.poses), self.knot_size)
+
+
+@kernel
+def integrate(pose: Array, twists: Array, seconds: float) -> Array:
+    """`pose`, and where each of `twists` in turn leads in `seconds`."""
+    poses, step = np.empty((len(twists) + 1, 4, 4)), np.empty(6)
+    for knot in range(len(poses)):
+        if knot > 0:
+            for i in range(6):
+                step[i] = seconds * twists[knot - 1, i]
+            pose = retract(pose, step)
+        for i in range(4):
+            for j in range(4):
+                poses[knot, i, j] = pose[i, j]
+    return poses
+
+
+@kernel
+def mean_motion(old_poses: Array, old_rates: Array, poses: Array, rates: Array, seconds: float) -> Array:
+    """From the first of the old knots to the last of the others: the twist (6), then the linear acceleration (3)."""
+    step, mean = between(old_poses[0], poses[-1]), np.empty(9)
+    for i in range(9):
+        mean[i] = (step[i] if i < 6 else rates[-1, i - 6] - old_rates[0, i - 6]) / seconds
+    return mean
+
+
+@kernel
+def stepped(poses: Array, rates: Array, step: Array) -> tuple[Array, Array]:
+    size = 6 + rates.shape[1]
+    new_poses, new_rates = poses.copy(), rates.copy()
+    for knot in range(len(poses)):
+        pose = retract(poses[knot], step[knot * size : knot * size + 6])
+        for i in range(4):
+            for j in range(4):
+                new_poses[knot, i, j] = pose[i, j]
+        for i in range(6, size):
+            new_rates[knot, i - 6] += step[knot * size + i]
+    return new_poses, new_rates
+
+
+@kernel
+def step_between(poses: Array, rates: Array, origin_poses: Array, origin_rates: Array) -> Array:
+    size = 6 + rates.shape[1]
+    step = np.empty(len(poses) * size)
+    for knot in range(len(poses)):
+        xi = between(origin_poses[knot], poses[knot])
+        for i in range(size):
+            step[knot * size + i] = xi[i] if i < 6 else rates[knot, i - 6] - origin_rates[knot, i - 6]
+    return step
+
+
+@kernel
+def reach_of(step: Array, count: int, size: int) -> float:
+    """How far a step of `count` knots of that size moves the points that they place, in metres."""
+    farthest = 0.0
+    for knot in range(count):
+        square = 0.0
+        for i in range(3):
+            square += step[knot * size + i] ** 2 + (LEVER * step[knot * size + 3 + i]) ** 2
+        farthest = max(farthest, square)
+    return np.sqrt(farthest)

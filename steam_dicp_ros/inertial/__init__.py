@@ -1,1 +1,0 @@
-"""An IMU's samples: keeping them, finding faults in their stream, and finding gravity."""

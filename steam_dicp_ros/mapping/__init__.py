@@ -1,1 +1,0 @@
-"""The local map and its planes."""

@@ -1,0 +1,1 @@
+"""Maps that outlast the local one. The odometry does not import them."""

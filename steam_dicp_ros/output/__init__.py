@@ -1,1 +1,0 @@
-"""From the estimator's state to what users are told."""

@@ -1,0 +1,1 @@
+"""The nodes of the commands `play` and `demo`."""

@@ -1,0 +1,193 @@
+"""Testing the Doppler field against geometry, again and again, so that every verdict can be revised."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.estimate import DopplerState
+from steam_dicp_ros.scan import seconds_between
+from steam_dicp_ros.sensors.doppler.ego_velocity import reachable_change
+from steam_dicp_ros.sensors.frame import Frame
+from steam_dicp_ros.sensors.geometry.overlap import Overlap
+from steam_dicp_ros.sensors.geometry.scan_pair import ScanPair
+
+# Map voxels of claimed travel. The first tells the sign soonest; longer ones tell the scale, and serve sparse scans.
+_BASELINES = (0.7, 2.5, 7.0)
+_SLOW_BASELINE, _LONGEST_BASELINE = 0.45, 3.0  # s: the least for a test of slow motion, and the most for any
+_PATIENCE = 1.0  # s; a slow vehicle does not wait longer for the longest
+_PAUSE = 4.0  # s between tests while they agree with the verdict
+_CREEP = 0.25  # m/s: traffic this slow passes for static, and misleads geometry by as much
+_SCALE_TOLERANCE, _SHIFT_TOLERANCE = 0.03, 0.15  # of the travel; map voxels
+_HASTE = 2.0  # m/s: slower, a wrong field does little harm while it is tested again, and creeping traffic misleads most
+_GROSS_SCALE = 1.5  # a smaller error may be a stamp's jitter, so it must repeat more often
+_LEAST_SHIFT = 0.6  # map voxels; the overlap cannot tell a smaller shift from none
+_RIVAL = 0.7  # of the highest peak's hits: with as many where Doppler claims, it is not contradicted
+
+
+class Finding(NamedTuple):
+    state: DopplerState
+    twist: Array  # what geometry showed
+    scale: float = 1.0  # Doppler's travel over geometry's
+
+    @property
+    def is_slight(self) -> bool:
+        return self.state is DopplerState.MISSCALED and 1.0 / _GROSS_SCALE < self.scale < _GROSS_SCALE
+
+    def agrees_with(self, other: "Finding") -> bool:
+        same_side = (self.scale > 1.0) == (other.scale > 1.0)
+        return self.state is other.state and (same_side or self.state is not DopplerState.MISSCALED)
+
+
+@dataclass(eq=False)
+class _Baseline:
+    """An earlier scan, and how far Doppler claims that the sensor has come since."""
+
+    frame: Frame
+    pose: Array
+    stage: int  # in `_BASELINES`
+    claimed: Array = field(default_factory=lambda: np.zeros(3))  # as if it had not turned
+    chord: Array = field(default_factory=lambda: np.zeros(3))  # with the estimated turns, in the earlier scan's frame
+
+
+class DopplerCheck:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self.verdict = Finding(DopplerState.UNVERIFIED, np.zeros(6))
+        self._findings: list[Finding] = []  # the latest ones that agree with each other
+        self._baseline: _Baseline | None = None
+        self._ray_offset: Array | None = None
+        self._pause, self._still_tests, self._last_ns = 0.0, 0, 0
+
+    @property
+    def rejected(self) -> bool:
+        return self.verdict.state.is_rejection
+
+    def advice(self) -> str:
+        """What is wrong and what cures it, or nothing."""
+        if self._ray_offset is not None:
+            origin = np.round(self._ray_offset + self._config.ray_origin, 2) + 0.0
+            return (
+                "Doppler is displaced: its rays do not start at the cloud's origin, as in a cloud that was moved into "
+                "the base frame, so it is not used. Use the cloud in the lidar's own frame, or set ray_origin to the "
+                f"lidar's place in this one, which is near {origin.tolist()}."
+            )
+        if self.verdict.state is DopplerState.FLIPPED:
+            return (
+                "Doppler is flipped: its sign is opposite to the motion that geometry shows, so it is not used. "
+                "Change the sign of the parameter doppler_sign."
+            )
+        if self.verdict.state is DopplerState.COMPENSATED:
+            return (
+                "Doppler is ego-compensated: static points read zero while geometry shows motion, so it is not used. "
+                "Use the raw topic, name the raw field in doppler_field, or set use_doppler to false."
+            )
+        if self.verdict.state is DopplerState.MISSCALED:
+            return (
+                f"Doppler is out of scale: it reads {self.verdict.scale:.3g} times the speed that geometry shows, so "
+                f"it is not used. If its unit is not m/s, set doppler_scale to "
+                f"{self._config.doppler_scale / self.verdict.scale:.3g}; else check the stamps and the points' unit."
+            )
+        return ""
+
+    def update(self, previous: Frame, previous_pose: Array, frame: Frame, predicted_pose: Array) -> None:
+        """Compare `frame` with an earlier scan, once Doppler claims enough motion between them, or none at all."""
+        if (doppler := frame.doppler) is not None and (doppler.ray_offset is None) != (self._ray_offset is None):
+            state = DopplerState.UNVERIFIED if doppler.ray_offset is None else DopplerState.DISPLACED
+            self.verdict, self._findings = Finding(state, np.append(doppler.ego.velocity, np.zeros(3))), []
+            self._ray_offset, self._pause = doppler.ray_offset, 0.0
+        if self._ray_offset is not None:
+            return
+        if previous.end_ns != self._last_ns:  # the claimed travel lacks the scans in between
+            self._baseline = None
+        if previous.ego is None or frame.ego is None:
+            return
+        self._last_ns = frame.end_ns
+        seconds = seconds_between(previous.end_ns, frame.end_ns)
+        before, now = previous.ego.velocity, frame.ego.velocity
+        if _level_length(now - before) > reachable_change(seconds):
+            # No vehicle does that: the field itself has changed.
+            before, self._baseline, self._pause, self._findings = now, None, 0.0, []
+            if not self.rejected:
+                self.verdict = self.verdict._replace(state=DopplerState.UNVERIFIED)
+        self._pause -= seconds
+        if self._pause > 0.0:
+            return
+        if self._baseline is None:
+            self._baseline = _Baseline(
+                previous, previous_pose, 0 if self.verdict.state is DopplerState.UNVERIFIED else len(_BASELINES) - 1
+            )
+        baseline = self._baseline
+        rotation_before, rotation = (baseline.pose[:3, :3].T @ pose[:3, :3] for pose in (previous_pose, predicted_pose))
+        baseline.claimed += 0.5 * (before + now) * seconds
+        baseline.chord += 0.5 * (rotation_before @ before + rotation @ now) * seconds
+        self._test(baseline, frame, rotation)
+
+    def _test(self, baseline: _Baseline, frame: Frame, rotation: Array) -> None:
+        seconds, distance = seconds_between(baseline.frame.end_ns, frame.end_ns), _level_length(baseline.claimed)
+        finding, wanted = None, _BASELINES[baseline.stage if seconds < _PATIENCE else min(baseline.stage, 1)]
+        # A claimed standstill is tested over one scan, for fast motion, and over several, for slow motion, in turn.
+        if distance < _CREEP * seconds and seconds > _SLOW_BASELINE * (self._still_tests % 2):
+            self._still_tests += 1
+            finding = self._test_standstill(baseline.frame, frame, rotation)
+        elif distance > max(wanted * frame.voxel_size, 2.0 * _CREEP * seconds):
+            finding = self._test_motion(baseline, frame, rotation)
+            baseline.stage += 1
+            if finding is None and baseline.stage < len(_BASELINES) and self.verdict.state is DopplerState.UNVERIFIED:
+                return
+        elif seconds < _LONGEST_BASELINE:
+            return
+        self._baseline = None
+        speed = max(distance / seconds, 0.0 if finding is None else _level_length(finding.twist))
+        self._weigh(finding, slow=speed < _HASTE)
+
+    def _weigh(self, finding: Finding | None, slow: bool) -> None:
+        """One clear finding gives a first verdict. Overturning one takes two, as does a rejection if `slow`."""
+        undecided = self.verdict.state is DopplerState.UNVERIFIED
+        if finding is None:
+            self._findings, self._pause = [], 0.0 if undecided else _PAUSE
+            return
+        alike = [one for one in self._findings if one.agrees_with(finding)]
+        self._findings = [*alike[-2:], finding]
+        hasty = undecided and not (slow and finding.state.is_rejection)
+        if len(self._findings) >= (3 if finding.is_slight else 1 if hasty else 2):
+            self.verdict = finding._replace(scale=float(np.median([one.scale for one in self._findings])))
+        if finding.state is self.verdict.state and alike:
+            self._pause = _PAUSE
+
+    def _test_motion(self, baseline: _Baseline, later: Frame, rotation: Array) -> Finding | None:
+        overlap, seconds = Overlap(baseline.frame, later), seconds_between(baseline.frame.end_ns, later.end_ns)
+        claimed, shifts = baseline.chord, overlap.along(baseline.chord, rotation)
+        if not shifts:  # wrong Doppler can spoil the estimated turn as well
+            claimed, shifts = baseline.claimed, overlap.along(baseline.claimed, np.eye(3))
+        distance = _level_length(claimed)
+        tolerance = _SCALE_TOLERANCE * distance + _SHIFT_TOLERANCE * later.voxel_size + _CREEP * seconds
+        for shift in shifts:  # evenly spaced posts give several
+            if _level_length(shift.vector - claimed) < tolerance and shift.hits > _RIVAL * shifts[0].hits:
+                misscaled = self.verdict.state is DopplerState.MISSCALED
+                if misscaled and _level_length(shift.vector - claimed / self.verdict.scale) < tolerance:
+                    return None  # too short a baseline to tell
+                return Finding(DopplerState.VERIFIED, shift.twist(seconds))
+        # A scan pattern matches itself at no shift, and traffic that keeps pace does too.
+        if not shifts or abs(seen := shifts[0].vector[:2] @ claimed[:2] / distance) < _LEAST_SHIFT * later.voxel_size:
+            return None
+        state = DopplerState.FLIPPED if seen < 0.0 else DopplerState.MISSCALED
+        finding = Finding(state, shifts[0].twist(seconds), distance / abs(seen))
+        return finding if finding.is_slight or overlap.hits_at(claimed, shifts[0]) < _RIVAL * shifts[0].hits else None
+
+    def _test_standstill(self, earlier: Frame, later: Frame, rotation: Array) -> Finding | None:
+        shifts = Overlap(earlier, later).search(rotation)
+        if shifts and _level_length(shifts[0].vector) > _LEAST_SHIFT * later.voxel_size:
+            # Turning on the spot and crossing traffic shift points too. Planes tell those from travel.
+            twist = ScanPair(self._config, earlier, later).best_twist(shifts, np.zeros(6))
+            if np.linalg.norm(twist[:3]) > 4.0 * _CREEP:
+                return Finding(DopplerState.COMPENSATED, twist)
+        return None
+
+
+def _level_length(vector: Array) -> float:
+    """In the sensor's x and y. Along z the view is narrow, so a small bias mimics much motion."""
+    return math.hypot(vector[0], vector[1])

@@ -1,0 +1,222 @@
+"""The sensor's velocity from the Doppler of one scan, in traffic.
+
+The equations are columns: a direction d, then d (t - time), and last the Doppler, which a static point makes
+-d'(velocity + acceleration (t - time)). A motion is those six unknowns.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from steam_dicp_ros.core.numerics.elimination import back_substitute, eliminate
+from steam_dicp_ros.core.numerics.products import weighted_products
+from steam_dicp_ros.core.numerics.voxel_table import home_slot
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
+from steam_dicp_ros.scan import seconds_between
+from steam_dicp_ros.sensors.sampling import DOPPLER, LARGEST_DOPPLER, RANGE, TIME, one_per_voxel, take_columns
+
+MEASURED = 6  # the row of the Doppler
+
+# A truck alongside fills the scan but few voxels, so voxels vote, not points. Trucks on all sides fill most
+# voxels too, so the lowest returns, which are the road, get further votes.
+_VOTING_VOXEL, _ROAD_VOXEL = 2.0, 1.0  # m
+_ROAD_SHARE, _ROAD_VOTES = 0.05, 4  # the lowest share of the returns is road; votes for each of its voxels
+_SAMPLE, _FIRST_SAMPLE = 1_000, 8_000  # returns; the first scan has no earlier velocity to lean on
+_ZEROS = np.zeros(3)
+_FEWEST_VOTES = 12  # four for each unknown
+_CONSENSUS_WIDTH = 0.4  # m/s; covers hard braking within one scan
+_NARROW_WIDTH, _QUEUE_SPEED, _CLEARLY_TIGHTER = 0.08, 4.0, 0.45  # m/s, m/s, and a ratio of noises
+# Times the score of a velocity that the last one can reach, against a truck that fills the view.
+_CONTINUITY_BONUS = 5.0
+_USUAL_ACCELERATION, _MAX_ACCELERATION = 3.0, 10.0  # m/s^2
+_LEAST_NOISE = 0.005  # m/s; keeps the weights of noiseless data finite
+_VELOCITY_SCATTER = 0.5  # m/s, by which the velocities of two scans may differ with no acceleration
+_LONGEST_MEMORY = 1.0  # s; an older velocity says nothing of the present one
+_LEAST_CONSENSUS = 0.1  # of the votes
+# RANSAC ends once it would have drawn this many samples of three inliers, within these numbers of draws.
+_CLEAN_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 12.0, 6, 600
+_TUKEY_SIGMAS, _SIGMA_PER_MEDIAN = 5.0, 1.4826  # the second holds for Gaussian noise
+
+
+@kernel
+def errors_of(equations: Array, motion: Array) -> Array:
+    errors = np.empty(equations.shape[1])
+    for n in range(len(errors)):
+        error = equations[MEASURED, n]
+        for i in range(6):
+            error += equations[i, n] * motion[i]
+        errors[n] = error
+    return errors
+
+
+@kernel
+def eliminated_system(equations: Array, weights: Array, prior: Array, expected: Array) -> Array:
+    """Over the first len(prior) unknowns, which have that information about the values `expected`.
+
+    Only the equations that have a weight count.
+    """
+    size = len(prior)
+    system = np.empty((size, size + 1))
+    weighted_products(system, equations, weights)
+    for i in range(size):
+        system[i, i] += prior[i]
+        system[i, size] -= prior[i] * expected[i]
+    eliminate(system, size)
+    return system
+
+
+class EgoVelocity(NamedTuple):
+    """v(t) = velocity + acceleration (t - time), in the sensor's frame."""
+
+    velocity: Array
+    acceleration: Array
+    time: float  # s after the scan's stamp
+    noise: float  # m/s, of one static return
+
+    @property
+    def level_speed(self) -> float:
+        """In the sensor's x and y."""
+        return math.hypot(self.velocity[0], self.velocity[1])
+
+
+def reachable_change(seconds: float) -> float:
+    """The most that a vehicle's measured velocity changes in this time (m/s)."""
+    return _VELOCITY_SCATTER + _MAX_ACCELERATION * seconds
+
+
+@kernel
+def _spread_sample(returns: Array, wanted: int) -> Array:
+    """About `wanted` returns with a usable Doppler, at irregular steps: a fixed stride can land on one beam only."""
+    stride = max(returns.shape[1] // wanted, 1)
+    chosen, count = np.empty(returns.shape[1] // stride, np.uint64), np.uint64(0)
+    for k in range(len(chosen)):
+        chosen[count] = n = np.uint64(k * stride + (home_slot(k, 0xFFFFFF) * stride >> 24))
+        count += np.uint64(abs(returns[DOPPLER, n]) < LARGEST_DOPPLER)
+    sample = np.empty((6, np.int64(count)))
+    for i in range(6):
+        for k in range(sample.shape[1]):
+            sample[i, k] = returns[i, chosen[k]]
+    return sample
+
+
+@kernel
+def _lowest(sample: Array, up: Array) -> Array:
+    """The indices of the `_ROAD_SHARE` that lies lowest."""
+    heights, reach = np.empty(sample.shape[1]), 0.0
+    for n in range(len(heights)):
+        heights[n] = up[0] * sample[0, n] + up[1] * sample[1, n] + up[2] * sample[2, n]
+        reach += abs(heights[n])
+    low, high, wanted, count = -reach, reach, int(_ROAD_SHARE * len(heights)), 0
+    for _ in range(40):  # a bisection for the height
+        middle, count = 0.5 * (low + high), 0
+        for n in range(len(heights)):
+            count += heights[n] < middle
+        low, high = (middle, high) if count <= wanted else (low, middle)
+        if count == wanted:
+            break
+    indices, count = np.empty(wanted + 1, np.int64), 0
+    for n in range(len(heights)):
+        indices[count] = n
+        count += heights[n] < low
+    return indices[:count]
+
+
+@kernel
+def _equations(sample: Array, voters: Array, road_sample: Array, road_voters: Array) -> tuple[Array, float]:
+    """Of the voters, then of the road's once for each of their votes; and the time from which they count."""
+    equations, time = np.empty((7, len(voters) + _ROAD_VOTES * len(road_voters))), 0.0
+    for n in range(sample.shape[1]):
+        time += sample[TIME, n] / sample.shape[1]
+    for n in range(equations.shape[1]):
+        index = voters[n] if n < len(voters) else road_sample[road_voters[(n - len(voters)) % len(road_voters)]]
+        equations[MEASURED, n] = sample[DOPPLER, index]
+        for i in range(3):
+            equations[i, n] = sample[i, index] / sample[RANGE, index]
+            equations[3 + i, n] = equations[i, n] * (sample[TIME, index] - time)
+    return equations, time
+
+
+@kernel
+def _consensus(equations: Array, width: float, previous: Array, reach: float) -> tuple[Array, int]:
+    """RANSAC, starting from `previous`. Velocities within `reach` of it are favoured. Gives the best and its votes."""
+    count, zeros = equations.shape[1], np.zeros(3)
+    best, best_score, best_votes = previous, -1.0, 0
+    sample, ones, ridge = np.empty((4, 3)), np.ones(3), np.full(3, 1e-6)
+    for attempt in range(_MOST_DRAWS):
+        if attempt > _FEWEST_DRAWS and attempt * min(best_score / count, 1.0) ** 3 > _CLEAN_DRAWS:
+            break
+        for k in range(3):
+            n = home_slot((3 * attempt + k + 1) ** 2, 0xFFFFFF) % count
+            for i in range(4):
+                sample[i, k] = equations[i if i < 3 else MEASURED, n]
+        guess = previous if attempt == 0 else back_substitute(eliminated_system(sample, ones, ridge, zeros), zeros[:0])
+        x, y, z, votes, score = guess[0], guess[1], guess[2], 0, 0.0
+        for n in range(count):
+            error = equations[MEASURED, n] + equations[0, n] * x + equations[1, n] * y + equations[2, n] * z
+            votes += abs(error) < width
+            score += max(1.0 - (error / width) ** 2, 0.0)
+        if (x - previous[0]) ** 2 + (y - previous[1]) ** 2 + (z - previous[2]) ** 2 < reach**2:
+            score *= _CONTINUITY_BONUS
+        if score > best_score:
+            best, best_score, best_votes = guess, score, votes
+    return best, best_votes
+
+
+@kernel
+def _refine(equations: Array, count: int, velocity: Array, width: float) -> tuple[Array, float]:
+    """The motion of the first `count` by Tukey's reweighting, and the noise from the inliers' median error."""
+    motion, noise, zeros = np.zeros(6), width / 3.0, np.zeros(6)
+    weights, bins, ridge = np.empty(count), np.empty(count, np.uint32), np.empty(6)
+    for i in range(3):
+        motion[i] = velocity[i]
+    for _ in range(3):
+        errors, limit, histogram = errors_of(equations, motion), max(width, 4.0 * noise), np.zeros(513, np.int32)
+        for n in range(count):
+            bins[n] = np.int32(512.0 * abs(errors[n]) / limit if abs(errors[n]) < limit else 512.0)
+        for n in range(count):
+            histogram[bins[n]] += 1
+        below, median = 0, 0
+        while 2 * (below + histogram[median]) < count - histogram[512]:
+            below, median = below + histogram[median], median + 1
+        noise = max(_SIGMA_PER_MEDIAN * (median + 0.5) / 512 * limit, _LEAST_NOISE)
+        for n in range(count):
+            weights[n] = max(1.0 - (errors[n] / (_TUKEY_SIGMAS * noise)) ** 2, 0.0) ** 2
+        for i in range(6):
+            ridge[i] = (noise / (100.0 if i < 3 else _USUAL_ACCELERATION)) ** 2
+        motion = back_substitute(eliminated_system(equations, weights, ridge, zeros), zeros[:0])
+    return motion, noise
+
+
+class EgoVelocityTracker:
+    def __init__(self, up: Array) -> None:
+        self._up = up
+        self._last: tuple[int, EgoVelocity] | None = None
+
+    def update(self, stamp_ns: int, returns: Array) -> EgoVelocity | None:
+        """From rows x, y, z, time, Doppler and range. None if too few returns agree on any velocity."""
+        previous, reach, width, wanted = _ZEROS, 0.0, _CONSENSUS_WIDTH, _FIRST_SAMPLE
+        if self._last is not None and (elapsed := abs(seconds_between(self._last[0], stamp_ns))) < _LONGEST_MEMORY:
+            previous, reach = self._last[1].velocity, reachable_change(elapsed)
+            width, wanted = max(width, 3.0 * self._last[1].noise), _SAMPLE
+
+        sample = _spread_sample(returns, wanted)
+        voters = one_per_voxel(sample, _VOTING_VOXEL, _ZEROS)
+        if len(voters) < _FEWEST_VOTES:
+            return None
+        road = _lowest(sample, self._up)
+        road_voters = one_per_voxel(take_columns(sample, road, sample.shape[1]), _ROAD_VOXEL, _ZEROS)
+        equations, time = _equations(sample, voters, road, road_voters)
+        velocity, votes = _consensus(equations, width, previous, reach)
+        if votes < max(_FEWEST_VOTES, _LEAST_CONSENSUS * equations.shape[1]):
+            return None
+        motion, noise = _refine(equations, len(voters) + len(road_voters), velocity, width)
+        if math.hypot(motion[0], motion[1]) < _QUEUE_SPEED:
+            # Traffic that creeps lies within the first consensus, and inflates its noise. A narrow one tells it apart.
+            velocity = _consensus(equations, _NARROW_WIDTH, motion[:3], 0.0)[0]
+            other, other_noise = _refine(equations, equations.shape[1], velocity, _NARROW_WIDTH)
+            if other_noise < _CLEARLY_TIGHTER * noise and math.hypot(*(other - motion)[:2]) > _NARROW_WIDTH:
+                motion, noise = other, other_noise
+        self._last = stamp_ns, EgoVelocity(motion[:3], motion[3:], time, noise)
+        return self._last[1]

@@ -1,0 +1,67 @@
+"""From a scan's returns to its Doppler measurements, and to the returns that stand still."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.sensors.doppler.cells import CELL_COUNT, DopplerPattern, doppler_cells
+from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity, EgoVelocityTracker
+from steam_dicp_ros.sensors.doppler.moving import may_be_static, static_means
+from steam_dicp_ros.sensors.doppler.ray_origin import RayOriginCheck
+from steam_dicp_ros.sensors.frame import Samples
+from steam_dicp_ros.sensors.sampling import DOPPLER, LARGEST_DOPPLER, TIME, take_columns, time_order
+
+if TYPE_CHECKING:
+    from steam_dicp_ros.sensors.clock.scan_time import ScanTime
+
+
+class DopplerScan(NamedTuple):
+    """The Doppler of one scan, in the lidar's own frame."""
+
+    ego: EgoVelocity
+    samples: Samples  # directions, in time order
+    variances: Array  # (m/s)^2
+    jitter: Array  # (3,), the variance of a false velocity that all of them share, and that lasts for one scan
+    ray_offset: Array | None = None  # where the rays start, if not at the cloud's origin
+
+
+class DopplerFrontend:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._ego = EgoVelocityTracker(up=pose_from_mount(config.sensor_mount)[2, :3])
+        self._pattern, self._origin = DopplerPattern(config.estimate_doppler_bias), RayOriginCheck(config)
+
+    def velocity(self, returns: Array, time: "ScanTime") -> EgoVelocity | None:
+        """The sensor's velocity in the next scan, or None if its returns agree on none."""
+        if (ego := self._ego.update(time.stamp_ns, returns)) is not None:
+            self._origin.update(returns, ego)
+        return ego
+
+    def mapped(self, returns: Array, static: Array) -> Array:
+        """A flag for each return that may enter the map."""
+        if self._config.remove_moving_points:
+            return static
+        with np.errstate(invalid="ignore"):
+            return np.abs(returns[DOPPLER]) < LARGEST_DOPPLER
+
+    def static(self, returns: Array, ego: EgoVelocity) -> Array:
+        """A flag for each return that does not plainly move."""
+        return may_be_static(returns, ego, self._config.moving_sigmas)
+
+    def without_movers(self, means: Samples, ego: EgoVelocity) -> Samples:
+        config = self._config
+        return means.take(static_means(means.rows, ego, config.moving_sigmas)) if config.remove_moving_points else means
+
+    def measure(
+        self, returns: Array, static: Array, keypoints: Samples, time: "ScanTime", ego: EgoVelocity
+    ) -> DopplerScan:
+        if not self._config.dense_doppler:
+            variances = np.full(len(keypoints), ego.noise**2)
+            return DopplerScan(ego, keypoints.as_directions(), variances, np.zeros(3), self._origin.offset)
+        cells = doppler_cells(returns, static, time.first, time.last)
+        order = time_order(cells[TIME], static_means(cells, ego, self._config.moving_sigmas))
+        measured = self._pattern.measurements(take_columns(cells, order, CELL_COUNT), time.stamp_ns, ego)
+        return DopplerScan(ego, *measured, self._origin.offset)

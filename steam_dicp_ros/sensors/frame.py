@@ -1,0 +1,114 @@
+"""What the front end hands to the estimator."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.scan import Scan
+from steam_dicp_ros.sensors.sampling import COUNT, DOPPLER, TIME, moved_rows, take_columns, time_order
+
+if TYPE_CHECKING:
+    from steam_dicp_ros.sensors.clock.scan_time import ScanTime
+    from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity
+    from steam_dicp_ros.sensors.doppler.frontend import DopplerScan
+    from steam_dicp_ros.sensors.imu.stream_check import ScanImu
+
+_FEWEST_KEYPOINTS = 20  # a scan with fewer, and no Doppler, is not worth a solve
+
+
+class Samples:
+    """Returns, or means of several returns, in the sensor's frame: a column for each."""
+
+    def __init__(self, rows: Array) -> None:
+        self.rows = rows
+        self.vectors = rows[:3]  # positions, or directions for Doppler measurements
+        self.times = rows[TIME]  # s after the scan's stamp
+        self.doppler, self.counts = rows[DOPPLER], rows[COUNT]
+
+    def __len__(self) -> int:
+        return self.rows.shape[1]
+
+    @classmethod
+    def joined(cls, parts: list["Samples"]) -> "Samples":
+        return parts[0] if len(parts) == 1 else cls(np.concatenate([part.rows for part in parts], axis=1))
+
+    def take(self, indices: Array) -> "Samples":
+        return Samples(take_columns(self.rows, indices, len(indices) + 1))
+
+    def moved(self, pose: Array) -> "Samples":
+        return Samples(moved_rows(self.rows, pose))
+
+    def in_time_order(self, indices: Array, limit: int) -> "Samples":
+        return Samples(take_columns(self.rows, time_order(self.times, indices), limit))
+
+    def at_most(self, limit: int) -> "Samples":
+        """Evenly thinned, in the same order."""
+        return self if len(self) <= limit else Samples(take_columns(self.rows, np.arange(len(self)), limit))
+
+    def copy(self) -> "Samples":
+        return Samples(self.rows.copy())
+
+    def as_directions(self) -> "Samples":
+        directions = self.copy()
+        directions.vectors /= np.linalg.norm(self.vectors, axis=0)
+        return directions
+
+
+@dataclass(eq=False)
+class Frame:
+    """One lidar's scan, thinned and timed. Once it has left `Odometry.prepare`, it does not change."""
+
+    scan: Scan
+    time: "ScanTime"
+    map_points: Samples
+    keypoints: Samples  # in time order
+    voxel_size: float  # m, of the map that suits this scan
+    doppler: "DopplerScan | None" = None  # None if the scan has none, or it shows no velocity
+    imu: "ScanImu | None" = None
+    advice: str = ""  # what is wrong with its points, and the cure
+    # With several lidars. The estimator's state is that of one reference frame, as a rule the first lidar's.
+    lidar: int = 0
+    mount: Array | None = None  # T_reference_lidar, unless they are the same. Points are in the first, Doppler is not
+    own: "Frame | None" = None  # the same before its points were moved by `mount`
+
+    @property
+    def ego(self) -> "EgoVelocity | None":
+        return None if self.doppler is None else self.doppler.ego
+
+    @property
+    def stamp_ns(self) -> int:
+        return self.time.stamp_ns
+
+    @property
+    def end_ns(self) -> int:
+        return self.time.end_ns
+
+    @property
+    def start_ns(self) -> int:
+        return self.time.start_ns
+
+    @property
+    def is_timed(self) -> bool:
+        return self.time.duration > 1e-3
+
+    @property
+    def has_geometry(self) -> bool:
+        return len(self.keypoints) >= _FEWEST_KEYPOINTS
+
+    def during(self, start_ns: int, end_ns: int) -> "Frame":
+        """Only what was measured after the first time, and up to the second."""
+        start, end = ((stamp_ns - self.stamp_ns) * 1e-9 + 5e-7 for stamp_ns in (start_ns, end_ns))
+        if start < self.time.first and self.time.last <= end:
+            return self
+
+        def inside(samples: Samples) -> Array:
+            return np.flatnonzero((samples.times > start) & (samples.times <= end))
+
+        doppler = self.doppler
+        if doppler is not None:
+            chosen = inside(doppler.samples)
+            doppler = doppler._replace(samples=doppler.samples.take(chosen), variances=doppler.variances[chosen])
+        map_points, keypoints = (samples.take(inside(samples)) for samples in (self.map_points, self.keypoints))
+        return replace(self, map_points=map_points, keypoints=keypoints, doppler=doppler)

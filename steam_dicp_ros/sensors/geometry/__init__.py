@@ -1,0 +1,1 @@
+"""Points against planes: the local map, the point-to-plane factor, and what it constrains."""

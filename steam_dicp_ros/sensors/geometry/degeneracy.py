@@ -1,0 +1,188 @@
+"""Which motions the matched planes constrain.
+
+Noisy normals resist every motion a little, so eigenvalues alone never reach zero. Instead, for each principal motion,
+the planes are counted that face it by more than their normal can be wrong.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from steam_dicp_ros.core.numerics.eigen import generalized_eigenvectors
+from steam_dicp_ros.core.numerics.products import gram
+from steam_dicp_ros.core.numerics.se3 import matmul
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
+from steam_dicp_ros.core.trajectory.motions import ALL_MOTIONS, ALL_TURNS, NO_MOTIONS, Motions
+from steam_dicp_ros.sensors.geometry.planes import TILT, Matches
+
+ENOUGH_SUPPORT = 12  # planes; a bare tunnel or apron has up to half as many stray ones
+_LEAST_FACING, _TILT_SIGMAS = 0.1, 4.0  # a plane faces a motion at a cosine of the first, plus this many tilts
+# Gentle slopes, such as a road's crown, are real if more planes slope by over one tilt than noise would make.
+_SLOPING_SHARE = 0.3
+_LEAST_SLOPE = 0.008  # a map of flat ground undulates by about this much; a crown has twice as much
+_AMPLE_SHARE = 0.1  # of the planes: with that many facing a motion, the others' noise does not matter
+_PARALLEL, _SLOPING, _FACING = 0, 1, 2  # a plane's attitude to a motion
+_LINE_WIDTH = 0.01  # m^2; keeps the metric positive for points that lie on one line
+_LEAST_SQUARE_MOVE = 1e-3  # m^2; a point on a turn's axis does not move, and must not count as facing it
+
+
+class DegeneracyProjection(NamedTuple):
+    """Takes weakly constrained motions out of the Jacobian of each plane that does not face them."""
+
+    twists: Array  # as in `Motions`
+    duals: Array
+    ignored: Array  # (k, N), 1 where a plane says nothing of a motion
+
+    def applied_to(self, rows: Array) -> Array:
+        """For the Jacobians (6, N) of a rigid pose."""
+        return rows - self.duals.T @ (self.ignored * (self.twists @ rows)) if len(self.twists) else rows
+
+
+NO_PROJECTION = DegeneracyProjection(*NO_MOTIONS, np.empty((0, 0)))
+
+
+class Constraints(NamedTuple):
+    support: int  # the planes that face the least constrained motion
+    unconstrained: Motions  # too few planes face these
+    free_turns: Motions  # the same among rotations about the sensor
+    projection: DegeneracyProjection
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether little more than a patch of ground is in view."""
+        return self.unconstrained.size > 1
+
+    def unobserved(self, velocity_known: bool, turn_rate_known: bool = False) -> Motions:
+        """What the planes leave open, beside other sensors that measure the velocity or the turn rate."""
+        if not turn_rate_known:
+            return self.free_turns if velocity_known else self.unconstrained
+        shifts = 0 if velocity_known else max(self.unconstrained.size - self.free_turns.size, 0)
+        least_turning = np.argsort(np.linalg.norm(self.unconstrained.twists[:, 3:], axis=1)) if shifts else slice(0)
+        return self.unconstrained.where(least_turning).where(slice(shifts))
+
+
+NO_CONSTRAINTS = Constraints(0, ALL_MOTIONS, ALL_TURNS, NO_PROJECTION)
+
+
+@kernel
+def plane_jacobians(points: Array, normals: Array, rotation: Array, weights: Array) -> Array:
+    """Rows (6, N) of weight x (n, q x n), for sensor points and normals in the frame that `rotation` leads to."""
+    rows = np.empty((6, len(weights)))
+    for i in range(3):
+        a, b, c = rotation[0, i], rotation[1, i], rotation[2, i]
+        for n in range(len(weights)):
+            rows[i, n] = weights[n] * (a * normals[0, n] + b * normals[1, n] + c * normals[2, n])
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        for n in range(len(weights)):
+            rows[3 + i, n] = points[j, n] * rows[k, n] - points[k, n] * rows[j, n]
+    return rows
+
+
+@kernel
+def _displacement_metric(points: Array, weights: Array) -> Array:
+    """M, for which u'Mu is the mean square distance that the twist u moves the points."""
+    rows = np.empty((4, len(weights)))
+    for n in range(len(weights)):
+        rows[0, n], rows[1, n], rows[2, n] = (
+            weights[n] * points[0, n],
+            weights[n] * points[1, n],
+            weights[n] * points[2, n],
+        )
+        rows[3, n] = weights[n]
+    moments, metric = gram(rows), np.zeros((6, 6))
+    scale = 1.0 / max(moments[3, 3], 1.0)
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        metric[i, i] = 1.0
+        metric[3 + i, 3 + i] = scale * (moments[j, j] + moments[k, k]) + _LINE_WIDTH
+        metric[3 + j, 3 + k] = metric[3 + k, 3 + j] = -scale * moments[j, k]
+        metric[3 + k, j] = metric[j, 3 + k] = scale * moments[3, i]
+        metric[3 + j, k] = metric[k, 3 + j] = -scale * moments[3, i]
+    return metric
+
+
+@kernel
+def _attitudes(points: Array, rows: Array, tilts: Array, twists: Array) -> tuple[Array, Array]:
+    """How each plane meets the way that each twist moves its point (k, N), and the count of each attitude (k, 3)."""
+    attitudes, counts = np.empty((len(twists), len(tilts)), np.int8), np.empty((len(twists), 3), np.int64)
+    for m in range(len(twists)):
+        vx, vy, vz, wx, wy, wz = twists[m, 0], twists[m, 1], twists[m, 2], twists[m, 3], twists[m, 4], twists[m, 5]
+        slopes = faces = 0
+        for n in range(len(tilts)):
+            x, y, z = points[0, n], points[1, n], points[2, n]
+            mx, my, mz = vx + wy * z - wz * y, vy + wz * x - wx * z, vz + wx * y - wy * x
+            along, square_length = (
+                rows[0, n] * mx + rows[1, n] * my + rows[2, n] * mz,
+                mx * mx + my * my + mz * mz + _LEAST_SQUARE_MOVE,
+            )
+            sloping = along * along > (tilts[n] ** 2 + _LEAST_SLOPE**2) * square_length
+            facing = along * along > (_LEAST_FACING + _TILT_SIGMAS * tilts[n]) ** 2 * square_length
+            attitudes[m, n], slopes, faces = sloping + facing, slopes + sloping, faces + facing
+        counts[m, _PARALLEL], counts[m, _SLOPING], counts[m, _FACING] = len(tilts) - slopes, slopes - faces, faces
+    return attitudes, counts
+
+
+@kernel
+def _principal_motions(information: Array, metric: Array, first_axis: int) -> tuple[Array, Array]:
+    """Twists and duals among the axes from `first_axis` on. They include those that planes face least."""
+    part = metric[first_axis:, first_axis:].copy()
+    vectors = generalized_eigenvectors(information[first_axis:, first_axis:].copy(), part)
+    twists, duals, products = np.zeros((len(part), 6)), np.zeros((len(part), 6)), matmul(vectors, part)
+    for m in range(len(part)):
+        for i in range(len(part)):
+            twists[m, first_axis + i], duals[m, first_axis + i] = vectors[m, i], products[m, i]
+    return twists, duals
+
+
+@kernel
+def _projection(
+    twists: Array, duals: Array, attitudes: Array, counts: Array, inliers: Array, enough: int, slopes: bool
+) -> tuple[Array, Array, Array]:
+    """The parts of a `DegeneracyProjection`."""
+    weak_twists, weak_duals, ignored, weak = twists.copy(), duals.copy(), np.empty(attitudes.shape), 0
+    planes = 0.0
+    for n in range(len(inliers)):
+        planes += inliers[n]
+    for m in range(len(twists)):
+        if counts[m, _FACING] < max(_AMPLE_SHARE * planes, enough):
+            slopes_are_noise = not slopes or counts[m, _SLOPING] < _SLOPING_SHARE * planes
+            faces_are_strays = counts[m, _FACING] < enough
+            for n in range(attitudes.shape[1]):
+                attitude = attitudes[m, n]
+                ignored[weak, n] = (
+                    (attitude == _PARALLEL)
+                    | ((attitude == _SLOPING) & slopes_are_noise)
+                    | ((attitude == _FACING) & faces_are_strays)
+                )
+            for i in range(6):
+                weak_twists[weak, i], weak_duals[weak, i] = twists[m, i], duals[m, i]
+            weak += 1
+    return weak_twists[:weak], weak_duals[:weak], ignored[:weak]
+
+
+def find_constraints(
+    points: Array, matches: Matches, pose: Array, inliers: Array, slopes: bool, enough: int = ENOUGH_SUPPORT
+) -> Constraints:
+    """For sensor points (3, N) seen from `pose`, and the map's planes at them. `inliers` are 1, the others 0.
+
+    `enough` planes that face a motion constrain it. With `slopes`, gentle ones may inform it too.
+    """
+    rows, tilts = plane_jacobians(points, matches.normals, pose, inliers), matches.rows[TILT]
+    information, metric = gram(rows), _displacement_metric(points, inliers)
+    twists, duals = _principal_motions(information, metric, 0)
+    attitudes, counts = _attitudes(points, rows, tilts, twists)
+    projection = DegeneracyProjection(*_projection(twists, duals, attitudes, counts, inliers, enough, slopes))
+    support = counts[:, _FACING].tolist()
+    if min(support) >= enough:
+        return Constraints(min(support), NO_MOTIONS, NO_MOTIONS, projection)
+    turns = Motions(*_principal_motions(information, metric, 3))
+    turn_support = _attitudes(points, rows, tilts, turns.twists)[1][:, _FACING].tolist()
+    unconstrained = _lacking(Motions(twists, duals), support, enough)
+    return Constraints(min(support), unconstrained, _lacking(turns, turn_support, enough), projection)
+
+
+def _lacking(motions: Motions, support: list[int], enough: int) -> Motions:
+    chosen = [index for index, planes in enumerate(support) if planes < enough]
+    return Motions(motions.twists.take(chosen, 0), motions.duals.take(chosen, 0)) if chosen else NO_MOTIONS

@@ -1,0 +1,209 @@
+"""The point-to-plane factor: keypoints, undistorted by the trajectory, lie on the planes of the map."""
+
+import numpy as np
+
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.numerics.elimination import add_lifted
+from steam_dicp_ros.core.numerics.products import weighted_products
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
+from steam_dicp_ros.core.solver.robust import NO_TERMS, cauchy_term, robust_weight
+from steam_dicp_ros.core.solver.segment import Factor
+from steam_dicp_ros.core.trajectory.curve import Curve, place_points, span_ends
+from steam_dicp_ros.core.trajectory.knots import LEVER
+from steam_dicp_ros.sensors.frame import Samples
+from steam_dicp_ros.sensors.geometry.degeneracy import NO_CONSTRAINTS, NO_PROJECTION, find_constraints
+from steam_dicp_ros.sensors.geometry.fit import Fit, find_inliers
+from steam_dicp_ros.sensors.geometry.local_map import LocalMap
+from steam_dicp_ros.sensors.geometry.planes import OFFSET, PLANARITY, VARIANCE, Matches
+
+_LEAST_PLANARITY = 0.05  # it only keeps a division finite
+_ERRORS, _TERMS, _WEIGHTS = range(3)
+_BATCH = 288  # keypoints, whose Jacobians stay in the fastest cache
+
+_ANGLE_NOISE = 0.0003  # rad, of a beam's direction
+# Errors that do not average out, as shares of one return's noise: those of neighbouring returns, and those of a
+# surface that the beam grazes, which looks different from each range.
+_SHARED_NOISE, _GRAZING_NOISE = 0.15, 0.7
+_REUSE = 2.0  # times the variance: successive scans meet the same planes, and with them the same errors
+_SHIFT_SHARE = 0.3  # of the variance of a wrong pose at the range `LEVER`; the rest is from its turn
+
+
+class PointToPlane(Factor):
+    """It adds nothing until `associate` has found enough planes."""
+
+    def __init__(self, config: Config, keypoints: Samples, node_times: Array, map_deviation: float = 0.0) -> None:
+        """`map_deviation` (m) is that of the poses from which the map was made."""
+        self.keypoints, self.node_times = keypoints, node_times
+        self.matches: Matches | None = None
+        self.constraints = NO_CONSTRAINTS
+        self._config, self._map_deviation, self._levers = config, map_deviation, sigma_levers(keypoints.vectors)
+
+    def associate(self, curve: Curve, local_map: LocalMap, prediction_sigma: float, velocity_known: bool) -> None:
+        """Match the keypoints to planes, and find which motions those constrain."""
+        keypoints, pose = self.keypoints, curve.knots.poses[-1]
+        placed = place_points(curve.nodes.poses, keypoints.vectors, self.node_times)  # the step needs the nodes too
+        matches = local_map.match(placed)
+        inliers, fit = self._inliers(matches, placed, prediction_sigma)
+        self.matches, self.constraints = None, NO_CONSTRAINTS
+        if fit.inliers < self._config.min_matches:
+            return
+        self.matches, self._variances = matches, point_variances(self._config, keypoints, matches, pose)
+        if self._map_deviation:
+            self._variances += (self._map_deviation * self._levers) ** 2
+        # With no other measure of the velocity, the slopes that range noise mimics along each beam would move the pose.
+        self.constraints = find_constraints(keypoints.vectors, matches, pose, inliers, slopes=velocity_known)
+
+    def fit(self, curve: Curve) -> Fit:
+        """Of the last matches, where the scan lies now."""
+        if self.matches is None:
+            return Fit(len(self.keypoints), 0, 0, 0)
+        return self._inliers(self.matches, curve.place(self.keypoints.vectors, self.node_times), 0.0)[1]
+
+    def cauchy_terms(self, curve: Curve, prediction_sigma: float) -> Array:
+        """Those of the distances to the planes."""
+        return self._residuals(curve, prediction_sigma, NO_TERMS)[_TERMS]
+
+    def add_to(
+        self, system: Array, curve: Curve, bias: Array, prediction_sigma: float, other_terms: Array = NO_TERMS
+    ) -> None:
+        """`other_terms` are those of errors that share each keypoint's robust cost."""
+        if self.matches is None:
+            return
+        poses, _, jacobians, _ = curve.nodes
+        residuals = self._residuals(curve, prediction_sigma, other_terms)
+        projection = self.constraints.projection if self._config.handle_degeneracy else NO_PROJECTION
+        add_point_to_plane(
+            system, poses, jacobians, self.keypoints.vectors, self.node_times, self.matches.normals,
+            residuals[_ERRORS], residuals[_WEIGHTS], *projection,
+        )  # fmt: skip
+
+    def _residuals(self, curve: Curve, prediction_sigma: float, other_terms: Array) -> Array:
+        assert self.matches is not None
+        placed, config = curve.place(self.keypoints.vectors, self.node_times), self._config
+        return _weighed_distances(
+            self.matches.rows, placed, self._variances, self._levers, prediction_sigma, other_terms,
+            config.point_cauchy_scale, config.max_point_error,
+        )  # fmt: skip
+
+    def _inliers(self, matches: Matches, placed: Array, prediction_sigma: float) -> tuple[Array, Fit]:
+        noise, limit = self._config.point_noise, self._config.max_point_error
+        return find_inliers(matches, placed, noise, limit, prediction_sigma, self._levers)
+
+
+@kernel
+def _weighed_distances(
+    matches: Array,
+    placed: Array,
+    variances: Array,
+    levers: Array,
+    prediction_sigma: float,
+    other_terms: Array,
+    scale: float,
+    gate: float,
+) -> Array:
+    """Rows of the distances to the planes (m), of their terms in the Cauchy cost, and of their robust weights."""
+    rows = np.zeros((3, len(levers)))
+    for n in range(len(other_terms)):
+        rows[_WEIGHTS, n] = other_terms[n]
+    for n in range(len(levers)):
+        along = matches[0, n] * placed[0, n] + matches[1, n] * placed[1, n] + matches[2, n] * placed[2, n]
+        rows[_ERRORS, n] = along - matches[OFFSET, n]
+    for n in range(len(levers)):
+        # A blunt plane, such as foliage, must not gain weight on the sharp ones while the prediction loosens all.
+        error, sigma = rows[_ERRORS, n], prediction_sigma * levers[n] / max(matches[PLANARITY, n], _LEAST_PLANARITY)
+        rows[_TERMS, n] = term = cauchy_term(error, variances[n], sigma, scale)
+        rows[_WEIGHTS, n] = robust_weight(error, variances[n], sigma, term + rows[_WEIGHTS, n], gate)
+    return rows
+
+
+@kernel
+def add_point_to_plane(
+    system: Array,
+    node_poses: Array,
+    pose_jacobians: Array,
+    points: Array,
+    node_times: Array,
+    normals: Array,
+    errors: Array,
+    weights: Array,
+    twists: Array,
+    duals: Array,
+    ignored: Array,
+) -> None:
+    """e = n'(T(t) q - p), in metres. The last three arguments are a `DegeneracyProjection`."""
+    per_interval, columns = node_poses.shape[1] - 1, pose_jacobians.shape[3]
+    ends = span_ends(node_times, len(node_poses) * per_interval)
+    # Rows 0-5 and 6-11 are the Jacobians against the poses at a span's two ends. Row 12 is the error.
+    rows, block, sums = np.empty((13, _BATCH)), np.empty((12, 13)), np.empty((12, 13))
+    for span in range(len(ends) - 1):
+        knot, node = span // per_interval, span % per_interval
+        if ends[span] == ends[span + 1]:
+            continue
+        sums.fill(0.0)
+        for start in range(ends[span], ends[span + 1], np.uint64(_BATCH)):
+            count = min(ends[span + 1] - start, np.uint64(_BATCH))
+            for side in range(2):
+                pose, row = node_poses[knot, node + side], 6 * side
+                r00, r01, r02, r10, r11 = pose[0, 0], pose[0, 1], pose[0, 2], pose[1, 0], pose[1, 1]
+                r12, r20, r21, r22 = pose[1, 2], pose[2, 0], pose[2, 1], pose[2, 2]
+                for n in range(count):
+                    share = (2 * side - 1) * (node_times[start + n] - span) + (1 - side)
+                    u, v, w = (
+                        share * normals[0, start + n],
+                        share * normals[1, start + n],
+                        share * normals[2, start + n],
+                    )
+                    a, b, c = r00 * u + r10 * v + r20 * w, r01 * u + r11 * v + r21 * w, r02 * u + r12 * v + r22 * w
+                    x, y, z = points[0, start + n], points[1, start + n], points[2, start + n]
+                    rows[row, n], rows[row + 1, n], rows[row + 2, n] = a, b, c
+                    rows[row + 3, n], rows[row + 4, n], rows[row + 5, n] = y * c - z * b, z * a - x * c, x * b - y * a
+                for m in range(len(twists)):
+                    for n in range(count):
+                        along = 0.0
+                        for i in range(6):
+                            along += twists[m, i] * rows[row + i, n]
+                        along *= ignored[m, start + n]
+                        for i in range(6):
+                            rows[row + i, n] -= duals[m, i] * along
+            for n in range(count):
+                rows[12, n] = errors[start + n]
+            weighted_products(block, rows, weights[start : start + count])
+            for i in range(12):
+                for j in range(13):
+                    sums[i, j] += block[i, j]
+        add_lifted(system, knot * columns // 2, pose_jacobians[knot, node : node + 2].reshape(12, columns), sums)
+
+
+def point_variances(config: Config, keypoints: Samples, matches: Matches, pose: Array) -> Array:
+    """For keypoints seen from `pose`. Infinite where there is no plane."""
+    if config.weighting == "paper":
+        with np.errstate(divide="ignore"):
+            return matches.planarity**-4.0
+    return _measured_variances(keypoints.vectors, keypoints.counts, matches.rows, pose, config.point_noise)
+
+
+@kernel
+def _measured_variances(points: Array, counts: Array, matches: Array, pose: Array, noise: float) -> Array:
+    variances = np.empty(len(counts))
+    for n in range(len(counts)):
+        x, y, z = points[0, n], points[1, n], points[2, n]
+        square_range, along = x * x + y * y + z * z, 0.0
+        for i in range(3):
+            along += matches[i, n] * (pose[i, 0] * x + pose[i, 1] * y + pose[i, 2] * z)
+        grazing = ((1.0 - along * along / square_range) ** 2) ** 2
+        own = (noise**2 + _ANGLE_NOISE**2 * square_range) / counts[n]
+        shared = noise**2 * (_SHARED_NOISE**2 + _GRAZING_NOISE**2 * grazing)
+        variance = _REUSE * (matches[VARIANCE, n] + own + shared)
+        variances[n] = variance if matches[PLANARITY, n] > 0.0 else np.inf
+    return variances
+
+
+@kernel
+def sigma_levers(points: Array) -> Array:
+    """How far each point is off when the pose is a metre off: a wrong turn moves far points more."""
+    levers = np.empty(points.shape[1])
+    for n in range(len(levers)):
+        square_range = points[0, n] ** 2 + points[1, n] ** 2 + points[2, n] ** 2
+        levers[n] = np.sqrt(_SHIFT_SHARE + (1.0 - _SHIFT_SHARE) * square_range / LEVER**2)
+    return levers

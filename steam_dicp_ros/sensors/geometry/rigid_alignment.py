@@ -1,0 +1,46 @@
+"""Point-to-plane ICP of one rigid cloud, apart from the window."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from steam_dicp_ros.core.numerics.products import gram
+from steam_dicp_ros.core.numerics.se3 import between, exp
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.sensors.geometry.degeneracy import ENOUGH_SUPPORT, Constraints, find_constraints, plane_jacobians
+from steam_dicp_ros.sensors.geometry.fit import Fit, find_inliers
+from steam_dicp_ros.sensors.geometry.planes import Matches
+from steam_dicp_ros.sensors.sampling import moved_rows
+
+_ROBUST_SCALES = (0.6, 0.45, 0.3, 0.15, 0.07, 0.03)  # map voxels, one for each step of ICP
+# 1/m^2, 1/rad^2: a step along which no plane faces stays small.
+_DAMPING = np.array([1.0, 1.0, 1.0, 400.0, 400.0, 400.0])
+_PINNED = np.array([1e9, 1e9, 1e9, 0.0, 0.0, 0.0])  # added to that, it keeps the translation
+FIRM_SUPPORT = 3 * ENOUGH_SUPPORT  # one scan of foliage has some planes by chance
+_INLIER_LIMIT = 0.15  # map voxels from a plane
+
+
+def align_rigidly(
+    points: Array,
+    guess: Array,
+    match: Callable[[Array], Matches],
+    voxel_size: float,
+    noise: float,
+    keep_position: bool = False,
+) -> tuple[Array, Constraints, Fit]:
+    """The pose that puts points (3, N) on the planes that `match` finds. Unconstrained motions stay as guessed."""
+    pose, damping, levers = guess, np.diag(_DAMPING + keep_position * _PINNED), np.ones(points.shape[1])
+    for scale in _ROBUST_SCALES:
+        placed = moved_rows(points, pose)
+        matches = match(placed)
+        errors, variances = matches.distances(placed), matches.variances + (scale * voxel_size) ** 2
+        roots = (matches.planarity > 0.0) * np.sqrt(variances) / (variances + errors**2)
+        inliers = find_inliers(matches, placed, noise, _INLIER_LIMIT * voxel_size, scale * voxel_size, levers)[0]
+        rows = plane_jacobians(points, matches.normals, pose, roots)
+        rows = find_constraints(points, matches, pose, inliers, False, FIRM_SUPPORT).projection.applied_to(rows)
+        equations = gram(np.vstack([rows, roots * errors]))
+        pose = pose @ exp(-np.linalg.solve(equations[:6, :6] + damping, equations[:6, 6]))
+    inliers, fit = find_inliers(matches, placed, noise, _INLIER_LIMIT * voxel_size, 0.0, levers)
+    constraints, step = find_constraints(points, matches, pose, inliers, False, FIRM_SUPPORT), between(guess, pose)
+    pose = guess @ exp(step - constraints.unobserved(keep_position).projector() @ step)
+    return pose, constraints, fit

@@ -1,0 +1,170 @@
+"""A map of surfels: a plane for each voxel, fitted to its points' running mean and covariance, at several sizes."""
+
+import math
+
+import numpy as np
+
+from steam_dicp_ros.core.numerics.se3 import exp
+from steam_dicp_ros.core.numerics.voxel_table import EMPTY, VoxelTable
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.intrinsics import AHEAD, add_to_row, prefetch_row
+from steam_dicp_ros.core.runtime.jit import kernel
+from steam_dicp_ros.sensors.geometry.planes import LEAST, MIDDLE, OFFSET, PLANARITY, TILT, VARIANCE, Matches, fit_planes
+
+# A row is one cache line. The mean is measured from the voxel's corner, so float32 holds at any distance.
+_COUNT, _MEAN, _SCATTER, _NORMAL, _THICKNESS, _WIDTH, _SHARPNESS = 0, 1, 4, 10, 13, 14, 15
+_STALE = np.float32(2.0)  # taken off the sharpness, which is then negative, while the plane waits to be fitted again
+_FEWEST_POINTS = 6  # twice what defines a plane, so that its thickness can be told
+_YOUNG_POINTS, _REFIT_POINTS = 16, 8  # beyond the first, a plane changes little, and is fitted once in this many
+_NARROWEST = 0.08  # of the voxel's size: the least deviation within the plane
+# The most variance across a plane, against the least within it. It admits the rim of a bush, at a low weight.
+_FLATNESS = 0.5
+_CHANCE = 7.0  # n scattered points look flatter than they are by up to exp(this / (n - 3))
+_CHANCE_FACTORS = np.exp(_CHANCE / np.maximum(np.arange(512) - 3.0, 1.0)).astype(np.float32)  # by n
+_INDEPENDENT_POINTS = 20.0  # more do not make a normal surer: they share errors
+# Roads and walls cross a tilted grid at an angle, so their noise is never split along a whole voxel face.
+_GRID_TILT = np.array([0.0, 0.0, 0.0, 0.11, 0.07, 0.3])
+
+LEVEL_RATIO = 3  # between the voxel sizes of two levels
+_FULL_SURFEL = 50  # points, in the finest voxels
+_FINE_POINTS, _COARSE_POINTS = 5000, 2500  # of a scan are enough for the finest voxels, and for the others
+
+
+@kernel
+def _insert(data: Array, rows: Array, offsets: Array, full: float) -> tuple[Array, Array]:
+    """Add points to their rows. Gives the rows whose planes are to be fitted again, and their covariances."""
+    stale, count, zero, one = np.empty(len(rows) + 1, np.uint64), np.uint64(0), np.float32(0.0), np.float32(1.0)
+    for n in range(len(rows)):  # without a branch, which would often be mispredicted
+        prefetch_row(data, rows[np.uint64(min(n + AHEAD, len(rows) - 1))])
+        row = np.uint64(rows[n])
+        before, sharpness = data[row, _COUNT], data[row, _SHARPNESS]
+        grows = before < np.float32(full)
+        x, y, z = (
+            offsets[0, n] - data[row, _MEAN],
+            offsets[1, n] - data[row, _MEAN + 1],
+            offsets[2, n] - data[row, _MEAN + 2],
+        )
+        share = np.float32(grows) / (before + one)
+        spread = share * before
+        whole = np.uint32(before)
+        due = grows & (whole >= _FEWEST_POINTS - 1) & ((whole < _YOUNG_POINTS) | (whole % _REFIT_POINTS == 0))
+        stale[count] = row
+        count += np.uint64(due & (sharpness >= 0.0))
+        mean = (np.float32(grows), share * x, share * y, share * z)
+        scatter = (spread * x * x, spread * x * y, spread * x * z, spread * y * y, spread * y * z, spread * z * z)
+        add_to_row(data, row, (*mean, *scatter, zero, zero, zero, zero, zero, -_STALE * np.float32(due)))
+    covariances = np.empty((6, np.int64(count)))
+    for n in range(count):
+        scale = one / data[stale[n], _COUNT]
+        for i in range(6):
+            covariances[i, n] = scale * data[stale[n], _SCATTER + i]
+    return stale[:count], covariances
+
+
+@kernel
+def _store(data: Array, rows: Array, planes: Array, narrowest: float) -> None:
+    for n in range(len(rows)):
+        row, middle = rows[n], planes[MIDDLE, n]
+        count = data[row, _COUNT]
+        thickness = planes[LEAST, n] * count / (count - 3.0)
+        data[row, _NORMAL], data[row, _NORMAL + 1], data[row, _NORMAL + 2] = planes[0, n], planes[1, n], planes[2, n]
+        data[row, _THICKNESS], data[row, _WIDTH] = thickness, middle
+        # A voxel that is evenly filled looks the same when it is shifted, and so tells nothing: sharpness 0.
+        flatness = (
+            thickness / max(middle, narrowest**2) * _CHANCE_FACTORS[min(np.uint32(count), len(_CHANCE_FACTORS) - 1)]
+        )
+        # A single scan line is no plane.
+        data[row, _SHARPNESS] = max(1.0 - flatness / _FLATNESS, 0.0) * np.float32(middle > narrowest**2)
+
+
+@kernel
+def _match(data: Array, rows: Array, offsets: Array, points: Array, start: int, noise: float, matches: Array) -> None:
+    """First the surfels are gathered, so that the arithmetic can take several at once."""
+    count, first, square_noise = len(rows), np.uint64(start), np.float32(noise * noise)
+    found, scores = np.empty((_NORMAL + 6, count), np.float32), np.empty((3, count), np.float32)
+    for n in range(count):
+        prefetch_row(data, rows[np.uint64(min(n + AHEAD, count - 1))])
+        row = np.uint64(max(rows[n], 0))
+        found[_COUNT, n] = data[row, _COUNT]
+        for i in range(3):
+            found[_MEAN + i, n], found[_NORMAL + i, n] = offsets[i, n] - data[row, _MEAN + i], data[row, _NORMAL + i]
+            found[_THICKNESS + i, n] = data[row, _THICKNESS + i]
+    for n in range(count):
+        x, y, z, members = found[_MEAN, n], found[_MEAN + 1, n], found[_MEAN + 2, n], found[_COUNT, n]
+        thickness, width, sharpness = found[_THICKNESS, n], found[_WIDTH, n], found[_SHARPNESS, n]
+        leverage = (width + x * x + y * y + z * z) / (width * members)
+        variance = (thickness + (thickness + square_noise) * leverage) / (sharpness * sharpness)
+        scores[0, n] = variance if (rows[n] != EMPTY) & (sharpness > 0.0) else np.float32(np.inf)
+        independent = min(members - np.float32(3.0), np.float32(_INDEPENDENT_POINTS))
+        scores[1, n] = np.sqrt((thickness + np.float32(0.25) * square_noise) / (width * independent))
+        scores[2, n] = found[_NORMAL, n] * x + found[_NORMAL + 1, n] * y + found[_NORMAL + 2, n] * z
+    for n in range(np.uint64(count)):
+        along = (
+            found[_NORMAL, n] * points[0, n]
+            + found[_NORMAL + 1, n] * points[1, n]
+            + found[_NORMAL + 2, n] * points[2, n]
+        )
+        offset, old = along - scores[2, n], matches[OFFSET, first + n]
+        matches[OFFSET, first + n] = offset if scores[0, n] < matches[VARIANCE, first + n] else old
+    for part in range(TILT + 1):
+        if part in (OFFSET, VARIANCE):
+            continue
+        values = scores[1] if part == TILT else found[_SHARPNESS] if part == PLANARITY else found[_NORMAL + part]
+        for n in range(np.uint64(count)):
+            value, old = values[n], matches[part, first + n]
+            matches[part, first + n] = value if scores[0, n] < matches[VARIANCE, first + n] else old
+    for n in range(np.uint64(count)):
+        matches[VARIANCE, first + n] = min(matches[VARIANCE, first + n], scores[0, n])
+
+
+class SurfelMap:
+    def __init__(self, voxel_size: float, noise: float, full: float = math.inf) -> None:
+        """A voxel stops changing once it has `full` points."""
+        self.table = VoxelTable(voxel_size, 16, exp(_GRID_TILT * math.sqrt(voxel_size))[:3, :3])
+        self._noise, self._full = noise, float(full)
+
+    def insert(self, points: Array) -> None:
+        """Add points (3, N), and refit the planes that they changed."""
+        table = self.table
+        rows, offsets = table.claim(points)
+        stale, covariances = _insert(table.data, rows, offsets, self._full)
+        _store(table.data, stale, fit_planes(covariances), _NARROWEST * table.size)
+
+    def match(self, points: Array, matches: Matches, start: int, stop: int) -> None:
+        """Give points[:, start:stop] the plane of their voxel, where it is surer than the one that they have."""
+        part = points if stop - start == points.shape[1] else points[:, start:stop].copy()
+        _match(self.table.data, *self.table.find(part), part, start, self._noise, matches.rows)
+
+
+class SurfelPyramid:
+    def __init__(self, voxel_size: float, levels: int, noise: float) -> None:
+        self.levels = [
+            SurfelMap(voxel_size * scale, noise, _FULL_SURFEL * scale**2)
+            for scale in (LEVEL_RATIO**level for level in range(levels))
+        ]
+        self._noise = noise
+
+    def add_finer_level(self) -> None:
+        self.levels.insert(0, SurfelMap(self.levels[0].table.size / LEVEL_RATIO, self._noise, _FULL_SURFEL))
+
+    def drop_finest_level(self) -> None:
+        del self.levels[0]
+
+    def insert(self, points: Array, thinned: bool) -> None:
+        """Add points (3, N). A young map needs all of them."""
+        for level, surfels in enumerate(self.levels):
+            most = _COARSE_POINTS if level else _FINE_POINTS
+            surfels.insert(_thinned(points, most) if thinned and points.shape[1] > most else points)
+
+    def match(self, points: Array, matches: Matches, start: int, stop: int) -> None:
+        for surfels in self.levels:
+            surfels.match(points, matches, start, stop)
+
+
+@kernel
+def _thinned(points: Array, most: int) -> Array:
+    thinned, step = np.empty((3, most)), points.shape[1] / most
+    for n in range(most):
+        index = np.uint64(np.int64(n * step))
+        thinned[0, n], thinned[1, n], thinned[2, n] = points[0, index], points[1, index], points[2, index]
+    return thinned

@@ -1,0 +1,1 @@
+"""The IMU: its samples, its factor, its calibration and its check."""

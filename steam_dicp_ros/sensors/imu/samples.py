@@ -1,0 +1,123 @@
+"""An IMU's samples: the buffer of recent ones, and the readings over some time, taken as linear between them."""
+
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
+from steam_dicp_ros.imu import ImuSample
+
+RATE, FORCE = slice(0, 3), slice(3, 6)  # the columns of the readings
+_GAP_PERIODS, _SHORTEST_GAP = 3.5, 0.035  # two lost samples in a row do no harm, nor does this long a pause (s)
+HELD_PERIODS = 1.5  # the last sample stands for this long
+
+_HISTORY = 15.0  # s before the newest scan: longer than a gap that is worth bridging
+_FIRST_CAPACITY, _MOST_SAMPLES = 4096, 1_000_000  # the second bounds the memory while no scans come
+_RESTART_JUMP = 1.0  # s back in time: a looped bag, a step of the clock, or the end of a wild stamp
+_PERIOD_SAMPLES = 16  # the median of their spacing is the period, even if some were lost
+
+
+class ImuTrack(NamedTuple):
+    origin_ns: int
+    times: Array  # s after the origin, rising
+    readings: Array  # (N, 6), in the IMU's axes
+    mount: Array  # T_lidar_imu
+    period: float  # s between samples
+
+    def seconds(self, stamp_ns: int) -> float:
+        return (stamp_ns - self.origin_ns) * 1e-9
+
+    def means(self, columns: slice, edges: Array) -> Array:
+        """The mean rate or force between each two of the times `edges`, in the lidar's axes."""
+        return interval_means(self.times, self.readings, edges)[:, columns] @ self.mount[:3, :3].T
+
+    def between(self, start: float, end: float) -> slice:
+        """The samples in that time, and the one before and the one after."""
+        first, last = self.times.searchsorted((start, end))
+        return slice(max(first - 1, 0), last + 1)
+
+    def longest_gap(self, start: float, end: float) -> float:
+        """In seconds, or 0 if there is none that matters. The last sample is taken to hold until `end`."""
+        times = self.times[self.between(start, end)]
+        longest = max(float((times[1:] - times[:-1]).max(initial=0.0)), times[0] - start, end - times[-1])
+        return longest if longest > max(_GAP_PERIODS * self.period, _SHORTEST_GAP) else 0.0
+
+
+@kernel
+def interval_means(times: Array, values: Array, edges: Array) -> Array:
+    """The means of `values` (N, k) between each two `edges`. Before and after all `times`, they stay as they are."""
+    means, after, last = np.zeros((len(edges) - 1, values.shape[1])), len(times), len(times) - 1
+    while after > 0 and times[after - 1] > edges[0]:
+        after -= 1
+    for interval in range(len(means)):
+        start, end = edges[interval], edges[interval + 1]
+        while start < end:
+            while after <= last and times[after] <= start:
+                after += 1
+            stop, left, right = min(times[after], end) if after <= last else end, max(after - 1, 0), min(after, last)
+            fraction = (0.5 * (start + stop) - times[left]) / (times[right] - times[left]) if right > left else 0.0
+            share = (stop - start) / (end - edges[interval])
+            for i in range(values.shape[1]):
+                means[interval, i] += share * (values[left, i] + fraction * (values[right, i] - values[left, i]))
+            start = stop
+    return means
+
+
+class ImuBuffer:
+    """Rows are only ever appended, and a full array is replaced, so a track is a view that never changes."""
+
+    def __init__(self, mount: Array) -> None:
+        self.mount = mount  # T_lidar_imu
+        self._lock = threading.Lock()
+        self.clear()
+
+    def clear(self) -> None:
+        with self._lock:
+            self._origin_ns, self._count, self._needed_from = 0, 0, -np.inf
+            self._times, self._readings = np.empty(0), np.empty((0, 6))
+
+    def add(self, sample: ImuSample) -> None:
+        """A sample that repeats a stamp, is out of order or has no finite rate is dropped."""
+        if (readings := sample.readings()) is None:
+            return
+        with self._lock:
+            time = (sample.stamp_ns - self._origin_ns) * 1e-9
+            step = time - self._times[self._count - 1] if self._count else np.inf
+            if step < -_RESTART_JUMP or step > _HISTORY:
+                self._origin_ns, self._needed_from, time = sample.stamp_ns, -np.inf, 0.0
+                self._keep_from(self._count)
+            elif step <= 0.0:
+                return
+            elif self._count == len(self._times):
+                self._keep_from(max(int(self._times.searchsorted(self._needed_from)), self._count - _MOST_SAMPLES))
+            self._times[self._count], self._readings[self._count] = time, readings
+            self._count += 1
+
+    def newest_ns(self) -> int | None:
+        with self._lock:
+            return self._origin_ns + round(self._times[self._count - 1] * 1e9) if self._count else None
+
+    def track(self, end_ns: int, step_ns: int = 0) -> ImuTrack | None:
+        """Up to the first sample at or after that time, so that it does not matter how many more have come.
+
+        Its times, and `end_ns`, are the stamps plus `step_ns`.
+        """
+        with self._lock:
+            origin_ns, times, readings = self._origin_ns + step_ns, self._times[: self._count], self._readings
+            self._needed_from = (end_ns - origin_ns) * 1e-9 - _HISTORY
+            first, last = times.searchsorted((self._needed_from, self._needed_from + _HISTORY))
+        if len(times) < 2:
+            return None
+        last = min(max(last + 1, 2), len(times))
+        times, readings = times[min(first, last - 2) : last], readings[min(first, last - 2) : last]
+        recent = times[-_PERIOD_SAMPLES:]
+        steps = sorted((recent[1:] - recent[:-1]).tolist())
+        return ImuTrack(origin_ns, times, readings, self.mount, steps[len(steps) // 2])
+
+    def _keep_from(self, first: int) -> None:
+        kept = self._count - first
+        times, readings = np.empty(_FIRST_CAPACITY + 2 * kept), np.empty((_FIRST_CAPACITY + 2 * kept, 6))
+        times[:kept], readings[:kept] = self._times[first : self._count], self._readings[first : self._count]
+        self._times, self._readings, self._count = times, readings, kept

@@ -1,0 +1,1 @@
+"""The lidars: from each one's scans to frames, and which of those give a pose."""

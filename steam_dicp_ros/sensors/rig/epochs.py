@@ -1,0 +1,32 @@
+"""What the rig hands to the estimator."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from steam_dicp_ros.estimate import LidarState
+from steam_dicp_ros.sensors.clock.lidar_clock import Pending
+from steam_dicp_ros.sensors.frame import Frame
+
+
+class Epoch(NamedTuple):
+    """The scans that give one pose."""
+
+    frame: Frame  # of the primary lidar; the pose is that at its end
+    others: tuple[Frame, ...] = ()  # the scans of other lidars that join the window with it
+    arrivals: tuple[LidarState, ...] = ()  # with several lidars, how each one's scans have been coming
+
+
+@dataclass(eq=False)
+class Prepared:
+    """All that one scan sets off. As a rule that is its own epoch; one that was held back may come before it."""
+
+    epochs: tuple[Epoch, ...]
+    pending: Pending | None = None  # the scan itself, if its stamp has to wait for the next one
+    abandoned: str = ""  # why the scan before was given up
+    restarts: int = 0  # how often time has gone back before it
+    seconds_spent: float = 0.0
+
+    @property
+    def frame(self) -> Frame:
+        """The newest one."""
+        return self.epochs[-1].frame if self.pending is None else self.pending.frame

@@ -1,0 +1,139 @@
+"""Small SVG charts and a top view, for a report that needs no script and no network."""
+
+import base64
+import html
+import math
+import struct
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from steam_dicp_ros.core.runtime.arrays import Array
+
+_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM = 560, 56, 12, 10, 38
+_MOST_POINTS = 1500
+_MAP_PIXELS = 1160, 420
+_HEIGHT_COLOURS = np.array([[45, 75, 130], [40, 150, 160], [120, 205, 110], [250, 225, 80]])
+
+
+class Series(NamedTuple):
+    label: str
+    x: Array
+    y: Array
+
+
+def line_chart(title: str, x_label: str, y_label: str, series: list[Series], to_scale: bool = False) -> str:
+    """`to_scale` gives both axes one scale, as a path needs; otherwise y starts at zero."""
+    height = 230
+    size = np.array([_WIDTH - _LEFT - _RIGHT, height - _TOP - _BOTTOM])
+    points = [np.column_stack([one.x, one.y]).astype(float) for one in series]
+    low, high = np.vstack(points).min(axis=0), np.vstack(points).max(axis=0)
+    if to_scale:
+        span = 1.08 * size * max(((high - low) / size).max(), 1e-3)
+        low = 0.5 * (low + high - span)
+    else:
+        low[1] = min(low[1], 0.0)
+        span = np.where(high > low, (high - low) * [1.0, 1.08], 1.0)
+
+    def pixels(values: Array) -> Array:
+        return (values - low) / span * size * [1, -1] + [_LEFT, _TOP + size[1]]
+
+    parts = []
+    for tick in _ticks(low[0], span[0]):
+        x = pixels(np.array([tick, 0.0]))[0]
+        parts.append(f'<path class="grid" d="M{x:.1f} {_TOP}v{size[1]}"/>' + _text(x, height - 23, f"{tick:g}"))
+    for tick in _ticks(low[1], span[1]):
+        y = pixels(np.array([0.0, tick]))[1]
+        parts.append(
+            f'<path class="grid" d="M{_LEFT} {y:.1f}h{size[0]}"/>' + _text(_LEFT - 5, y + 4, f"{tick:g}", "end")
+        )
+    for number, values in reversed(list(enumerate(points))):
+        drawn = " ".join(f"{x:.1f},{y:.1f}" for x, y in pixels(_thinned(values)))
+        parts.append(f'<polyline class="line s{number}" points="{drawn}"/>')
+    parts.append(_text(_LEFT + size[0] / 2, height - 5, x_label))
+    parts.append(f'<g transform="rotate(-90)">{_text(-_TOP - size[1] / 2, 11, y_label)}</g>')
+    keys = "".join(
+        f'<span class="key s{n}">{html.escape(one.label)}</span>' for n, one in enumerate(series) if one.label
+    )
+    return _figure(title, keys, height, "".join(parts))
+
+
+def state_chart(title: str, rows: dict[str, list[str]]) -> str:
+    """A bar for each row, coloured by its state at each scan."""
+    parts, width = [], _WIDTH - _LEFT - _RIGHT
+    for row, (label, states) in enumerate(rows.items()):
+        parts.append(_text(_LEFT - 5, 25 + 32 * row, label, "end"))
+        changes = [0, *(n for n in range(1, len(states)) if states[n] != states[n - 1]), len(states)]
+        for start, stop in zip(changes, changes[1:], strict=False):
+            x, length = _LEFT + width * start / len(states), max(width * (stop - start) / len(states), 1.5)
+            name = html.escape(states[start])
+            parts.append(
+                f'<rect class="{name}" x="{x:.1f}" y="{_TOP + 32 * row}" width="{length:.1f}" height="22">'
+                f"<title>{name}: scans {start} to {stop - 1}</title></rect>"
+            )
+    seen = dict.fromkeys(html.escape(state) for states in rows.values() for state in states)
+    return _figure(
+        title, "".join(f'<span class="key {name}">{name}</span>' for name in seen), 32 * len(rows) + 12, "".join(parts)
+    )
+
+
+def top_view(points: Array, path: Array) -> str:
+    """The map from above, coloured by height over the nearest part of the path."""
+    everything = np.vstack([points, path])[:, :2]
+    axes = np.linalg.eigh(np.cov(np.vstack([everything[::50], everything[-1:] + 1.0]).T))[1][:, 1]
+    axes = axes * (1.0 if axes @ (path[-1, :2] - path[0, :2]) >= 0.0 else -1.0)
+    turn = np.array([[axes[0], axes[1]], [axes[1], -axes[0]]])  # the long side lies across the page
+    flat = np.einsum("ij,nj->ni", turn, everything)
+    low, extent = flat.min(axis=0), np.ptp(flat, axis=0) + 1.0
+    scale = min(np.array(_MAP_PIXELS) / extent)
+    columns, rows = ((flat - low) * scale).astype(int).T
+    image = np.full((rows.max() + 2, columns.max() + 2, 3), (16, 20, 28), np.uint8)
+
+    heights = points[:, 2] - path[cKDTree(path[:, :2]).query(points[:, :2])[1], 2] if len(points) else np.empty(0)
+    order = np.argsort(heights)
+    shades = np.column_stack(
+        [np.interp(heights[order], [-2.0, 0.0, 3.0, 8.0], channel) for channel in _HEIGHT_COLOURS.T]
+    )
+    image[rows[order], columns[order]] = shades
+    for down in (0, 1):
+        image[rows[len(points) :] + down, columns[len(points) :]] = 255, 90, 70
+    caption = f"Map from above, {extent[0]:.0f} m across; colour is height, the path is red"
+    picture = f'<img alt="The map from above" src="{_png(image)}">'
+    return f'<figure class="wide"><figcaption>{caption}</figcaption>{picture}</figure>'
+
+
+def _thinned(values: Array) -> Array:
+    """Fewer points, with each bucket's extremes kept so that no spike is lost."""
+    if len(values) <= _MOST_POINTS:
+        return values
+    buckets = np.array_split(np.arange(len(values)), _MOST_POINTS // 2)
+    extremes = [bucket[pick(values[bucket, 1])] for bucket in buckets for pick in (np.argmin, np.argmax)]
+    return values[np.unique([0, *extremes, len(values) - 1])]
+
+
+def _ticks(low: float, span: float) -> list[float]:
+    power = 10.0 ** math.floor(math.log10(span / 3.0))
+    step = next(factor * power for factor in (1, 2, 5, 10) if span / (factor * power) <= 7)
+    return [n * step for n in range(math.ceil(low / step), math.floor((low + span) / step) + 1)]
+
+
+def _text(x: float, y: float, text: str, anchor: str = "middle") -> str:
+    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{html.escape(text)}</text>'
+
+
+def _figure(title: str, keys: str, height: int, body: str) -> str:
+    title = html.escape(title)
+    svg = f'<svg role="img" aria-label="{title}" viewBox="0 0 {_WIDTH} {height}">{body}</svg>'
+    return f"<figure><figcaption>{title}{keys}</figcaption>{svg}</figure>"
+
+
+def _png(image: Array) -> str:
+    def chunk(kind: bytes, data: bytes) -> bytes:
+        return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+
+    header = struct.pack(">IIBBBBB", image.shape[1], image.shape[0], 8, 2, 0, 0, 0)
+    pixels = zlib.compress(b"".join(b"\0" + row.tobytes() for row in image))
+    data = b"\x89PNG\r\n\x1a\n" + chunk(b"IHDR", header) + chunk(b"IDAT", pixels) + chunk(b"IEND", b"")
+    return "data:image/png;base64," + base64.b64encode(data).decode()

@@ -1,0 +1,114 @@
+"""From the sensor's state to the estimate of the base frame."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from steam_dicp_ros.core.numerics.products import transformed_covariance
+from steam_dicp_ros.core.numerics.se3 import adjoint, between, exp, inverse, matmul
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
+from steam_dicp_ros.core.trajectory.dead_reckoning import SensorState
+from steam_dicp_ros.core.trajectory.motions import NO_MOTIONS, Motions, axis_names
+from steam_dicp_ros.estimate import Estimate, Health
+from steam_dicp_ros.scan import seconds_between
+
+_FADE_TIME = 0.7  # s, in which a correction after coasting falls to 1/e: slow enough for a controller
+# The window takes the map as exact, so the errors of its pose are larger than it believes by about this much.
+_MAP_ERROR_FACTOR = 2.0
+# Noisy normals mimic information along directions that no plane faces. This much (m) is assumed unknown there.
+_UNCONSTRAINED_DEVIATION = 0.1
+_MAP_AGE = 1.0  # s: the pose's covariance is of the error made in about this time
+_UNMODELLED_BIAS = 0.1  # the share of the Doppler noise that the bias model may miss
+
+
+class BaseFrame:
+    def __init__(self, mount: Array, to_odom: Array) -> None:
+        self.to_odom = to_odom  # T_odom_map: the estimator works in the map's frame, whose origin is the first pose
+        self._unmount, self._to_base = inverse(mount), adjoint(mount)
+        self._offset, self._offset_ns = np.zeros(6), 0
+
+    def carry_on_from(self, coasted_pose: Array, state: SensorState) -> None:
+        """After coasting, report `coasted_pose` for `state` and fade the correction in, so that no pose jumps."""
+        reported = coasted_pose @ exp(self._offset_at(state.stamp_ns))
+        self._offset, self._offset_ns = between(state.pose, reported), state.stamp_ns
+
+    def estimate(
+        self, state: SensorState, health: Health, unconstrained: Motions, unobserved: Motions = NO_MOTIONS
+    ) -> Estimate:
+        """Geometry did not constrain the sensor's motions `unconstrained`, and nothing at all saw `unobserved`."""
+        speed_variance = (_UNMODELLED_BIAS * health.doppler_noise) ** 2
+        offset, free = self._offset_at(state.stamp_ns), unconstrained.twists
+        pose, twist, directions = _in_base(
+            self.to_odom, state.pose, offset, self._unmount, self._to_base, state.twist, free
+        )
+        covariances = _covariances(state.covariance, offset, free, *unobserved, speed_variance, pose, self._to_base)
+        if len(free):
+            health = replace(health, unconstrained=directions)
+        return Estimate(state.stamp_ns, pose, twist, *covariances, health)
+
+    def snapshot(self) -> "BaseFrame":
+        """A copy that later changes do not reach."""
+        snapshot = object.__new__(BaseFrame)
+        vars(snapshot).update(vars(self))
+        return snapshot
+
+    def axis_names(self, motions: Motions) -> str:
+        return axis_names(motions.twists @ self._to_base.T)
+
+    def _offset_at(self, stamp_ns: int) -> Array:
+        return self._offset * math.exp(-abs(seconds_between(self._offset_ns, stamp_ns)) / _FADE_TIME)
+
+
+@kernel
+def _in_base(
+    to_odom: Array, pose: Array, offset: Array, unmount: Array, to_base: Array, twist: Array, free: Array
+) -> tuple[Array, Array, Array]:
+    """The base's pose and twist, and the sensor's twists `free` as unit twists of the base."""
+    base_twist, directions = np.zeros(6), np.zeros(free.shape)
+    for i in range(6):
+        for j in range(6):
+            base_twist[i] += to_base[i, j] * twist[j]
+            for m in range(len(free)):
+                directions[m, i] += to_base[i, j] * free[m, j]
+    for m in range(len(free)):
+        square_length = 0.0
+        for i in range(6):
+            square_length += directions[m, i] ** 2
+        for i in range(6):
+            directions[m, i] /= math.sqrt(square_length)
+    return matmul(matmul(matmul(to_odom, pose), exp(offset)), unmount), base_twist, directions
+
+
+@kernel
+def _covariances(
+    covariance: Array,
+    offset: Array,
+    free: Array,
+    unobserved: Array,
+    duals: Array,
+    speed_variance: float,
+    pose: Array,
+    to_base: Array,
+) -> tuple[Array, Array]:
+    """Of the base's pose and twist, from that of the sensor's state. `unobserved` and `duals` are `Motions`."""
+    of_twist, projector, to_odom = np.empty((6, 6)), np.zeros((6, 6)), np.zeros((6, 6))
+    for i in range(6):
+        for j in range(6):
+            of_twist[i, j] = covariance[6 + i, 6 + j]
+            for m in range(len(unobserved)):
+                projector[i, j] += unobserved[m, i] * duals[m, j]
+    of_pose = transformed_covariance(of_twist, projector)
+    for i in range(6):
+        for j in range(6):
+            of_pose[i, j] = (
+                _MAP_AGE**2 * of_pose[i, j] + _MAP_ERROR_FACTOR**2 * covariance[i, j] + offset[i] * offset[j]
+            )
+            for m in range(len(free)):
+                of_pose[i, j] += _UNCONSTRAINED_DEVIATION**2 * free[m, i] * free[m, j]
+    for i in range(3):
+        of_twist[i, i] += speed_variance
+        for j in range(3):
+            to_odom[i, j] = to_odom[3 + i, 3 + j] = pose[i, j]
+    return transformed_covariance(of_pose, matmul(to_odom, to_base)), transformed_covariance(of_twist, to_base)

@@ -1,0 +1,38 @@
+"""A piece of the smoothed trajectory, as users see it."""
+
+import numpy as np
+
+from steam_dicp_ros.core.numerics.rotations import transformed
+from steam_dicp_ros.core.numerics.se3 import adjoint, inverse
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.trajectory.interpolation import interpolate
+from steam_dicp_ros.sensors.frame import Samples
+from steam_dicp_ros.tracking.scan_segment import ScanSegment
+
+
+class Stretch:
+    """The trajectory of the base frame from the end of one scan to the end of the next, on the header's clock."""
+
+    def __init__(self, segment: ScanSegment, mount: Array, to_odom: Array) -> None:
+        time, start_ns = segment.frame.time, segment.curve.timeline.start_ns
+        self.end_ns = time.header_end_ns
+        self.start_ns = min(start_ns - time.step_ns - segment.start_dejitter_ns, self.end_ns - 1000)
+        self._segment, self._mount, self._to_odom = segment, mount, to_odom
+
+    def state_at(self, stamp_ns: int) -> tuple[Array, Array]:
+        """T_odom_base and the base's twist, by exact Gaussian-process interpolation."""
+        if not self.start_ns <= stamp_ns <= self.end_ns:
+            raise ValueError(f"{stamp_ns} ns is outside this stretch, {self.start_ns} to {self.end_ns} ns")
+        (poses, rates), timeline = self._segment.knots, self._segment.curve.timeline
+        intervals, nanoseconds = len(poses) - 1, self.end_ns - self.start_ns
+        position = (stamp_ns - self.start_ns) / nanoseconds * intervals
+        knot = min(int(position), intervals - 1)
+        blend = timeline.model.interval(timeline.seconds / intervals, np.array([position - knot])).blend
+        pose, twist, _, _ = interpolate(poses[knot : knot + 2], rates[knot : knot + 2], blend, False)
+        return self._to_odom @ pose[0, 0] @ inverse(self._mount), adjoint(self._mount) @ twist[0, 0]
+
+    def points(self) -> Array:
+        """The scan's thinned, undistorted points in the odometry frame, (N, 3)."""
+        segment = self._segment
+        points = Samples.joined([segment.frame.map_points, *(part.map_points for part in segment.parts)])
+        return transformed(self._to_odom, segment.place(points).T)

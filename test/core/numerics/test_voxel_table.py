@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+from steam_dicp_ros.core.numerics.voxel_table import EMPTY, VoxelTable
+
+near_and_far = pytest.mark.parametrize("origin", [0.0, 250_000.0])
+
+
+def test_the_table_acts_as_a_dictionary_through_growth_and_cropping():
+    rng, table, expected = np.random.default_rng(0), VoxelTable(0.5, 1, capacity=4), {}
+    for step in range(40):
+        centre = np.array([step - 20.0, 0.0, 0.0])
+        points = rng.normal(0.0, 3.0, (3, 300)) + centre[:, None]
+        rows, offsets = table.claim(points)
+        np.testing.assert_allclose(0.5 * table.cells[rows].T + offsets, points, atol=1e-6)
+        np.add.at(table.data[:, 0], rows, 1.0)
+        for cell in map(tuple, np.floor(points.T / 0.5)):
+            expected[cell] = expected.get(cell, 0) + 1
+        table.crop(centre, 5.0)
+        expected = {
+            cell: n for cell, n in expected.items() if np.linalg.norm((np.add(cell, 0.5)) * 0.5 - centre) <= 5.0
+        }
+        rows, _ = table.find(np.ascontiguousarray((np.array(list(expected)).T + 0.5) * 0.5))
+        assert table.count == len(expected)
+        assert table.data[rows, 0].tolist() == list(expected.values())
+    assert table.find(np.array([[-20.0], [0.0], [0.0]]))[0][0] == EMPTY

@@ -1,0 +1,21 @@
+import numpy as np
+import pytest
+
+from steam_dicp_ros import Config
+from steam_dicp_ros.core.trajectory.process_noise import ProcessNoise
+
+
+@pytest.mark.parametrize(
+    ("adaptive", "safeguards", "learned", "loosened"),
+    [
+        (True, "auto", True, True),
+        (False, "auto", False, False),
+        (True, "never", True, False),
+        (False, "always", False, True),
+    ],
+)
+def test_learning_and_safeguards_are_switched_apart(adaptive, safeguards, learned, loosened):
+    config = Config(adaptive_qc=adaptive, prior_safeguards=safeguards)
+    noise = ProcessNoise(config, np.eye(4))
+    assert (tuple(noise.power(doppler=True, times=True)) != config.qc) == learned
+    assert (noise.power(doppler=False, times=True)[0] > noise.power(doppler=True, times=True)[0]) == loosened
