@@ -133,7 +133,8 @@ class LidarClock:
             raise self._skip(time, too_early)
         if went_back and is_step is False:
             raise TimeWentBack(scan)
-        if is_short and not is_step:
+        scans_were_lost = is_step is False and self._filter.is_steady
+        if scans_were_lost or (is_short and not is_step):
             return Clocked((self._accept(scan, time, interval, frame),))
         self._jump = _Jump(frame, interval, is_step)
         elapsed = periods * self.period if is_step or went_back else interval

@@ -17,5 +17,5 @@ from steam_dicp_ros.core.trajectory.process_noise import ProcessNoise
 def test_learning_and_safeguards_are_switched_apart(adaptive, safeguards, learned, loosened):
     config = Config(adaptive_qc=adaptive, prior_safeguards=safeguards)
     noise = ProcessNoise(config, np.eye(4))
-    assert (tuple(noise.power(doppler=True, times=True)) != config.qc) == learned
-    assert (noise.power(doppler=False, times=True)[0] > noise.power(doppler=True, times=True)[0]) == loosened
+    assert (tuple(noise.power(velocity=True, times=True)) != config.qc) == learned
+    assert (noise.power(velocity=False, times=True)[0] > noise.power(velocity=True, times=True)[0]) == loosened

@@ -117,7 +117,7 @@ def test_info_judges_the_doppler(cli, tmp_path, kind):
 def test_an_unexpected_exception_keeps_the_summary_and_the_report(cli, streets_folder, tmp_path, monkeypatch):
     update, last = Odometry.update, scans_of(STREETS, 8)[-1].stamp_ns
     monkeypatch.setattr(
-        Odometry, "update", lambda self, frame: 1 / 0 if frame.scan.stamp_ns == last else update(self, frame)
+        Odometry, "update", lambda self, one: 1 / 0 if one.frame.scan.stamp_ns == last else update(self, one)
     )
     code, _, errors = cli("run", streets_folder, "-o", tmp_path, "--map")
     assert code == 1 and "Traceback" not in errors
