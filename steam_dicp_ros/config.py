@@ -204,7 +204,9 @@ class Config:
         "Loosen the prior for sudden motions and for scans without Doppler or times, and let roll and pitch swing "
         "back. `auto` is `always` with `adaptive_qc`, and `never` without.",
     )
-    use_imu: bool = _plain(False, "Use a gyroscope. It holds the heading where nothing upright is in view.")
+    use_imu: bool = _plain(
+        False, "Use an IMU. It holds the heading where nothing upright is in view, and carries the pose through gaps."
+    )
     imu_mount: Numbers = _number(
         (),
         -100.0,

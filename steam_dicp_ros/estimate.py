@@ -41,7 +41,7 @@ class ImuState(str, Enum):
     VERIFIED = "verified"  # in use, and geometry agrees with it
     UNVERIFIED = "unverified"  # in use; there has been too little rotation, or too little geometry, to test it
     DISABLED = "disabled"
-    TESTING = "testing"  # it is compared with geometry before its first use
+    TESTING = "testing"  # it spoilt the start, and is compared with geometry before it is used again
     ABSENT = "absent"  # no samples, a gap in them, or readings that do not change
     LATE = "late"  # its samples come too late, or their stamps are offset from the lidar's
     SATURATED = "saturated"

@@ -135,7 +135,7 @@ class Odometry:
         forecast = estimator.forecast
         if forecast is None or not 0 <= stamp_ns - forecast.stamp_ns <= self.config.max_gap * 1e9:
             return None
-        return forecast.at(int(stamp_ns), estimator.gyroscope, self._imu_buffer)
+        return forecast.at(int(stamp_ns), estimator.imu, self._imu_buffer)
 
     def undistorted_points(self) -> Array:
         """Every point of the last scan, in its order, as seen from where the lidar was at the scan's end: (N, 3)."""

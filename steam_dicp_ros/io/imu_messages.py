@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from logging import WARNING
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from steam_dicp_ros.core.runtime.notices import Notices
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.imu import ImuSample
 from steam_dicp_ros.io.text import Table
@@ -51,3 +53,22 @@ def read_imu_table(path: Path, frame_id: str) -> Iterator[ImuMessage]:
         ordered = row._replace(cells=[row.cells[column] for column in order])
         stamp_ns, values = ordered.stamp_ns(), [*ordered.numbers(), 0.0, 0.0, 0.0]
         yield ImuMessage(ImuSample(stamp_ns, values[1:4], values[4:7]), frame_id, stamp_ns)
+
+
+class OneImu:
+    """Keeps to the first frame on a topic, as mixing two sensors' readings would spoil both."""
+
+    def __init__(self) -> None:
+        self.frame_id: str | None = None
+        self._notices = Notices()
+
+    def admits(self, message: ImuMessage) -> bool:
+        self.frame_id = message.frame_id if self.frame_id is None else self.frame_id
+        if message.frame_id != self.frame_id:
+            self._notices.once(
+                WARNING,
+                f"IMU samples come in the frames {self.frame_id!r} and {message.frame_id!r}; only the first is used. "
+                "Give each IMU a topic of its own",
+                "frames",
+            )
+        return message.frame_id == self.frame_id

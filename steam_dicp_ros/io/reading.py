@@ -12,7 +12,7 @@ from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.io.cloud import Cloud, aeva_cloud, is_ros_time
 from steam_dicp_ros.io.decoder import Decoder
-from steam_dicp_ros.io.imu_messages import ImuMessage
+from steam_dicp_ros.io.imu_messages import ImuMessage, OneImu
 from steam_dicp_ros.io.recording import Recording
 from steam_dicp_ros.io.skips import Skips
 from steam_dicp_ros.scan import Scan
@@ -50,7 +50,7 @@ class ScanReader:
         }
         self.decoder, self.skips = next(iter(self._decoders.values())), Skips()  # the first lidar's
         self._recording, self._one_frame, self._imu_required = recording, one_frame, config.use_imu
-        self._imu = recording.imu_messages() if with_imu else iter(())
+        self._imu = filter(OneImu().admits, recording.imu_messages() if with_imu else ())
         self._next_imu: ImuMessage | None = None
 
     def read(self, clouds: Iterable[Cloud | ScanError], start: int = 0) -> Iterator[Reading]:

@@ -56,6 +56,9 @@ class Samples:
         return directions
 
 
+NO_SAMPLES = Samples(np.empty((COUNT + 1, 0)))
+
+
 @dataclass(eq=False)
 class Frame:
     """One lidar's scan, thinned and timed. Once it has left `Odometry.prepare`, it does not change."""
@@ -68,6 +71,7 @@ class Frame:
     doppler: "DopplerScan | None" = None  # None if the scan has none, or it shows no velocity
     imu: "ScanImu | None" = None
     advice: str = ""  # what is wrong with its points, and the cure
+    is_scan: bool = True  # False for a stretch of a gap
     # With several lidars. The estimator's state is that of one reference frame, as a rule the first lidar's.
     lidar: int = 0
     mount: Array | None = None  # T_reference_lidar, unless they are the same. Points are in the first, Doppler is not
@@ -96,6 +100,10 @@ class Frame:
     @property
     def has_geometry(self) -> bool:
         return len(self.keypoints) >= _FEWEST_KEYPOINTS
+
+    def without_points(self) -> "Frame":
+        """For a scan that is neither to be matched nor to be mapped."""
+        return replace(self, map_points=NO_SAMPLES, keypoints=NO_SAMPLES)
 
     def during(self, start_ns: int, end_ns: int) -> "Frame":
         """Only what was measured after the first time, and up to the second."""

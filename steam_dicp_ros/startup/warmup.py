@@ -33,10 +33,13 @@ from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity
 from steam_dicp_ros.sensors.doppler.frontend import DopplerScan
 from steam_dicp_ros.sensors.frame import Frame, Samples
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
+from steam_dicp_ros.sensors.geometry.overlap import Overlap
 from steam_dicp_ros.sensors.geometry.point_to_plane import PointToPlane
 from steam_dicp_ros.sensors.geometry.scan_pair import ScanPair
-from steam_dicp_ros.sensors.imu.gyroscope import BIAS_SIZE, GyroFactor
+from steam_dicp_ros.sensors.geometry.search import search
+from steam_dicp_ros.sensors.imu.measurement import ImuFactor
 from steam_dicp_ros.sensors.imu.samples import ImuTrack
+from steam_dicp_ros.sensors.imu.states import BIAS_SIZE
 from steam_dicp_ros.sensors.imu.stream_check import StreamCheck
 from steam_dicp_ros.tracking.output.base_frame import BaseFrame
 from steam_dicp_ros.tracking.tracker import Tracker
@@ -98,7 +101,15 @@ def _drive(config: Config) -> None:
         local_map.points()
         table = np.frombuffer(bytes(12), np.uint32).reshape(1, 3)
         gather_columns(table, np.zeros(5, int), np.zeros(0, int))
-        ScanPair(small, *frames[:2]).find_twist(None, np.eye(3)[2])
+        ScanPair(small, *frames[:2]).best_twist(Overlap(*frames[:2]).search(np.eye(3)), np.zeros(6))
+        search(
+            frames[0].keypoints.vectors.copy(),
+            np.ones(len(frames[0].keypoints)),
+            np.eye(4),
+            1e-4 * np.eye(6),
+            local_map.match,
+            1.0,
+        )
         _warm_up_planes(small, frames[1].keypoints, local_map)
         cold_start.wait()
         estimates = [odometry.update(one) for one in prepared]
@@ -126,9 +137,9 @@ def _warm_up_imu() -> None:
         ImuTrack(0, np.linspace(0.0, 0.1, 11), np.arange(66.0).reshape(11, 6), np.eye(4), 0.01),
         _curve_at_rest(),
     )
-    StreamCheck().examine(track, 0, 10**8)
+    noise = StreamCheck().examine(track, 0, 10**8).noise
     system, bias = np.zeros((24 + BIAS_SIZE, 25 + BIAS_SIZE)), np.zeros(BIAS_SIZE)
-    GyroFactor(track, 1.0, curve.timeline, bias, slice(BIAS_SIZE)).add_to(system, curve, bias, 0.0)
+    ImuFactor(track, noise, 1.0, curve.timeline, bias, slice(BIAS_SIZE)).add_to(system, curve, bias, 0.0)
 
 
 def _warm_up_solver() -> None:

@@ -19,6 +19,7 @@ class MapFeed:
     def __init__(self, local_map: LocalMap, delay: int, origin: Array) -> None:
         self._map, self._delay = local_map, delay
         self._waiting: list[ScanSegment] = []
+        self._young: list[ScanSegment] = []
         self._mapped_scans, self._mapped_pose = 0, origin
         self._mapped: WeakSet[ScanSegment] = WeakSet()
 
@@ -29,18 +30,24 @@ class MapFeed:
 
     def update(self, segments: Sequence[ScanSegment]) -> None:
         """Queue the window's newest scan, and add those that have waited long enough."""
-        newest = segments[-1]
-        if self._mapped_scans and len(segments) == 1 and not newest.is_matched:
-            self.forget()  # not found again after a gap: it would only disagree with the scans to come
-        if 0 < self._mapped_scans < min(_REMAPPED_SCANS, len(segments)) and not segments[0].is_matched:
-            self.forget()  # the first scans are placed better now than when they came
-            self._waiting = list(segments[:-1])
+        if not (newest := segments[-1]).has_points:
+            return self.flush()
+        if not self.is_mature:
+            self.lay_again()
+            self._young.append(newest)
         self._waiting.append(newest)
         # The next scan fixes where this one ended, which matters only if it has point times.
         delay = self._delay if newest.frame.is_timed else max(self._delay - 1, 0)
         # A bare patch of road may be passed before the delay ends.
         self.flush(delay if self.is_mature and not best_informed(segments).constraints.is_bare else 0)
         self._map.crop(newest.knots.poses[-1, :3, 3])
+
+    def lay_again(self) -> None:
+        """A young map's scans are placed better now than when they came."""
+        young = self._young
+        self.forget()
+        self._waiting, self._young = list(young), young
+        self.flush()
 
     def flush(self, keep_waiting: int = 0) -> None:
         while len(self._waiting) > keep_waiting:
@@ -66,4 +73,4 @@ class MapFeed:
     def forget(self) -> None:
         self._map.clear()
         self._mapped.clear()
-        self._waiting, self._mapped_scans = [], 0
+        self._waiting, self._young, self._mapped_scans = [], [], 0

@@ -13,15 +13,12 @@ from steam_dicp_ros.core.trajectory.curve import Timeline
 from steam_dicp_ros.core.trajectory.motions import Motions
 from steam_dicp_ros.sensors.doppler.measurement import Doppler
 from steam_dicp_ros.sensors.frame import Frame
-from steam_dicp_ros.sensors.imu.gyroscope import Gyroscope
+from steam_dicp_ros.sensors.imu.measurement import Imu
 from steam_dicp_ros.sensors.measurement import BiasPrior, Measurement, ScanContext
 
 Kind = TypeVar("Kind", bound=Measurement)
 
-MEASUREMENTS: list[type[Measurement]] = [
-    Doppler,
-    Gyroscope,
-]
+MEASUREMENTS: list[type[Measurement]] = [Doppler, Imu]
 
 
 class Measurements:

@@ -16,6 +16,7 @@ from steam_dicp_ros.sensors.frame import Frame
 
 WIDEST_PREDICTION_SIGMA = 1.0  # m: about a map voxel, beyond which a keypoint meets another plane
 _MOST_SCANS_BRIDGED = 3  # a segment that also covers dropped scans has knots for up to this many
+_IMU_INTERVAL = 0.1  # s between the knots that follow an IMU, where no point times call for any
 _LEAST_DRIFT = 0.5  # m/s: how fast a prediction goes wrong at the least
 _BLIND_DRIFT_FACTOR = 3.0  # without Doppler now, or without planes in the scan before
 _MISS_GAIN, _SIGMA_PER_MISS = 0.2, 0.5  # the sigma follows how far the last five or so predictions missed
@@ -31,7 +32,8 @@ class Predictor:
     def timeline(self, frame: Frame, start_ns: int) -> Timeline:
         """From `start_ns` to the scan's end."""
         if not frame.is_timed:
-            return Timeline(self._model, start_ns, frame.end_ns, 1, 1)
+            intervals = max(round(seconds_between(start_ns, frame.end_ns) / _IMU_INTERVAL), 1) if frame.imu else 1
+            return Timeline(self._model, start_ns, frame.end_ns, intervals, 2 if frame.imu else 1)
         scans = min(max(round(seconds_between(start_ns, frame.end_ns) / frame.time.duration), 1), _MOST_SCANS_BRIDGED)
         return Timeline(self._model, start_ns, frame.end_ns, self._states_per_scan * scans, self._spans)
 
@@ -42,19 +44,15 @@ class Predictor:
         pose: Array,
         twist: Array,
         ego: EgoVelocity | None,
-        turn: float = 0.0,
         turn_rates: Array | None = None,
     ) -> Knots:
         """From `pose` at the velocity that Doppler shows, and at a gyroscope's `turn_rates` over the intervals.
 
-        Without those the turn rate is constant, or rises to add `turn` (rad).
+        Without those the twist is constant.
         """
         start, intervals = seconds_between(frame.stamp_ns, timeline.start_ns), timeline.intervals
         rates = np.zeros((intervals + 1, 6 * self._model.order - 6))
         rates[:, :6], step = twist, timeline.seconds / intervals
-        if turn:
-            up = pose[2, :3]
-            rates[:, 3:6] += np.outer(np.linspace(0.0, 2.0 * turn / timeline.seconds, intervals + 1), up)
         if ego is not None:
             _set_velocities(rates, ego.velocity, ego.acceleration, start - ego.time, step, frame.time.first - ego.time)
         twists = _mean_twists(rates)

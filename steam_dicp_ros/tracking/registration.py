@@ -46,10 +46,8 @@ def register(
             with stopwatch.stage("search"):
                 for segment in window.segments[oldest:]:
                     segment.associate(local_map, prediction_sigma)
-            for index in (
-                range(oldest % len(window.segments) + 1, len(window.segments)) if config.handle_degeneracy else ()
-            ):
-                window.change_gauge(index, window.segments[index - 1].constraints.unconstrained)
+            for index in range(oldest % len(window.segments) + 1, len(window.segments)):
+                window.change_gauge(index, window.segments[index - 1].gauge)
             moved, steps = 0.0, 0
         with stopwatch.stage("solve"):
             step = window.step(prediction_sigma, oldest)

@@ -1,5 +1,6 @@
 """A segment of the window together with the scan that it was made for."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from steam_dicp_ros.core.solver.motion_prior import MotionPrior
 from steam_dicp_ros.core.solver.segment import Factor, Segment
 from steam_dicp_ros.core.solver.window import Window
 from steam_dicp_ros.core.trajectory.curve import Curve, Timeline
-from steam_dicp_ros.core.trajectory.motions import Motions
+from steam_dicp_ros.core.trajectory.motions import NO_MOTIONS, Motions
 from steam_dicp_ros.core.trajectory.process_noise import ProcessNoise
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.sensors.doppler.factor import DopplerFactor, JointCost
@@ -45,7 +46,7 @@ class ScanSegment(Segment):
         noise: ProcessNoise,
         measured: list[Factor],
         anchor: Anchor | None = None,
-        map_deviation: float = 0.0,
+        map_deviation: float | None = None,
         parts: Sequence[Part] = (),
     ) -> None:
         """`measured` are the factors of the registered measurements. The planes and the prior are added here."""
@@ -56,7 +57,8 @@ class ScanSegment(Segment):
         self.parts: list[Part] = []
         self._config, self._measured, self._anchor, self._map_deviation = config, measured, anchor, map_deviation
         self.measures_turn_rate = any(factor.measures_turn_rate for factor in measured)
-        power = noise.power(any(factor.measures_velocity for factor in measured), frame.is_timed)
+        turn_rate = 0.0 if self.measures_turn_rate else math.hypot(*curve.knots.rates[-1, 3:6])
+        power = noise.power(any(factor.measures_velocity for factor in measured), frame.is_timed, turn_rate)
         self.prior = MotionPrior(noise, power, curve, self.measures_turn_rate)
         self.add(parts)
 
@@ -72,9 +74,12 @@ class ScanSegment(Segment):
 
         measured = [*self._measured, *(part.doppler for part in self.parts if part.doppler is not None)]
         self.measures_velocity = any(factor.measures_velocity for factor in measured)
-        mounts = [factor.mount for factor in measured if isinstance(factor, DopplerFactor)]
+        dopplers = [factor for factor in measured if isinstance(factor, DopplerFactor)]
+        for factor in dopplers if self.measures_turn_rate else ():
+            factor.leave_turns_to_gyroscope()
+        mounts = [factor.mount for factor in dopplers]
         self._doppler_origins = [np.zeros(3) if mount is None else mount[:3, 3] for mount in mounts]
-        factors = [*measured, self.planes]
+        factors: list[Factor] = [*measured, self.planes]
         if config.joint_robust_cost and self.doppler is not None and not config.lidars[1:]:
             factors = [factor for factor in measured if factor is not self.doppler]
             factors.append(JointCost(self.doppler, self.planes, same_samples=not config.dense_doppler))
@@ -85,6 +90,17 @@ class ScanSegment(Segment):
     def is_matched(self) -> bool:
         """Whether enough of its keypoints found a plane."""
         return self.planes.matches is not None
+
+    @property
+    def has_points(self) -> bool:
+        """False for the time of a gap, and for a scan that is unusable or contradicts the map."""
+        return len(self.frame.map_points) > 0
+
+    @property
+    def gauge(self) -> Motions:
+        """The motions along which the map is laid wherever this scan is estimated to be. A young map is laid anew."""
+        is_settled = self.has_points and not self.opens_window and self._map_deviation is None
+        return self.constraints.unconstrained if is_settled and self._config.handle_degeneracy else NO_MOTIONS
 
     @property
     def constraints(self) -> Constraints:

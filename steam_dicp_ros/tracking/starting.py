@@ -1,5 +1,8 @@
 """Beginning a map, and beginning it again when the next scan shows that its motion was wrong."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from steam_dicp_ros.config import Config
@@ -8,8 +11,14 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.dead_reckoning import SensorState
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.sensors.frame import Frame
-from steam_dicp_ros.sensors.geometry.scan_pair import ScanPair
+from steam_dicp_ros.sensors.geometry.degeneracy import ENOUGH_SUPPORT
+from steam_dicp_ros.sensors.geometry.fit import Fit
+from steam_dicp_ros.sensors.geometry.overlap import LEAST_SHIFT, Overlap
+from steam_dicp_ros.sensors.geometry.rigid_alignment import FIRM_SUPPORT
 from steam_dicp_ros.tracking.tracker import Tracker
+
+# Deviations of the step between the first two scans: in metres and radians, and in map voxels and radians.
+_MEASURED_STEP, _UNKNOWN_STEP = (0.03, 0.003), (1.5, 0.12)
 
 
 def start(tracker: Tracker, frame: Frame, pose: Array) -> None:
@@ -20,16 +29,69 @@ def start(tracker: Tracker, frame: Frame, pose: Array) -> None:
 
 def review_previous(config: Config, tracker: Tracker, frame: Frame, last: SensorState) -> None:
     """Begin again at the previous scan if it began the map, or if `frame` turns the verdict on Doppler."""
-    previous, twist = tracker.segments[-1], None
-    if previous.frame.lidar != frame.lidar:
+    previous = tracker.segments[-1]
+    if previous.frame.lidar != frame.lidar or not previous.has_points:
         return
-    if len(tracker.segments) == 1 and not previous.is_matched:
-        velocity = last.mean_twist[:3] if previous.measures_velocity else None
-        twist = ScanPair(config, previous.frame, frame).find_twist(velocity, last.up)
-    if frame.mount is None:
-        step = (last.mean_twist if twist is None else twist) * seconds_between(last.stamp_ns, frame.end_ns)
-        if (doppler := tracker.dopplers[0]).review(previous.frame, last.pose, frame, retract(last.pose, step)):
-            twist = ScanPair(config, previous.frame, frame).align(doppler.check.verdict.twist).twist
-    if twist is not None:
-        tracker.begin_map(previous.frame, last.pose, twist)
+    seconds, twist = seconds_between(last.stamp_ns, frame.end_ns), last.mean_twist
+    if previous.opens_window and not previous.is_matched:
+        twist = _begin_at_best_twist(tracker, previous.frame, last, frame, twist)
+    if frame.mount is None and (doppler := tracker.dopplers[0]).review(
+        previous.frame, last.pose, frame, retract(last.pose, twist * seconds)
+    ):
+        _begin_at_best_twist(tracker, previous.frame, last, frame, doppler.check.verdict.twist)
+
+
+class _Trial(NamedTuple):
+    """Of a window that was begun with one twist."""
+
+    fit: Fit  # of its second scan
+    support: int
+    twist: Array  # where the solve ended
+
+
+def _begin_at_best_twist(tracker: Tracker, first: Frame, last: SensorState, second: Frame, guess: Array) -> Array:
+    """Begin a map at `first`, with the twist from which `second` fits it best."""
+
+    def begin(twist: Array) -> None:
+        tracker.begin_map(first, last.pose, twist)
         tracker.update_map()
+
+    def trial(twist: Array) -> _Trial:
+        begin(twist)
+        tracker.extend(second, (), math.inf)
+        return _Trial(
+            tracker.registration.fit, tracker.segments[-1].constraints.support, tracker.newest_state().mean_twist
+        )
+
+    def best(guess: Array) -> _Trial:
+        found, segment = trial(guess), tracker.segments[0]
+        if not (segment.measures_velocity and segment.measures_turn_rate):
+            begin(guess)
+            shift = _MEASURED_STEP[0] if segment.measures_velocity else _UNKNOWN_STEP[0] * second.voxel_size
+            turn = _MEASURED_STEP[1] if segment.measures_turn_rate else _UNKNOWN_STEP[1]
+            for other in map(trial, tracker.search(second, guess, np.repeat([shift, turn], 3))):
+                # A scan pattern matches itself, so a standstill that few planes confirm has no claim to stay.
+                is_weak = not segment.measures_velocity and found.support < ENOUGH_SUPPORT
+                is_cleaner = other.fit.conflicts < found.fit.conflicts and not found.fit.is_clearly_better_than(
+                    other.fit
+                )
+                if other.fit.is_clearly_better_than(found.fit) or (is_weak and is_cleaner):
+                    found = other
+        if not segment.measures_velocity and found.support < FIRM_SUPPORT:  # foliage has few planes, but it overlaps
+            for peak in Overlap(first, second).search(np.eye(3))[:1]:
+                if np.linalg.norm(peak.vector) > LEAST_SHIFT * second.voxel_size:
+                    other = trial(twist := peak.twist(seconds_between(first.end_ns, second.end_ns)))
+                    other = other if other.support >= FIRM_SUPPORT else other._replace(twist=twist)
+                    found = found if found.fit.is_clearly_better_than(other.fit) else other
+        return found
+
+    found = best(guess)
+    if (imu := tracker.imu) is not None and tracker.segments[0].measures_turn_rate and not imu.is_verified:
+        imu.set_testing(True)
+        without = best(np.append(guess[:3], np.zeros(3)))
+        if without.fit.is_clearly_better_than(found.fit):
+            found = without
+        else:
+            imu.set_testing(False)
+    begin(found.twist)
+    return found.twist

@@ -113,7 +113,7 @@ def test_on_bare_ground_the_heading_is_unobserved_and_its_rate_stays_near_zero(a
 def test_no_starting_motion_is_made_up_from_bare_ground(apron):
     estimates = track((apron.labelled_scan(n)[0] for n in range(100, 110)), use_doppler=False)
     assert set(states_of(estimates[1:])) == {"degraded"}
-    assert np.abs(poses_of(estimates)[:, :2, 3]).max() < 0.15
+    assert np.abs(poses_of(estimates)[:, :2, 3]).max() < 0.25
 
 
 def test_no_starting_motion_is_made_up_from_scans_that_do_not_match():

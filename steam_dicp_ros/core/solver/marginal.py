@@ -16,7 +16,7 @@ _GAUGE_DEVIATION = 0.005  # m: about how well a scan is placed where planes do c
 class Transition(NamedTuple):
     """What changes in the marginal from one scan to the next."""
 
-    bias_wander: Array  # the covariance that the bias gains
+    wander: Array  # the covariance that the last unknowns gain: the bias, and perhaps the knot before it
     # Along motions that no plane constrains, the map is laid where the estimate is. So the pose is certain relative
     # to the map, whatever the rates were. Otherwise its variance would grow until the least stray match made it jump.
     gauge: Motions = NO_MOTIONS

@@ -17,7 +17,7 @@ _SQUARE_LEVERS = np.repeat([1.0, LEVER**2], 3)
 # Times the power. With the turn known, the smoothed trajectory hides less of the linear noise. And a prior that
 # favours gentle turns would teach its sensor a false gain where no plane checks it.
 _WITH_TURN_RATE = np.repeat([0.7, 300.0], 3)
-_YAW, _NO_DECAY = np.eye(6)[5], np.zeros((3, 3))
+_NO_DECAY = np.zeros((3, 3))
 
 
 class MotionPrior(Factor):
@@ -33,9 +33,9 @@ class MotionPrior(Factor):
         self._up, swings_back = predicted.knots.poses[0, 2, :3], noise.safeguarded and not turn_rate_known
         self._tilt_decay = swings_back * _TILT_FADE_TIME ** (1 - order)
 
-    def loosen(self, shift: float, turn: float) -> None:
-        """Allow for a sudden motion: a `shift` (m) in any way, and a `turn` (rad) about the base's z."""
-        self._power = self._power + self._loosening / _SQUARE_LEVERS * (shift**2 + (LEVER * turn) ** 2 * _YAW)
+    def loosen(self, step: Array) -> None:
+        """Allow for a sudden motion, which ends that `step` from the prediction."""
+        self._power = self._power + self._loosening * (self._to_base @ step) ** 2
 
     def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
         """While the matches are weighted as `prediction_sigma` wrong, so is the prior, or it would overrule them."""

@@ -31,6 +31,17 @@ class Timeline:
         """Times in seconds after a stamp, counted in spans instead: 2.5 lies halfway from node 2 to node 3."""
         return _rescaled(offsets, seconds_between(stamp_ns, self.start_ns), self.intervals * self.spans / self.seconds)
 
+    def nearest_node(self, node_time: float) -> tuple[int, int]:
+        """Its interval, and its number in that."""
+        node = min(max(round(node_time), 0), self.intervals * self.spans)
+        interval = min(node // self.spans, self.intervals - 1)
+        return interval, node - interval * self.spans
+
+    def stamp_of(self, interval: int, node: int) -> int:
+        return self.start_ns + (self.end_ns - self.start_ns) * (interval * self.spans + node) // (
+            self.intervals * self.spans
+        )
+
 
 class Nodes(NamedTuple):
     """Each array starts with the axes (interval, node). Jacobians are against the interval's two knots."""
@@ -68,10 +79,7 @@ class Curve:
     def twist_near(self, stamp_ns: int, offset: float) -> Array:
         """At the node that is nearest to a time in seconds after a stamp."""
         timeline = self.timeline
-        nearest = round(timeline.node_times(stamp_ns, np.array([offset], float)).item())
-        node = min(max(nearest, 0), timeline.intervals * timeline.spans)
-        interval = min(node // timeline.spans, timeline.intervals - 1)
-        return self.nodes.twists[interval, node - interval * timeline.spans]
+        return self.nodes.twists[timeline.nearest_node(timeline.node_times(stamp_ns, np.array([offset], float)).item())]
 
     def place(self, points: Array, node_times: Array) -> Array:
         """Sensor points (3, N), undistorted, in the odometry frame."""

@@ -32,19 +32,19 @@ class SensorState:
         """The odometry frame's z in the sensor's frame."""
         return self.pose[2, :3]
 
-    def extrapolated(self, stamp_ns: int, velocity: Array | None = None, swerve: float = 0.0) -> "SensorState":
+    def extrapolated(self, stamp_ns: int, velocity: Array | None = None) -> "SensorState":
         """The state at a later time, given the linear `velocity` then, if known.
 
-        Only turning goes on, and fades: pitch and roll swing back. `swerve` adds that many deviations to its rate.
+        Only turning goes on, and fades: pitch and roll swing back.
         """
         elapsed, up = seconds_between(self.stamp_ns, stamp_ns), self.up
         turn_wander = min(_TURN_RATE_WANDER, _SIDEWAYS_WANDER / (float(np.linalg.norm(self.twist[:3])) + 1e-3))
         seconds, turn_rate = min(elapsed, _LONGEST), up @ self.mean_twist[3:]
         remaining = math.exp(-seconds / FADE_TIME)
-        turn = turn_rate * FADE_TIME * (1.0 - remaining) + swerve * turn_wander * seconds
+        turn = turn_rate * FADE_TIME * (1.0 - remaining)
         velocity = self.twist[:3] if velocity is None else velocity
         pose = retract(self.pose, np.append(0.5 * (self.twist[:3] + velocity) * seconds, turn * up))
-        after = np.append(velocity, (turn_rate * remaining + swerve * turn_wander) * up)
+        after = np.append(velocity, turn_rate * remaining * up)
 
         rate_power = _TILT_RATE_WANDER**2 * np.eye(3) + turn_wander**2 * np.outer(up, up)
         return SensorState(stamp_ns, pose, after, after, self._covariance_after(elapsed, rate_power))

@@ -14,10 +14,12 @@ _UNSEEN_FACTOR = 2.5  # the smoothed trajectory shows only part of the noise tha
 _WOBBLE_GAIN = 0.2  # the weight of each scan in the running mean of the wobble
 _LEAST, _MOST = 0.2, 300.0  # times the configured power: from a car that glides to a robot that shakes
 # In the same terms, the power until some motion has been seen: the vehicle may shake. It counts as one scan.
-_AT_START, _START_SECONDS = np.repeat([1.0, 30.0], 3), 0.1
+_AT_START, _START_SECONDS = np.repeat([1.0, 15.0], 3), 0.1
 # The least power for scans that lack something. Unless the velocity is measured, a change of speed is seen late,
 # and a stiff prior would lose it. Without point times, distortion sets the points against that measure by centimetres.
 _WITHOUT_VELOCITY = np.repeat([20.0, _LEAST], 3)
+# rad/s: up to these turn rates the configured power serves, and beyond them it grows with the square.
+_GENTLE_TURN = np.repeat([0.4, 0.08], 3)
 _WITHOUT_TIMES = np.repeat([3000.0, 1.0], 3)
 
 
@@ -33,9 +35,11 @@ class ProcessNoise:
             config.adaptive_qc if config.prior_safeguards == "auto" else config.prior_safeguards == "always"
         )
 
-    def power(self, velocity: bool, times: bool) -> Array:
-        """The diagonal of Qc for a scan with or without a measured velocity and point times."""
+    def power(self, velocity: bool, times: bool, turn_rate: float = 0.0) -> Array:
+        """The diagonal of Qc for a scan with or without a measured velocity and point times, at that rate (rad/s)."""
         power = self._learned if self._adaptive else self._configured
+        if self._adaptive:  # what swings fast will soon swing otherwise, which is known before it has been seen
+            power = np.maximum(power, self._configured * np.minimum((turn_rate / _GENTLE_TURN) ** 2, _MOST))
         if self.safeguarded and not (velocity and times):
             power = np.maximum(power, (_WITHOUT_TIMES if velocity else _WITHOUT_VELOCITY) * self._configured)
         return power

@@ -8,7 +8,7 @@ from sensor_msgs.msg import Imu
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.runtime.notices import Notices
-from steam_dicp_ros.io.imu_messages import ImuMessage
+from steam_dicp_ros.io.imu_messages import ImuMessage, OneImu
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.ros.node.frames import Frames
 from steam_dicp_ros.ros.node.subscriber import Subscriber
@@ -25,7 +25,7 @@ class ImuInput:
         self._frames, self._has_mount, self._notices = frames, bool(config.imu_mount), Notices()
         self._odometry: Odometry | None = None
         self._mounted, self._frame, self._since = False, "", 0.0
-        self.is_heard = False
+        self._one, self.is_heard = OneImu(), False
         self.subscriber = Subscriber(node, Imu, "imu", "auto", _DEPTH, None)
 
     def prepare(self, odometry: Odometry, cloud_frame: str) -> None:
@@ -49,9 +49,9 @@ class ImuInput:
         """Add the samples that have come."""
 
         def add(message: Imu) -> None:
-            sample, self._frame, _ = ImuMessage.from_message(message)
-            odometry.add_imu(sample)
-            self.is_heard = True
+            if self._one.admits(read := ImuMessage.from_message(message)):
+                odometry.add_imu(read.sample)
+                self._frame, self.is_heard = read.frame_id, True
 
         self.subscriber.take(add)
 

@@ -169,7 +169,7 @@ class DopplerPattern:
 
     def measurements(self, cells: Array, stamp_ns: int, ego: EgoVelocity) -> tuple[Samples, Array, Array]:
         """The cells without the bias seen so far, their variances and the jitter. It then learns from them."""
-        equations, variances = _correct(self._table, cells, *ego)
+        equations, variances = _correct(self._table, cells, *ego[:4])
         if self._learning:
             stamp_ns += round(ego.time * 1e9)
             seconds, self._last_ns = seconds_between(self._last_ns, stamp_ns), stamp_ns

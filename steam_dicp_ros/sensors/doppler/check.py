@@ -1,6 +1,7 @@
 """Testing the Doppler field against geometry, again and again, so that every verdict can be revised."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from steam_dicp_ros.estimate import DopplerState
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.sensors.doppler.ego_velocity import reachable_change
 from steam_dicp_ros.sensors.frame import Frame
-from steam_dicp_ros.sensors.geometry.overlap import Overlap
+from steam_dicp_ros.sensors.geometry.overlap import LEAST_SHIFT, Overlap
 from steam_dicp_ros.sensors.geometry.scan_pair import ScanPair
 
 # Map voxels of claimed travel. The first tells the sign soonest; longer ones tell the scale, and serve sparse scans.
@@ -23,8 +24,8 @@ _PAUSE = 4.0  # s between tests while they agree with the verdict
 _CREEP = 0.25  # m/s: traffic this slow passes for static, and misleads geometry by as much
 _SCALE_TOLERANCE, _SHIFT_TOLERANCE = 0.03, 0.15  # of the travel; map voxels
 _HASTE = 2.0  # m/s: slower, a wrong field does little harm while it is tested again, and creeping traffic misleads most
-_GROSS_SCALE = 1.5  # a smaller error may be a stamp's jitter, so it must repeat more often
-_LEAST_SHIFT = 0.6  # map voxels; the overlap cannot tell a smaller shift from none
+_GROSS_SCALE = 2.0  # a wrong unit is more. Less may be a stamp's jitter or a blurred peak, so it must repeat
+_SELF_MATCH = 0.6  # of a peak's hits: with as many at no shift, it may be the scan pattern that matches itself
 _RIVAL = 0.7  # of the highest peak's hits: with as many where Doppler claims, it is not contradicted
 
 
@@ -36,6 +37,12 @@ class Finding(NamedTuple):
     @property
     def is_slight(self) -> bool:
         return self.state is DopplerState.MISSCALED and 1.0 / _GROSS_SCALE < self.scale < _GROSS_SCALE
+
+    @property
+    def is_unlikely(self) -> bool:
+        """Whether chance explains it as well: it is slight, or takes two faults at once."""
+        is_near_one = 1.0 / _GROSS_SCALE < self.scale < _GROSS_SCALE
+        return self.is_slight or (self.state is DopplerState.FLIPPED and not is_near_one)
 
     def agrees_with(self, other: "Finding") -> bool:
         same_side = (self.scale > 1.0) == (other.scale > 1.0)
@@ -60,6 +67,7 @@ class DopplerCheck:
         self._findings: list[Finding] = []  # the latest ones that agree with each other
         self._baseline: _Baseline | None = None
         self._ray_offset: Array | None = None
+        self._length: Callable[[Array], float] = lambda vector: math.hypot(*vector[:3])
         self._pause, self._still_tests, self._last_ns = 0.0, 0, 0
 
     @property
@@ -105,10 +113,10 @@ class DopplerCheck:
             self._baseline = None
         if previous.ego is None or frame.ego is None:
             return
-        self._last_ns = frame.end_ns
+        self._last_ns, self._length = frame.end_ns, frame.ego.level_length
         seconds = seconds_between(previous.end_ns, frame.end_ns)
         before, now = previous.ego.velocity, frame.ego.velocity
-        if _level_length(now - before) > reachable_change(seconds):
+        if self._length(now - before) > reachable_change(seconds):
             # No vehicle does that: the field itself has changed.
             before, self._baseline, self._pause, self._findings = now, None, 0.0, []
             if not self.rejected:
@@ -127,7 +135,7 @@ class DopplerCheck:
         self._test(baseline, frame, rotation)
 
     def _test(self, baseline: _Baseline, frame: Frame, rotation: Array) -> None:
-        seconds, distance = seconds_between(baseline.frame.end_ns, frame.end_ns), _level_length(baseline.claimed)
+        seconds, distance = seconds_between(baseline.frame.end_ns, frame.end_ns), self._length(baseline.claimed)
         finding, wanted = None, _BASELINES[baseline.stage if seconds < _PATIENCE else min(baseline.stage, 1)]
         # A claimed standstill is tested over one scan, for fast motion, and over several, for slow motion, in turn.
         if distance < _CREEP * seconds and seconds > _SLOW_BASELINE * (self._still_tests % 2):
@@ -141,7 +149,7 @@ class DopplerCheck:
         elif seconds < _LONGEST_BASELINE:
             return
         self._baseline = None
-        speed = max(distance / seconds, 0.0 if finding is None else _level_length(finding.twist))
+        speed = max(distance / seconds, 0.0 if finding is None else self._length(finding.twist))
         self._weigh(finding, slow=speed < _HASTE)
 
     def _weigh(self, finding: Finding | None, slow: bool) -> None:
@@ -153,7 +161,7 @@ class DopplerCheck:
         alike = [one for one in self._findings if one.agrees_with(finding)]
         self._findings = [*alike[-2:], finding]
         hasty = undecided and not (slow and finding.state.is_rejection)
-        if len(self._findings) >= (3 if finding.is_slight else 1 if hasty else 2):
+        if len(self._findings) >= (3 if finding.is_unlikely else 1 if hasty else 2):
             self.verdict = finding._replace(scale=float(np.median([one.scale for one in self._findings])))
         if finding.state is self.verdict.state and alike:
             self._pause = _PAUSE
@@ -161,33 +169,32 @@ class DopplerCheck:
     def _test_motion(self, baseline: _Baseline, later: Frame, rotation: Array) -> Finding | None:
         overlap, seconds = Overlap(baseline.frame, later), seconds_between(baseline.frame.end_ns, later.end_ns)
         claimed, shifts = baseline.chord, overlap.along(baseline.chord, rotation)
-        if not shifts:  # wrong Doppler can spoil the estimated turn as well
-            claimed, shifts = baseline.claimed, overlap.along(baseline.claimed, np.eye(3))
-        distance = _level_length(claimed)
+        if not shifts or self.verdict.state is DopplerState.UNVERIFIED:  # wrong Doppler can spoil the turn as well
+            straight = overlap.along(baseline.claimed, np.eye(3))
+            if straight and (not shifts or _RIVAL * straight[0].hits > shifts[0].hits):
+                claimed, shifts = baseline.claimed, straight
+        distance = self._length(claimed)
         tolerance = _SCALE_TOLERANCE * distance + _SHIFT_TOLERANCE * later.voxel_size + _CREEP * seconds
         for shift in shifts:  # evenly spaced posts give several
-            if _level_length(shift.vector - claimed) < tolerance and shift.hits > _RIVAL * shifts[0].hits:
+            if self._length(shift.vector - claimed) < tolerance and shift.hits > _RIVAL * shifts[0].hits:
                 misscaled = self.verdict.state is DopplerState.MISSCALED
-                if misscaled and _level_length(shift.vector - claimed / self.verdict.scale) < tolerance:
+                if misscaled and self._length(shift.vector - claimed / self.verdict.scale) < tolerance:
                     return None  # too short a baseline to tell
                 return Finding(DopplerState.VERIFIED, shift.twist(seconds))
         # A scan pattern matches itself at no shift, and traffic that keeps pace does too.
-        if not shifts or abs(seen := shifts[0].vector[:2] @ claimed[:2] / distance) < _LEAST_SHIFT * later.voxel_size:
+        if not shifts or (seen := self._length(shifts[0].vector)) < LEAST_SHIFT * later.voxel_size:
             return None
-        state = DopplerState.FLIPPED if seen < 0.0 else DopplerState.MISSCALED
-        finding = Finding(state, shifts[0].twist(seconds), distance / abs(seen))
+        if distance > _GROSS_SCALE * seen and overlap.hits_at(np.zeros(3), shifts[0]) > _SELF_MATCH * shifts[0].hits:
+            return None
+        state = DopplerState.FLIPPED if shifts[0].vector @ claimed < 0.0 else DopplerState.MISSCALED
+        finding = Finding(state, shifts[0].twist(seconds), distance / seen)
         return finding if finding.is_slight or overlap.hits_at(claimed, shifts[0]) < _RIVAL * shifts[0].hits else None
 
     def _test_standstill(self, earlier: Frame, later: Frame, rotation: Array) -> Finding | None:
         shifts = Overlap(earlier, later).search(rotation)
-        if shifts and _level_length(shifts[0].vector) > _LEAST_SHIFT * later.voxel_size:
+        if shifts and self._length(shifts[0].vector) > LEAST_SHIFT * later.voxel_size:
             # Turning on the spot and crossing traffic shift points too. Planes tell those from travel.
             twist = ScanPair(self._config, earlier, later).best_twist(shifts, np.zeros(6))
             if np.linalg.norm(twist[:3]) > 4.0 * _CREEP:
                 return Finding(DopplerState.COMPENSATED, twist)
         return None
-
-
-def _level_length(vector: Array) -> float:
-    """In the sensor's x and y. Along z the view is narrow, so a small bias mimics much motion."""
-    return math.hypot(vector[0], vector[1])

@@ -15,13 +15,21 @@ from steam_dicp_ros.core.numerics.voxel_table import home_slot
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.scan import seconds_between
-from steam_dicp_ros.sensors.sampling import DOPPLER, LARGEST_DOPPLER, RANGE, TIME, one_per_voxel, take_columns
+from steam_dicp_ros.sensors.sampling import (
+    DOPPLER,
+    LARGEST_DOPPLER,
+    RANGE,
+    TIME,
+    narrowest_axis,
+    one_per_voxel,
+    take_columns,
+)
 
 MEASURED = 6  # the row of the Doppler
 
 # A truck alongside fills the scan but few voxels, so voxels vote, not points. Trucks on all sides fill most
 # voxels too, so the lowest returns, which are the road, get further votes.
-_VOTING_VOXEL, _ROAD_VOXEL = 2.0, 1.0  # m
+_VOTING_VOXELS, _ROAD_VOXEL = (2.0, 0.5, 0.1), 1.0  # m; the smaller ones serve close to a wall
 _ROAD_SHARE, _ROAD_VOTES = 0.05, 4  # the lowest share of the returns is road; votes for each of its voxels
 _SAMPLE, _FIRST_SAMPLE = 1_000, 8_000  # returns; the first scan has no earlier velocity to lean on
 _ZEROS = np.zeros(3)
@@ -74,11 +82,15 @@ class EgoVelocity(NamedTuple):
     acceleration: Array
     time: float  # s after the scan's stamp
     noise: float  # m/s, of one static return
+    narrow_axis: int = 2  # of the view. Along it, a small bias mimics much motion
 
     @property
     def level_speed(self) -> float:
-        """In the sensor's x and y."""
-        return math.hypot(self.velocity[0], self.velocity[1])
+        return self.level_length(self.velocity)
+
+    def level_length(self, vector: Array) -> float:
+        """Without its part along the narrow axis."""
+        return math.hypot(vector[(self.narrow_axis + 1) % 3], vector[(self.narrow_axis + 2) % 3])
 
 
 def reachable_change(seconds: float) -> float:
@@ -140,7 +152,10 @@ def _equations(sample: Array, voters: Array, road_sample: Array, road_voters: Ar
 
 @kernel
 def _consensus(equations: Array, width: float, previous: Array, reach: float) -> tuple[Array, int]:
-    """RANSAC, starting from `previous`. Velocities within `reach` of it are favoured. Gives the best and its votes."""
+    """RANSAC, starting from `previous`. Velocities near it, on the scale `reach`, are favoured.
+
+    Gives the best and its votes.
+    """
     count, zeros = equations.shape[1], np.zeros(3)
     best, best_score, best_votes = previous, -1.0, 0
     sample, ones, ridge = np.empty((4, 3)), np.ones(3), np.full(3, 1e-6)
@@ -157,8 +172,8 @@ def _consensus(equations: Array, width: float, previous: Array, reach: float) ->
             error = equations[MEASURED, n] + equations[0, n] * x + equations[1, n] * y + equations[2, n] * z
             votes += abs(error) < width
             score += max(1.0 - (error / width) ** 2, 0.0)
-        if (x - previous[0]) ** 2 + (y - previous[1]) ** 2 + (z - previous[2]) ** 2 < reach**2:
-            score *= _CONTINUITY_BONUS
+        square_change = (x - previous[0]) ** 2 + (y - previous[1]) ** 2 + (z - previous[2]) ** 2
+        score *= 1.0 + (_CONTINUITY_BONUS - 1.0) * np.exp(-square_change / (reach * reach + 1e-12))
         if score > best_score:
             best, best_score, best_votes = guess, score, votes
     return best, best_votes
@@ -198,11 +213,13 @@ class EgoVelocityTracker:
         """From rows x, y, z, time, Doppler and range. None if too few returns agree on any velocity."""
         previous, reach, width, wanted = _ZEROS, 0.0, _CONSENSUS_WIDTH, _FIRST_SAMPLE
         if self._last is not None and (elapsed := abs(seconds_between(self._last[0], stamp_ns))) < _LONGEST_MEMORY:
-            previous, reach = self._last[1].velocity, reachable_change(elapsed)
+            previous, reach = self._last[1].velocity, 0.5 * reachable_change(elapsed)
             width, wanted = max(width, 3.0 * self._last[1].noise), _SAMPLE
 
         sample = _spread_sample(returns, wanted)
-        voters = one_per_voxel(sample, _VOTING_VOXEL, _ZEROS)
+        for size in _VOTING_VOXELS:
+            if len(voters := one_per_voxel(sample, size, _ZEROS)) >= 2 * _FEWEST_VOTES:
+                break
         if len(voters) < _FEWEST_VOTES:
             return None
         road = _lowest(sample, self._up)
@@ -212,11 +229,12 @@ class EgoVelocityTracker:
         if votes < max(_FEWEST_VOTES, _LEAST_CONSENSUS * equations.shape[1]):
             return None
         motion, noise = _refine(equations, len(voters) + len(road_voters), velocity, width)
-        if math.hypot(motion[0], motion[1]) < _QUEUE_SPEED:
+        ego = EgoVelocity(motion[:3], motion[3:], time, noise, narrowest_axis(sample))
+        if ego.level_speed < _QUEUE_SPEED:
             # Traffic that creeps lies within the first consensus, and inflates its noise. A narrow one tells it apart.
-            velocity = _consensus(equations, _NARROW_WIDTH, motion[:3], 0.0)[0]
+            velocity = _consensus(equations, _NARROW_WIDTH, previous if reach else motion[:3], reach)[0]
             other, other_noise = _refine(equations, equations.shape[1], velocity, _NARROW_WIDTH)
-            if other_noise < _CLEARLY_TIGHTER * noise and math.hypot(*(other - motion)[:2]) > _NARROW_WIDTH:
-                motion, noise = other, other_noise
-        self._last = stamp_ns, EgoVelocity(motion[:3], motion[3:], time, noise)
-        return self._last[1]
+            if other_noise < _CLEARLY_TIGHTER * noise and ego.level_length(other - motion) > _NARROW_WIDTH:
+                ego = ego._replace(velocity=other[:3], acceleration=other[3:], noise=other_noise)
+        self._last = stamp_ns, ego
+        return ego

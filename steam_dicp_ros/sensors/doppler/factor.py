@@ -42,6 +42,11 @@ class DopplerFactor(Factor):
         self.mount, self._to_lidar = mount, None if mount is None else adjoint(inverse(mount))
         self.noise, self.bias_jacobian, self.bias_slice = noise, bias_jacobian, bias_slice
         self._config, self._samples, self._node_times = config, samples, node_times
+        self._informed = np.ones(6)
+
+    def leave_turns_to_gyroscope(self) -> None:
+        """A mount that is slightly off mimics a steady turn, which would be taken for the gyroscope's offset."""
+        self._informed[3:] = 0.0
 
     def add_to(
         self, system: Array, curve: Curve, bias: Array, prediction_sigma: float, other_terms: Array = NO_TERMS
@@ -50,7 +55,7 @@ class DopplerFactor(Factor):
         config, samples, (variances, jitter, _) = self._config, self._samples, self.noise
         _, twists, _, jacobians = curve.nodes
         if self._to_lidar is not None:  # its velocity is R'(v + w x r), so the turn rate shows too
-            twists, jacobians = twists @ self._to_lidar.T, self._to_lidar[:3] @ jacobians
+            twists, jacobians = twists @ self._to_lidar.T, (self._to_lidar[:3] * self._informed) @ jacobians
         errors = doppler_errors(twists, samples.vectors, self._node_times, samples.doppler, self.bias_jacobian, bias)
         sigma = _SPEED_PER_PREDICTION_SIGMA * prediction_sigma
         weights = _weights(

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.se3 import matmul
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.sensors.geometry.degeneracy import ENOUGH_SUPPORT
@@ -11,8 +12,9 @@ from steam_dicp_ros.sensors.geometry.planes import OFFSET, PLANARITY, VARIANCE, 
 
 FEWEST_CONFLICTS = 30  # keypoints; fewer are strays, however few the inliers are
 _INLIER_SIGMAS = 3.0  # of the noise of plane and return
-_LEVEL = 0.7  # the z of a normal: flatter than 45 degrees
-_CLEARLY_BETTER = 1.2  # times as many keypoints on upright planes, unless conflicts are fewer too
+_ALIKE = 0.7  # the cosine between two normals
+_COMMON_WEIGHT, _CONFLICT_WEIGHT = 0.2, 0.5  # in a fit's score, against an upright inlier
+_CLEARLY_BETTER = 0.2  # a share of the upright inliers
 
 
 class Fit(NamedTuple):
@@ -20,22 +22,34 @@ class Fit(NamedTuple):
 
     keypoints: float
     inliers: float
-    upright: float  # inliers, but for those on the ground, which fits any heading and any place
+    upright: (
+        float  # inliers, but for those on the commonest surface. As a rule that is the ground, which fits any place
+    )
     conflicts: float  # in the voxel of a plane, but off it
+    upright_conflicts: float = 0.0
 
     @property
     def conflict_share(self) -> float:
-        return self.conflicts / max(self.conflicts + self.upright, 1)
+        """On the commonest surface or off it, whichever is worse: a wrong pose may show on either alone."""
+        common = self.conflicts - self.upright_conflicts, self.inliers - self.upright
+        return max(
+            bad / (bad + max(good, FEWEST_CONFLICTS)) for bad, good in (common, (self.upright_conflicts, self.upright))
+        )
 
     @property
     def mostly_conflicts(self) -> bool:
-        return self.conflicts > max(self.upright, FEWEST_CONFLICTS)
+        return self.conflict_share > 0.5
+
+    @property
+    def score(self) -> float:
+        return self.upright + _COMMON_WEIGHT * (self.inliers - self.upright) - _CONFLICT_WEIGHT * self.conflicts
 
     def is_clearly_better_than(self, other: "Fit") -> bool:
         """For two alignments of one scan."""
-        resolved = other.conflicts - self.conflicts > 2 * ENOUGH_SUPPORT
-        needed = (1.0 if resolved else _CLEARLY_BETTER) * other.upright + 2 * ENOUGH_SUPPORT
-        return self.upright > needed and not self.mostly_conflicts
+        return (
+            self.score - other.score > 2 * ENOUGH_SUPPORT + _CLEARLY_BETTER * other.upright
+            and not self.mostly_conflicts
+        )
 
 
 def find_inliers(
@@ -45,15 +59,39 @@ def find_inliers(
 
     A prediction that is off explains its sigma more, times each point's lever.
     """
-    inliers, count, upright, planes = _find_inliers(matches.rows, placed, noise, limit, prediction_sigma, levers)
-    return inliers, Fit(len(inliers), count, upright, planes - count)
+    inliers, count, upright, planes, standing = _find_inliers(
+        matches.rows, placed, noise, limit, prediction_sigma, levers
+    )
+    return inliers, Fit(len(inliers), count, upright, planes - count, standing - upright)
+
+
+@kernel
+def commonest_normal(matches: Array) -> Array:
+    """The direction that the planes' normals lie closest to, by power iteration on a sample of them."""
+    scatter = np.zeros((3, 3))
+    for n in range(0, matches.shape[1], 1 + matches.shape[1] // 256):
+        for i in range(3):
+            for j in range(3):
+                scatter[i, j] += matches[i, n] * matches[j, n]
+    for _ in range(6):
+        scatter = matmul(scatter, scatter)
+        scatter /= scatter[0, 0] + scatter[1, 1] + scatter[2, 2] + 1e-12
+    i = 0 if scatter[0, 0] >= scatter[1, 1] else 1
+    i = i if scatter[i, i] >= scatter[2, 2] else 2
+    return scatter[i] / np.sqrt(scatter[i, 0] ** 2 + scatter[i, 1] ** 2 + scatter[i, 2] ** 2 + 1e-12)
+
+
+@kernel
+def stands_out(matches: Array, n: int, normal: Array) -> bool:
+    return abs(matches[0, n] * normal[0] + matches[1, n] * normal[1] + matches[2, n] * normal[2]) < _ALIKE
 
 
 @kernel
 def _find_inliers(
     matches: Array, placed: Array, noise: float, limit: float, sigma: float, levers: Array
-) -> tuple[Array, int, int, int]:
-    inliers, count, upright, planes = np.empty(len(levers)), 0, 0, 0
+) -> tuple[Array, int, int, int, int]:
+    inliers, count, upright, planes, normal = np.empty(len(levers)), 0, 0, 0, commonest_normal(matches)
+    standing = 0
     for n in range(len(levers)):
         along = matches[0, n] * placed[0, n] + matches[1, n] * placed[1, n] + matches[2, n] * placed[2, n]
         tolerance = min(_INLIER_SIGMAS * np.sqrt(matches[VARIANCE, n] + 2.0 * noise * noise), limit)
@@ -61,5 +99,6 @@ def _find_inliers(
         inliers[n] = inlier = has_plane & (
             abs(along - matches[OFFSET, n]) < tolerance + _INLIER_SIGMAS * sigma * levers[n]
         )
-        count, upright, planes = count + inlier, upright + (inlier & (abs(matches[2, n]) < _LEVEL)), planes + has_plane
-    return inliers, count, upright, planes
+        count, upright, planes = count + inlier, upright + (inlier & stands_out(matches, n, normal)), planes + has_plane
+        standing += has_plane & stands_out(matches, n, normal)
+    return inliers, count, upright, planes, standing

@@ -14,10 +14,12 @@ from steam_dicp_ros.core.numerics.se3 import log
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.sensors.frame import Frame
+from steam_dicp_ros.sensors.sampling import narrowest_axis
 
 _MOST_POINTS, _MOST_UPRIGHT = 12_000, 600  # bound the time of a test
 _WIDTH, _HEIGHT = 256, 32  # voxels, after which the grid repeats; a column is one 32-bit word
-_UPRIGHT, _NO_TURN = np.array([[0.0, 0.0, 1.5]]), np.eye(3)  # an upright point has another this far above or below
+_UPRIGHT, _NO_TURN = 1.5, np.eye(3)  # an upright point has another this many voxels above or below
+LEAST_SHIFT = 0.6  # voxels; a smaller shift cannot be told from none
 _STEP = 0.25  # voxels between the shifts that are tried
 _PEAK_WIDTH = 8  # steps to either side, within which the count must fall
 _LEAST_PROMINENCE, _LEAST_RISE = 0.25, 30  # a share of the peak's count; points
@@ -81,8 +83,9 @@ class Overlap:
         self._size = later.voxel_size
         targets, points = (frame.map_points.at_most(_MOST_POINTS).vectors / self._size for frame in (earlier, later))
         own, (above, below) = _occupancy(points), np.empty((2, points.shape[1]), np.uint8)
-        _count_hits(own, points, _NO_TURN, _UPRIGHT, above)
-        _count_hits(own, points, _NO_TURN, -_UPRIGHT, below)
+        self._axes = np.roll(_NO_TURN, 2 - narrowest_axis(points), axis=0)  # the last one counts as the vertical
+        _count_hits(own, points, _NO_TURN, _UPRIGHT * self._axes[2:], above)
+        _count_hits(own, points, _NO_TURN, -_UPRIGHT * self._axes[2:], below)
         upright = np.flatnonzero(above | below)
         self._points = points.take(upright[:: 1 + len(upright) // _MOST_UPRIGHT], axis=1)  # in voxels
         self._earlier, self._hit = _occupancy(targets), np.empty(self.size, np.uint8)
@@ -98,13 +101,13 @@ class Overlap:
         return self._peaks(claimed / distance, max(1.3 * distance, _REACH * self._size), rotation)
 
     def search(self, rotation: Array) -> list[Shift]:
-        """The peaks along the sensor's x and y, either of which may be ahead, highest first."""
-        found = [shift for axis in np.eye(3)[:2] for shift in self._peaks(axis, _REACH * self._size, rotation)]
+        """The peaks along the two wide axes of the view, either of which may be ahead, highest first."""
+        found = [shift for axis in self._axes[:2] for shift in self._peaks(axis, _REACH * self._size, rotation)]
         return sorted(found, key=lambda shift: -shift.hits)
 
     def hits_at(self, vector: Array, like: Shift) -> int:
-        """The count at another shift in x and y."""
-        return int(self._hits(like.rotation, np.array([[*vector[:2], like.vector[2]]]))[0])
+        """The count at another shift at the same height."""
+        return int(self._hits(like.rotation, vector + self._axes[2:] * (like.vector - vector))[0])
 
     def _peaks(self, direction: Array, reach: float, rotation: Array) -> list[Shift]:
         count = math.ceil(reach / (_STEP * self._size)) + _PEAK_WIDTH
@@ -114,7 +117,7 @@ class Overlap:
         for _ in range(2):
             rotation = self._best_rotation(rotation, shifts[np.argmax(hits)])
             # A narrow view's Doppler is least sure of the vertical, so the line may run too high or too low.
-            lifts = np.outer(_LIFTS, [0.0, 0.0, self._size])
+            lifts = np.outer(_LIFTS, self._size * self._axes[2])
             shifts += lifts[np.argmax(self._hits(rotation, shifts[np.argmax(hits)] + lifts))]
             hits = self._hits(rotation, shifts)
 

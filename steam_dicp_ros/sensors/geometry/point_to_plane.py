@@ -4,7 +4,8 @@ import numpy as np
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.elimination import add_lifted
-from steam_dicp_ros.core.numerics.products import weighted_products
+from steam_dicp_ros.core.numerics.products import gram, weighted_products
+from steam_dicp_ros.core.numerics.se3 import retract
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.solver.robust import NO_TERMS, cauchy_term, robust_weight
@@ -12,13 +13,15 @@ from steam_dicp_ros.core.solver.segment import Factor
 from steam_dicp_ros.core.trajectory.curve import Curve, place_points, span_ends
 from steam_dicp_ros.core.trajectory.knots import LEVER
 from steam_dicp_ros.sensors.frame import Samples
-from steam_dicp_ros.sensors.geometry.degeneracy import NO_CONSTRAINTS, NO_PROJECTION, find_constraints
+from steam_dicp_ros.sensors.geometry.degeneracy import NO_CONSTRAINTS, NO_PROJECTION, find_constraints, plane_jacobians
 from steam_dicp_ros.sensors.geometry.fit import Fit, find_inliers
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.geometry.planes import OFFSET, PLANARITY, VARIANCE, Matches
 
 _LEAST_PLANARITY = 0.05  # it only keeps a division finite
 _ERRORS, _TERMS, _WEIGHTS = range(3)
+RIGID_DAMPING = np.diag(np.repeat([1.0, LEVER**2], 3)) / 0.05**2
+_DISTORTION = np.repeat([0.03, 0.003], 3)  # m and rad, over one scan of a young map
 _BATCH = 288  # keypoints, whose Jacobians stay in the fastest cache
 
 _ANGLE_NOISE = 0.0003  # rad, of a beam's direction
@@ -32,8 +35,10 @@ _SHIFT_SHARE = 0.3  # of the variance of a wrong pose at the range `LEVER`; the 
 class PointToPlane(Factor):
     """It adds nothing until `associate` has found enough planes."""
 
-    def __init__(self, config: Config, keypoints: Samples, node_times: Array, map_deviation: float = 0.0) -> None:
-        """`map_deviation` (m) is that of the poses from which the map was made."""
+    def __init__(
+        self, config: Config, keypoints: Samples, node_times: Array, map_deviation: float | None = None
+    ) -> None:
+        """`map_deviation` (m) is that of the poses from which a young map was made. None for a mature one."""
         self.keypoints, self.node_times = keypoints, node_times
         self.matches: Matches | None = None
         self.constraints = NO_CONSTRAINTS
@@ -60,6 +65,19 @@ class PointToPlane(Factor):
             return Fit(len(self.keypoints), 0, 0, 0)
         return self._inliers(self.matches, curve.place(self.keypoints.vectors, self.node_times), 0.0)[1]
 
+    def own_pose(self, curve: Curve) -> tuple[int, Array]:
+        """A time in the middle of the keypoints', and the pose then by the planes alone, where they constrain it."""
+        assert self.matches is not None
+        timeline, residuals = curve.timeline, self._residuals(curve, 0.0, NO_TERMS)
+        node = timeline.nearest_node(self.node_times[len(self.node_times) // 2])
+        pose, roots = curve.node_poses[node], np.sqrt(residuals[_WEIGHTS])
+        rows = self.constraints.projection.applied_to(
+            plane_jacobians(self.keypoints.vectors, self.matches.normals, pose, roots)
+        )
+        equations = gram(np.vstack([rows, roots * residuals[_ERRORS]]))
+        step = np.linalg.solve(equations[:6, :6] + RIGID_DAMPING, -equations[:6, 6])
+        return timeline.stamp_of(*node), retract(pose, step)
+
     def cauchy_terms(self, curve: Curve, prediction_sigma: float) -> Array:
         """Those of the distances to the planes."""
         return self._residuals(curve, prediction_sigma, NO_TERMS)[_TERMS]
@@ -73,10 +91,14 @@ class PointToPlane(Factor):
         poses, _, jacobians, _ = curve.nodes
         residuals = self._residuals(curve, prediction_sigma, other_terms)
         projection = self.constraints.projection if self._config.handle_degeneracy else NO_PROJECTION
+        size = len(curve.knots.poses) * curve.knots.knot_size
+        own = system if self._map_deviation is None else np.zeros((size, size + 1))
         add_point_to_plane(
-            system, poses, jacobians, self.keypoints.vectors, self.node_times, self.matches.normals,
+            own, poses, jacobians, self.keypoints.vectors, self.node_times, self.matches.normals,
             residuals[_ERRORS], residuals[_WEIGHTS], *projection,
         )  # fmt: skip
+        if own is not system:
+            system[:size, [*range(size), -1]] += _without_distortion(own, curve)
 
     def _residuals(self, curve: Curve, prediction_sigma: float, other_terms: Array) -> Array:
         assert self.matches is not None
@@ -89,6 +111,21 @@ class PointToPlane(Factor):
     def _inliers(self, matches: Matches, placed: Array, prediction_sigma: float) -> tuple[Array, Fit]:
         noise, limit = self._config.point_noise, self._config.max_point_error
         return find_inliers(matches, placed, noise, limit, prediction_sigma, self._levers)
+
+
+def _without_distortion(system: Array, curve: Curve) -> Array:
+    """The planes' equations, after marginalising the error of the twist that undistorted a young map.
+
+    Else each scan would take on that error, and hand it back to the map's first scan with the opposite sign.
+    """
+    full, knots = np.triu(system), curve.knots
+    full[:, :-1] += np.triu(system[:, :-1], 1).T
+    distortion = np.zeros((len(knots.poses), knots.knot_size, 6))
+    distortion[:, :6] = np.linspace(-0.5, 0.5, len(knots.poses))[:, None, None] * np.eye(6)
+    distortion[:, 6:12] = np.eye(6) / curve.timeline.seconds
+    coupling = distortion.reshape(-1, 6).T @ full
+    information = coupling[:, :-1] @ distortion.reshape(-1, 6) + np.diag(_DISTORTION**-2.0)
+    return np.triu(full - coupling[:, :-1].T @ np.linalg.solve(information, coupling))
 
 
 @kernel

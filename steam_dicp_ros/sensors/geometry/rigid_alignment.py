@@ -15,7 +15,6 @@ from steam_dicp_ros.sensors.sampling import moved_rows
 _ROBUST_SCALES = (0.6, 0.45, 0.3, 0.15, 0.07, 0.03)  # map voxels, one for each step of ICP
 # 1/m^2, 1/rad^2: a step along which no plane faces stays small.
 _DAMPING = np.array([1.0, 1.0, 1.0, 400.0, 400.0, 400.0])
-_PINNED = np.array([1e9, 1e9, 1e9, 0.0, 0.0, 0.0])  # added to that, it keeps the translation
 FIRM_SUPPORT = 3 * ENOUGH_SUPPORT  # one scan of foliage has some planes by chance
 _INLIER_LIMIT = 0.15  # map voxels from a plane
 
@@ -26,10 +25,9 @@ def align_rigidly(
     match: Callable[[Array], Matches],
     voxel_size: float,
     noise: float,
-    keep_position: bool = False,
 ) -> tuple[Array, Constraints, Fit]:
     """The pose that puts points (3, N) on the planes that `match` finds. Unconstrained motions stay as guessed."""
-    pose, damping, levers = guess, np.diag(_DAMPING + keep_position * _PINNED), np.ones(points.shape[1])
+    pose, damping, levers = guess, np.diag(_DAMPING), np.ones(points.shape[1])
     for scale in _ROBUST_SCALES:
         placed = moved_rows(points, pose)
         matches = match(placed)
@@ -42,5 +40,5 @@ def align_rigidly(
         pose = pose @ exp(-np.linalg.solve(equations[:6, :6] + damping, equations[:6, 6]))
     inliers, fit = find_inliers(matches, placed, noise, _INLIER_LIMIT * voxel_size, 0.0, levers)
     constraints, step = find_constraints(points, matches, pose, inliers, False, FIRM_SUPPORT), between(guess, pose)
-    pose = guess @ exp(step - constraints.unobserved(keep_position).projector() @ step)
+    pose = guess @ exp(step - constraints.unconstrained.projector() @ step)
     return pose, constraints, fit

@@ -1,130 +1,207 @@
-"""Testing the gyroscope against the turns that the planes show, before its first use and ever after.
+"""Which explanation of the IMU's readings fits the lidar's motion best: health, or one of the usual faults.
 
-The planes' rates are noisy, so a misfit alone proves little. It is a fault if some cause explains the turns much
-better than the readings as they are, or if it is gross.
+An explanation leaves a mean square misfit. With noise of unknown size, the log-likelihood of one explanation over
+another is half the count of scans times the logarithm of their misfits' ratio. Poor geometry raises every misfit
+alike, and so decides nothing.
 """
 
 import math
 from collections import deque
-from collections.abc import Callable
+from logging import WARNING
 from typing import NamedTuple
 
 import numpy as np
 
 from steam_dicp_ros.core.numerics.rotations import mount_from_pose
+from steam_dicp_ros.core.numerics.se3 import between
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.core.trajectory.curve import Curve
+from steam_dicp_ros.core.runtime.notices import Notices
+from steam_dicp_ros.core.trajectory.curve import Curve, Timeline
 from steam_dicp_ros.core.trajectory.motions import Motions
 from steam_dicp_ros.estimate import ImuState
-from steam_dicp_ros.sensors.imu.samples import RATE, ImuTrack
+from steam_dicp_ros.sensors.imu.samples import FORCE, RATE, ImuTrack
+from steam_dicp_ros.sensors.imu.states import DEVIATIONS, LONGEST_LAG, RATE_OFFSET, STANDARD_GRAVITY
 from steam_dicp_ros.sensors.imu.stream_check import ImuFinding
 
-_FEWEST_SCANS, _PROBATION_SCANS, _MOST_SCANS = 3, 10, 20  # to find it right; to find it wrong; that are compared
-_TEST_PERIOD = 4  # scans between tests once there is a verdict
-_QUIET, _GROSS = 0.002, 0.02  # rad/s RMS: a smaller misfit is none, and a larger one needs no explanation
-_LARGEST_OFFSET = 0.06  # rad/s; a constant difference up to this is the gyroscope's bias
-_CLEARLY_BETTER, _AS_GOOD = 0.5, 1.5  # ratios of misfits
+_DECISIVE = 7.0  # a log-likelihood ratio: odds of a thousand to one
+_MOST_SCANS, _TEST_PERIOD = 20, 4  # that are compared; between two tests once there is a verdict
+_LEAST_RATE_MISFIT, _LEAST_FORCE_MISFIT = 0.003, 0.2  # rad/s and m/s^2: no explanation is asked to do better
 _LAGS = np.linspace(-0.3, 0.3, 31)  # s
-_FREE_SHARE = 0.1  # of an axis may lie in the unobserved turns
 _DEGREES = 180.0 / math.pi
+_GRAVITY_TOLERANCE = 1.3  # a factor on the mean size of the force
+
+
+class GeometryPose(NamedTuple):
+    """Where the planes alone put the lidar in the middle of a scan."""
+
+    stamp_ns: int
+    pose: Array
+    free_turns: Motions  # they say nothing of these
 
 
 class _Turn(NamedTuple):
-    """Over one scan."""
+    """From one scan to the next."""
 
     start_ns: int
     end_ns: int
-    seen: Array  # the mean rate of the trajectory
-    read: Array  # that of the gyroscope
-    observed: Array  # for each axis, whether planes fix the turn about it
-    noise: float  # rad/s, of `seen`
+    seen: Array  # the mean rate, by the planes
+    observed: Array  # the projector onto the turns that they fix
 
 
-class _Cause(NamedTuple):
-    finding: ImuFinding
-    corrected: Callable[[Array, ImuTrack], Array]  # the rates read, as they would be without the fault
+def _evidence(count: int, better: float, worse: float) -> float:
+    """The log-likelihood ratio of two mean square misfits."""
+    return 0.5 * count * math.log(worse / better)
 
 
 class GyroCheck:
     def __init__(self) -> None:
-        self.verdict = ImuFinding(ImuState.TESTING)
+        self.verdict = ImuFinding(ImuState.UNVERIFIED)
         self._turns: deque[_Turn] = deque(maxlen=_MOST_SCANS)
-        self._cause: _Cause | None = None
+        self._last: GeometryPose | None = None
         self._scans = 0
 
-    def update(self, track: ImuTrack, curve: Curve, free_turns: Motions, noise: float) -> None:
-        """With a smoothed scan, whose turn rate is known to `noise` (rad/s) but for `free_turns`."""
-        start_ns, end_ns, observed = curve.timeline.start_ns, curve.timeline.end_ns, np.ones(3, bool)
-        if free_turns.size:
-            observed = (np.linalg.qr(free_turns.twists[:, 3:].T)[0] ** 2).sum(axis=1) < _FREE_SHARE
-        read = track.means(RATE, np.array([track.seconds(start_ns), track.seconds(end_ns)]))[0]
-        self._turns.append(_Turn(start_ns, end_ns, curve.mean_twist()[3:], read, observed, noise))
-        self._scans += 1
-        due = self.verdict.state is ImuState.TESTING or self._scans % _TEST_PERIOD == 0
-        if due and len(self._turns) >= (_PROBATION_SCANS if self.verdict.state.is_fault else _FEWEST_SCANS):
+    def interrupt(self) -> None:
+        """Compare no turn across readings that are known to be bad."""
+        self._last = None
+
+    def update(self, track: ImuTrack, seen: GeometryPose) -> None:
+        last, self._last, self._scans = self._last, seen, self._scans + 1
+        if (
+            last is None
+            or seen.stamp_ns <= last.stamp_ns
+            or track.longest_gap(track.seconds(last.stamp_ns), track.seconds(seen.stamp_ns))
+        ):
+            return
+        observed = np.eye(3)
+        for free in (last.free_turns, seen.free_turns):
+            if free.size and observed.trace() > 0.5:
+                axes, sizes, _ = np.linalg.svd(observed @ np.linalg.qr(free.twists[:, 3:].T)[0], False)
+                observed -= (axes * (sizes > 0.5)) @ axes.T
+        rate = between(last.pose, seen.pose)[3:] / (1e-9 * (seen.stamp_ns - last.stamp_ns))
+        self._turns.append(_Turn(last.stamp_ns, seen.stamp_ns, rate, observed))
+        while track.seconds(self._turns[0].start_ns) < track.times[0]:
+            self._turns.popleft()
+        if len(self._turns) > 2 and (len(self._turns) < _MOST_SCANS // 2 or self._scans % _TEST_PERIOD == 0):
             self._test(track)
 
     def _test(self, track: ImuTrack) -> None:
-        _, _, seen, read, observed, noises = (np.array(column) for column in zip(*self._turns, strict=True))
-        counts = np.maximum(observed.sum(axis=0), 1)
+        starts, ends, seen, observed = (np.array(column) for column in zip(*self._turns, strict=True))
+        edges, total = (np.column_stack([starts, ends]).ravel() - track.origin_ns) * 1e-9, observed.sum(axis=0)
+        to_mean, largest_offset = np.linalg.inv(total + 0.1 * np.eye(3)), 2.0 * DEVIATIONS[RATE_OFFSET]
 
-        def misfit(rates: Array | float, largest_offset: float = _LARGEST_OFFSET) -> float:
-            errors = (seen - rates) * observed
-            offsets = np.minimum(np.maximum(errors.sum(axis=0) / counts, -largest_offset), largest_offset)
-            return math.sqrt(float((((errors - offsets) * observed) ** 2).sum() / counts.sum()))
+        def read(lag: float) -> Array:
+            return track.means(RATE, edges + lag)[::2]
 
-        as_read, motion, noise = misfit(read), misfit(0.0, math.inf), float(noises.min())
-        explains = as_read < _CLEARLY_BETTER * motion
-        if self._cause is not None:
-            if explains and as_read < _CLEARLY_BETTER * misfit(self._cause.corrected(read, track)):
-                self.verdict, self._cause = ImuFinding(ImuState.VERIFIED), None
-            if self.verdict.state is not ImuState.INCONSISTENT:
-                return
-        if as_read > _QUIET + noise and len(seen) >= _PROBATION_SCANS:
-            causes = [_scale(seen, read, observed), self._lag(track, misfit), _axes(seen, read, observed, track)]
-            misfits = [misfit(cause.corrected(read, track)) for cause in causes]
-            limit = min(_CLEARLY_BETTER * as_read, _AS_GOOD * min(misfits), _CLEARLY_BETTER * motion + _QUIET)
-            cause = next((cause for cause, one in zip(causes, misfits, strict=True) if one <= limit), None)
-            if cause is None and as_read > _GROSS + noise and not explains:
-                message = f"the IMU is inconsistent: its rates differ from the lidar's by {as_read:.2g} rad/s"
-                cause = _Cause(ImuFinding(ImuState.INCONSISTENT, message), lambda rates, _: 0.0 * rates)
-            if cause is not None:
-                self.verdict, self._cause = cause.finding, cause
-                self._turns.clear()  # some were drawn towards the gyroscope
-        if self._cause is None and explains and observed.all():
+        def misfit(rates: Array | float, largest: float = largest_offset) -> float:
+            errors = (observed @ (seen - rates)[..., None])[..., 0]
+            errors -= observed @ np.clip(to_mean @ errors.sum(axis=0), -largest, largest)
+            return float((errors**2).sum() / max(total.trace(), 1.0)) + _LEAST_RATE_MISFIT**2
+
+        count, rates = len(seen), read(0.0)
+        healthy, unrelated = misfit(rates), misfit(0.0, math.inf)
+        if self.verdict.state.is_used and _evidence(count, healthy, unrelated / 4.0) > _DECISIVE:
+            self.verdict = ImuFinding(ImuState.VERIFIED)  # no fault could do much better
+            return
+        lags = {lag: misfit(read(lag)) for lag in _LAGS.tolist()}
+        healthy = min(one for lag, one in lags.items() if abs(lag) < LONGEST_LAG)
+        lag, (scale, scaled), (turn, turned) = (
+            min(lags, key=lags.__getitem__),
+            _scale(seen, rates),
+            _axes(seen, rates, track),
+        )
+        message = f"the IMU is inconsistent: its rates differ from the lidar's by {math.sqrt(healthy):.2g} rad/s"
+        # With a price for the freedom that each has.
+        evidence, fault = max(
+            (_evidence(count, misfit(rates / scale), healthy), scaled),
+            (_evidence(count, lags[lag], healthy), _late(lag)),
+            (_evidence(count, misfit(rates @ turn.T), healthy) - 0.5 * _DECISIVE, turned),
+            (_evidence(count, unrelated, healthy), ImuFinding(ImuState.INCONSISTENT, message)),
+        )
+        explained = _evidence(count, healthy, unrelated)
+        if evidence > _DECISIVE:
+            self.verdict = fault
+        elif explained > _DECISIVE and evidence < 0.5 * _DECISIVE:
             self.verdict = ImuFinding(ImuState.VERIFIED)
-        elif self.verdict.state is ImuState.TESTING and len(seen) >= _PROBATION_SCANS:
+        elif self.verdict.state is ImuState.TESTING and count >= _MOST_SCANS // 2:
             self.verdict = ImuFinding(ImuState.UNVERIFIED)
 
-    def _lag(self, track: ImuTrack, misfit: Callable[[Array], float]) -> _Cause:
-        def shifted(track: ImuTrack, lag: float) -> Array:
-            edges = [track.seconds(stamp) + lag for turn in self._turns for stamp in (turn.start_ns, turn.end_ns)]
-            return track.means(RATE, np.array(edges))[::2]
 
-        lag = min(_LAGS, key=lambda one: misfit(shifted(track, one)))
-        message = (
-            f"the IMU is {'late' if lag > 0.0 else 'early'}: its stamps are about {1e3 * abs(lag):.0f} ms off the "
-            "lidar's. Have its driver stamp each sample when it is measured"
-        )
-        return _Cause(ImuFinding(ImuState.LATE, message), lambda _, track: shifted(track, lag))
+def _late(lag: float) -> ImuFinding:
+    message = (
+        f"the IMU is {'late' if lag > 0.0 else 'early'}: its stamps are about {1e3 * abs(lag):.0f} ms off the "
+        "lidar's. Have its driver stamp each sample when it is measured"
+    )
+    return ImuFinding(ImuState.LATE, message)
 
 
-def _scale(seen: Array, read: Array, observed: Array) -> _Cause:
-    seen_size, read_size = (float(np.linalg.norm((one - one.mean(axis=0)) * observed)) + 1e-9 for one in (seen, read))
+def _scale(seen: Array, read: Array) -> tuple[float, ImuFinding]:
+    seen_size, read_size = (float(np.linalg.norm(one - one.mean(axis=0))) + 1e-9 for one in (seen, read))
     scale = read_size / seen_size
     message = f"the IMU is out of scale: it reads {scale:.3g} times the turn rate. Have its driver give rad/s"
     if 0.25 * _DEGREES < scale < 4.0 * _DEGREES:  # when little turns, the ratio is that of two noises
         scale, message = _DEGREES, "the IMU reads in degrees. Have its driver give rad/s"
-    return _Cause(ImuFinding(ImuState.MISSCALED, message), lambda rates, _: rates / scale)
+    return scale, ImuFinding(ImuState.MISSCALED, message)
 
 
-def _axes(seen: Array, read: Array, observed: Array, track: ImuTrack) -> _Cause:
+def _axes(seen: Array, read: Array, track: ImuTrack) -> tuple[Array, ImuFinding]:
     """The rotation or reflection that fits best, by Procrustes' method."""
-    left, _, right = np.linalg.svd(((seen - seen.mean(axis=0)) * observed).T @ (read - read.mean(axis=0)))
+    left, _, right = np.linalg.svd((seen - seen.mean(axis=0)).T @ (read - read.mean(axis=0)))
     turn, mount = left @ right, track.mount.copy()
     mount[:3, :3] = turn @ mount[:3, :3]
     cure = "They seem to be mirrored: check the signs in its driver"
     if np.linalg.det(turn) > 0.0:
         cure = f"Check TF, or set imu_mount, which may be near {(np.round(mount_from_pose(mount), 1) + 0.0).tolist()}"
-    message = f"the IMU is misaligned: its axes are not where its mount says. {cure}"
-    return _Cause(ImuFinding(ImuState.MISALIGNED, message), lambda rates, _: rates @ turn.T)
+    return turn, ImuFinding(
+        ImuState.MISALIGNED, f"the IMU is misaligned: its axes are not where its mount says. {cure}"
+    )
+
+
+class ForceCheck:
+    """The accelerometer's unit, from the size of gravity, and its sign, from the lidar's accelerations."""
+
+    def __init__(self, is_needed: bool) -> None:
+        self._is_needed, self._notices = is_needed, Notices()
+        self._unit, self._sign, self.is_verified = 0.0, 1.0, False
+        self._size, self._seconds = 0.0, 0.0
+        self._pairs: deque[Array] = deque(maxlen=5 * _MOST_SCANS)  # the acceleration seen and the force read
+
+    @property
+    def scale(self) -> float:
+        """From the readings to m/s^2. 0 if they are not to be used."""
+        return self._unit * self._sign
+
+    def weigh(self, track: ImuTrack, timeline: Timeline) -> None:
+        """Take the size of the force in this time."""
+        force = track.means(FORCE, np.array([track.seconds(timeline.start_ns), track.seconds(timeline.end_ns)]))[0]
+        self._seconds = min(self._seconds + timeline.seconds, 10.0)
+        self._size += min(timeline.seconds / self._seconds, 1.0) * (math.hypot(*force) - self._size)
+        fitting = (
+            unit
+            for unit in (1.0, STANDARD_GRAVITY)
+            if 1.0 / _GRAVITY_TOLERANCE < unit * self._size / STANDARD_GRAVITY < _GRAVITY_TOLERANCE
+        )
+        self._unit = next(fitting, 0.0)
+        if not self._unit and (self._size or self._is_needed):
+            message = f"the accelerometer reads {self._size:.2g} m/s^2, not gravity, so it is not used"
+            message += ", and the odometry frame is not levelled" * self._is_needed
+            self._notices.once(WARNING, f"{message}. Have its driver give the raw force", "gravity")
+
+    def update(self, track: ImuTrack, curve: Curve) -> None:
+        if not self._unit or self.is_verified:
+            return
+        (poses, rates), timeline = curve.knots, curve.timeline
+        force = track.means(FORCE, np.array([track.seconds(timeline.start_ns), track.seconds(timeline.end_ns)]))[0]
+        first, last = poses[0, :3, :3], poses[-1, :3, :3]
+        change = (last @ rates[-1, :3] - first @ rates[0, :3]) / timeline.seconds
+        self._pairs.append(np.array([change, 0.5 * self._unit * (first + last) @ force]))
+        if len(self._pairs) % _TEST_PERIOD:
+            return
+        seen, read = np.moveaxis(np.array(self._pairs) - np.mean(self._pairs, axis=0), 1, 0)  # without gravity
+        right, opposite = (float(np.mean((seen - sign * read) ** 2)) + _LEAST_FORCE_MISFIT**2 for sign in (1, -1))
+        evidence = _evidence(len(seen), right, opposite)
+        self.is_verified = abs(evidence) > _DECISIVE
+        if evidence < -_DECISIVE:
+            self._sign = -1.0
+            self._notices.once(
+                WARNING, "the accelerometer has the opposite sign: at rest it must read +9.81 upwards. It is corrected"
+            )

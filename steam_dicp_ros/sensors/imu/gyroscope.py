@@ -3,110 +3,44 @@
 For readings g, the turn rate is (I - gain) g(t + lag) - offset. The gain holds scale errors and a slight misalignment.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.se3 import between
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
-from steam_dicp_ros.core.solver.segment import Factor
-from steam_dicp_ros.core.trajectory.curve import Curve, Timeline
-from steam_dicp_ros.core.trajectory.knots import LEVER
-from steam_dicp_ros.core.trajectory.motions import Motions
-from steam_dicp_ros.sensors.frame import Frame
 from steam_dicp_ros.sensors.imu.samples import HELD_PERIODS, RATE, ImuTrack
-from steam_dicp_ros.sensors.measurement import BiasPrior, Measurement, ScanContext
+from steam_dicp_ros.sensors.imu.states import BIAS_SIZE, GAIN, LAG, RATE_OFFSET
 
-_OFFSET, _GAIN, _LAG, BIAS_SIZE = 0, 3, 12, 13  # where each starts among the bias states; the gain is row by row
-_COUNTS = (3, 9, 1)
-_DEVIATIONS = np.repeat([0.03, 0.005, 0.005], _COUNTS)  # rad/s, a share, s: those of a cheap sensor, uncalibrated
-_WANDER = np.repeat([3e-5, 1e-5, 1e-5], _COUNTS)  # the same per sqrt(s), as it warms up
-_LONGEST_LAG = 0.03  # s; more is a fault
-# Where the planes insist on another turn in a scan, by this angle (rad) plus this share of it, the gyroscope yields.
-_TOLERANCE, _RELATIVE_TOLERANCE = 0.002, 0.03
-_NOISE_FACTOR = 8.0  # times the variance: the planes take the map as exact, and understate theirs by as much
-_LONGEST_STEP = 0.02  # s, over which a rotation is integrated as if its axis stood still
+_SMOOTHING = 0.06  # s to either side; the trajectory follows what is left, and no vibration
 
 
-class GyroFactor(Factor):
-    measures_turn_rate = True
-
-    def __init__(self, track: ImuTrack, noise_power: float, timeline: Timeline, bias: Array, bias_slice: slice) -> None:
-        """The readings are taken at the lag in `bias`, and as linear in any change of it."""
-        count, lag = timeline.intervals * timeline.spans, _lag_of(bias)
-        self._span, self._noise_power, self.bias_slice = timeline.seconds / count, noise_power, bias_slice
-        start = track.seconds(timeline.start_ns) + lag
-        covered = int((track.times[-1] + HELD_PERIODS * track.period - start) / self._span + 0.5)
-        # Over half spans, with one more at each end, so that the slope of each span's mean is centred on it.
-        halves = track.means(RATE, start + 0.5 * self._span * np.arange(-1, 2 * min(max(covered, 0), count) + 2))
-        at_nodes = 0.5 * (halves[::2] + halves[1::2])
-        self._slopes = (at_nodes[1:] - at_nodes[:-1]) / self._span
-        self._without_lag = 0.5 * (halves[1:-1:2] + halves[2:-1:2]) - lag * self._slopes
-        # Straight lines between samples flatten a vibration, by period^2 / 12 times its second derivative.
-        rises = (halves[1::2] - halves[::2]) / (0.5 * self._span)
-        self._without_lag -= min(track.period, 2.0 * self._span) ** 2 / 12.0 * (rises[1:] - rises[:-1]) / self._span
-
-    def measured(self, bias: Array) -> Array:
-        """The mean rate over each span between two nodes, in the lidar's axes."""
-        return self._without_lag + _lag_of(bias) * self._slopes
-
-    def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
-        add_gyro(
-            system, curve.nodes.poses, curve.nodes.pose_jacobians, self.measured(bias), self._slopes, bias, self._span,
-            _NOISE_FACTOR * self._noise_power, prediction_sigma / LEVER,
-        )  # fmt: skip
-
-
-class Gyroscope(Measurement):
-    def __init__(self, config: Config) -> None:
-        super().__init__(config)
-        self._trusted = self._relearn = False
-        self._bias = np.zeros(BIAS_SIZE)
-
-    @classmethod
-    def create(cls, config: Config) -> Sequence[Measurement]:
-        return [cls(config)] if config.use_imu else []
-
-    def trust(self, trusted: bool) -> None:
-        """What a faulty gyroscope taught of its bias is unlearned."""
-        self._relearn, self._trusted = self._relearn or (self._trusted and not trusted), trusted
-
-    def bias_prior(self, frame: Frame) -> BiasPrior:
-        return self.last_bias or BiasPrior.around_zero(np.diag(_DEVIATIONS**2))
-
-    def bias_wander(self, bias: Array, seconds: float, unchecked: Motions) -> Array:
-        variances, self._relearn = _WANDER**2 * seconds + self._relearn * _DEVIATIONS**2, False
-        return np.diag(variances)
-
-    def factor(self, context: ScanContext) -> GyroFactor | None:
-        imu, self._bias = context.frame.imu, context.bias
-        if not self._trusted or imu is None or imu.track is None:
-            return None
-        return GyroFactor(imu.track, imu.noise_power, context.timeline, context.bias, self.bias_slice)
-
-    def turn_rates(self, track: ImuTrack | None, start_ns: int, end_ns: int, count: int = 0) -> Array | None:
-        """Corrected rates over `count` equal parts of that time, or over enough of them to integrate.
-
-        None if the gyroscope is not trusted or has a gap there.
-        """
-        if track is None or not self._trusted or end_ns <= start_ns:
-            return None
-        bias, start, end = self._bias, track.seconds(start_ns), track.seconds(end_ns)
-        if track.longest_gap(start, end):
-            return None
-        count = count or int((end - start) / _LONGEST_STEP) + 1
-        rates = track.means(RATE, start + _lag_of(bias) + (end - start) / count * np.arange(count + 1))
-        return rates - rates @ bias[_GAIN:_LAG].reshape(3, 3).T - bias[:_GAIN]
-
-
-def _lag_of(bias: Array) -> float:
-    return min(max(float(bias[_LAG]), -_LONGEST_LAG), _LONGEST_LAG)
+def span_rates(track: ImuTrack, start: float, span: float, count: int) -> tuple[Array, Array]:
+    """The mean rate in those of `count` spans that the samples reach, and the smooth rate at every node."""
+    covered = min(max(int((track.times[-1] + HELD_PERIODS * track.period - start) / span + 0.5), 0), count)
+    nodes = start + span * np.arange(count + 1)
+    return track.means(RATE, nodes)[:covered], _smoothed(track.times, track.readings, nodes) @ track.mount[:3, :3].T
 
 
 @kernel
-def gyro_errors(node_poses: Array, measured: Array, bias: Array, span: float) -> tuple[Array, Array]:
+def _smoothed(times: Array, readings: Array, nodes: Array) -> Array:
+    """The rates around each of `nodes`, under a bell."""
+    rates, first = np.zeros((len(nodes), 3)), len(times) - 1
+    while first > 0 and times[first] > nodes[0] - _SMOOTHING:
+        first -= 1
+    for node in range(len(nodes)):
+        total = 0.0
+        for n in range(first, len(times)):
+            weight = max(1.0 - ((times[n] - nodes[node]) / _SMOOTHING) ** 2, 1e-3) ** 3
+            total += weight
+            for i in range(3):
+                rates[node, i] += weight * readings[n, i]
+        for i in range(3):
+            rates[node, i] /= total
+    return rates
+
+
+@kernel
+def gyro_errors(node_poses: Array, measured: Array, smooth: Array, bias: Array, span: float) -> tuple[Array, Array]:
     """e = w + offset - (I - gain) measured (rad/s) for each span, and w = log(R_start' R_end) / span."""
     errors, rates, per_interval = np.empty(measured.shape), np.empty(measured.shape), node_poses.shape[1] - 1
     for n in range(len(measured)):
@@ -114,9 +48,9 @@ def gyro_errors(node_poses: Array, measured: Array, bias: Array, span: float) ->
         step = between(node_poses[knot, node], node_poses[knot, node + 1])
         for i in range(3):
             rates[n, i] = step[3 + i] / span
-            errors[n, i] = rates[n, i] + bias[_OFFSET + i] - measured[n, i]
+            errors[n, i] = rates[n, i] + bias[RATE_OFFSET + i] - measured[n, i]
             for j in range(3):
-                errors[n, i] += bias[_GAIN + 3 * i + j] * measured[n, j]
+                errors[n, i] += bias[GAIN + 3 * i + j] * 0.5 * (smooth[n, j] + smooth[n + 1, j])
     return errors, rates
 
 
@@ -126,29 +60,19 @@ def add_gyro(
     node_poses: Array,
     pose_jacobians: Array,
     measured: Array,
-    slopes: Array,
+    smooth: Array,
     bias: Array,
     span: float,
-    noise_power: float,
-    turn_sigma: float,
+    power: float,
+    vibration: float,
 ) -> None:
-    """The factor of `gyro_errors`; `measured` changes with the lag at `slopes`.
+    """The factor of `gyro_errors`, for noise of this `power` (rad^2/s), and `vibration` of this variance (rad/s)^2.
 
-    The scan's turn may still be `turn_sigma` (rad) off.
     Between two knots, only the errors' mean teaches the bias: their deviations from it are mostly vibration.
     """
     per_interval, columns, last = node_poses.shape[1] - 1, pose_jacobians.shape[3], len(system)
-    errors, rates = gyro_errors(node_poses, measured, bias, span)
-    square_miss = square_turn = 0.0
-    for i in range(3):
-        miss = turn = 0.0
-        for n in range(len(errors)):
-            miss, turn = miss + span * errors[n, i], turn + span * rates[n, i]
-        square_miss, square_turn = square_miss + miss * miss, square_turn + turn * turn
-    square_tolerance = _TOLERANCE**2 + _RELATIVE_TOLERANCE**2 * square_turn + turn_sigma**2
-    power = noise_power + turn_sigma**2 / (span * len(node_poses) * per_interval)
-    weight = span / power / (1.0 + square_miss / square_tolerance) ** 2  # Geman and McClure's, for the whole scan
-
+    errors, rates = gyro_errors(node_poses, measured, smooth, bias, span)
+    weight = span / power
     rows, mean = np.empty((per_interval, last + 1)), np.empty(last + 1)
     for knot in range(len(node_poses)):
         first, count = knot * columns // 2, min(per_interval, len(errors) - knot * per_interval)
@@ -169,21 +93,21 @@ def add_gyro(
                 rows[node, last] = errors[n, i]
                 mean[last] += errors[n, i] / count
                 for axis in range(3):
-                    mean[last - BIAS_SIZE + _GAIN + 3 * i + axis] += measured[n, axis] / count
-                    mean[last - BIAS_SIZE + _LAG] += (
-                        (bias[_GAIN + 3 * i + axis] - (i == axis)) * slopes[n, axis] / count
+                    mean[last - BIAS_SIZE + GAIN + 3 * i + axis] += (
+                        0.5 * (smooth[n, axis] + smooth[n + 1, axis]) / count
                     )
+                mean[last - BIAS_SIZE + LAG] -= (smooth[n + 1, i] - smooth[n, i]) / (span * count)
             for node in range(count):
                 for c in range(first, first + columns):
                     rows[node, c] -= mean[c]
                 rows[node, last] -= mean[last]
-                _add_row(system, rows[node], weight)
-            mean[last - BIAS_SIZE + _OFFSET + i] = 1.0
-            _add_row(system, mean, weight * count)
+                add_row(system, rows[node], weight * power / (power + vibration * span))
+            mean[last - BIAS_SIZE + RATE_OFFSET + i] = 1.0
+            add_row(system, mean, weight * count)
 
 
 @kernel
-def _add_row(system: Array, row: Array, weight: float) -> None:
+def add_row(system: Array, row: Array, weight: float) -> None:
     """`row` is the Jacobian of one error, then that error."""
     for a in range(len(system)):
         if row[a] != 0.0:

@@ -1,5 +1,6 @@
 """An IMU's samples: the buffer of recent ones, and the readings over some time, taken as linear between them."""
 
+import math
 import threading
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ HELD_PERIODS = 1.5  # the last sample stands for this long
 _HISTORY = 15.0  # s before the newest scan: longer than a gap that is worth bridging
 _FIRST_CAPACITY, _MOST_SAMPLES = 4096, 1_000_000  # the second bounds the memory while no scans come
 _RESTART_JUMP = 1.0  # s back in time: a looped bag, a step of the clock, or the end of a wild stamp
+_LONGEST_REPEAT = 0.0125  # s; a driver that polls faster than its sensor sends each reading several times
+_SPIKE = 10.0  # times the usual change from one sample to the next
 _PERIOD_SAMPLES = 16  # the median of their spacing is the period, even if some were lost
 
 
@@ -66,7 +69,7 @@ def interval_means(times: Array, values: Array, edges: Array) -> Array:
 
 
 class ImuBuffer:
-    """Rows are only ever appended, and a full array is replaced, so a track is a view that never changes."""
+    """Rows are only ever appended, and a full array is replaced, so a track is a view that needs no lock."""
 
     def __init__(self, mount: Array) -> None:
         self.mount = mount  # T_lidar_imu
@@ -77,9 +80,12 @@ class ImuBuffer:
         with self._lock:
             self._origin_ns, self._count, self._needed_from = 0, 0, -np.inf
             self._times, self._readings = np.empty(0), np.empty((0, 6))
+            self._before: tuple[float, ...] = ()  # the last two readings
+            self._last: tuple[float, ...] = ()
+            self._usual_jump = 0.0
 
     def add(self, sample: ImuSample) -> None:
-        """A sample that repeats a stamp, is out of order or has no finite rate is dropped."""
+        """A sample that repeats a stamp or a reading, is out of order or has no finite rate is dropped."""
         if (readings := sample.readings()) is None:
             return
         with self._lock:
@@ -88,12 +94,14 @@ class ImuBuffer:
             if step < -_RESTART_JUMP or step > _HISTORY:
                 self._origin_ns, self._needed_from, time = sample.stamp_ns, -np.inf, 0.0
                 self._keep_from(self._count)
-            elif step <= 0.0:
+                self._before = self._last = readings
+            elif step <= 0.0 or (step < _LONGEST_REPEAT and readings == self._last):
                 return
             elif self._count == len(self._times):
                 self._keep_from(max(int(self._times.searchsorted(self._needed_from)), self._count - _MOST_SAMPLES))
             self._times[self._count], self._readings[self._count] = time, readings
             self._count += 1
+            self._smooth_spike(readings)
 
     def newest_ns(self) -> int | None:
         with self._lock:
@@ -115,6 +123,18 @@ class ImuBuffer:
         recent = times[-_PERIOD_SAMPLES:]
         steps = sorted((recent[1:] - recent[:-1]).tolist())
         return ImuTrack(origin_ns, times, readings, self.mount, steps[len(steps) // 2])
+
+    def _smooth_spike(self, after: tuple[float, ...]) -> None:
+        """Replace the sample before the newest, if its rate lies far from both its neighbours' and they agree."""
+        before, middle = self._before, self._last
+        self._before, self._last = middle, after
+        jump = min(math.dist(middle[:3], before[:3]), math.dist(middle[:3], after[:3]))
+        usual = max(math.dist(before[:3], after[:3]), self._usual_jump)
+        if jump > _SPIKE * usual and self._count > _PERIOD_SAMPLES:
+            self._before = self._readings[self._count - 2] = tuple(
+                0.5 * (a + b) for a, b in zip(before, after, strict=True)
+            )
+        self._usual_jump += (min(jump, _SPIKE * usual) - self._usual_jump) / _PERIOD_SAMPLES
 
     def _keep_from(self, first: int) -> None:
         kept = self._count - first

@@ -7,14 +7,28 @@ import numpy as np
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.estimate import ImuState
-from steam_dicp_ros.sensors.imu.samples import HELD_PERIODS, RATE, ImuTrack
+from steam_dicp_ros.sensors.imu.samples import FORCE, HELD_PERIODS, RATE, ImuTrack, interval_means
 
 _OTHER_CLOCK = 1.0  # s; no transport delays a sample by more
 _LONGEST_SEGMENT_NS = 10**9  # after a longer pause, a scan begins a new window
 _CLIPPED_SAMPLES = 3  # of a scan at the very same largest value; noise leaves one
 _LEAST_RANGE = 0.1  # rad/s; slower, equal values come from coarse steps, not from a limit
-_NOISE_SAMPLES, _NOISE_GAIN = 12, 0.1  # the last ones measure the noise, at this weight in its running mean
-_LEAST_NOISE = 1e-4  # rad/sqrt(s); a gyroscope that filters its readings looks quieter than it is
+# Noise is measured on means over short bins, at the frequencies that the window integrates away.
+_BIN, _BINS, _BAND = 0.01, 128, slice(4, 26)  # s; a count; 3 to 20 Hz
+_SHAKING = 16  # the first of those above 12 Hz
+_QUIET_SHARE = 0.25  # of that band is taken to hold neither motion nor vibration
+_NOISE_PERIOD_NS = 500_000_000
+
+
+class ImuNoise(NamedTuple):
+    """The power of white noise, and the vibration."""
+
+    rate: float  # rad^2/s
+    force: float  # m^2/s^3
+    vibration: float = 0.0  # (rad/s)^2, the variance of the rate at higher frequencies than the trajectory follows
+
+
+_LEAST_NOISE = ImuNoise(1e-4**2, 5e-3**2)  # a sensor that filters its readings looks quieter than it is
 
 
 class ImuFinding(NamedTuple):
@@ -25,15 +39,16 @@ class ImuFinding(NamedTuple):
 class ScanImu(NamedTuple):
     """The IMU as one scan finds it."""
 
-    track: ImuTrack | None  # None if there is a fault
+    track: ImuTrack | None
     fault: ImuFinding | None = None
-    noise_power: float = 0.0  # rad^2/s
+    noise: ImuNoise = _LEAST_NOISE
 
 
 class StreamCheck:
     def __init__(self) -> None:
         self._newest_ns: int | None = None
-        self._peaks, self._noise_power, self._last_end_ns = np.zeros(3), 0.0, 0
+        self._peaks, self._last_end_ns = np.zeros(3), 0
+        self._noise, self._measured_ns = _LEAST_NOISE, -_NOISE_PERIOD_NS
 
     def examine(self, track: ImuTrack | None, start_ns: int, end_ns: int) -> ScanImu:
         """For a scan from `start_ns` to `end_ns`. The time since the scan before belongs to it."""
@@ -51,9 +66,9 @@ class StreamCheck:
             return ScanImu(None, ImuFinding(ImuState.SATURATED, f"the IMU saturates at {clipped:.3g} rad/s"))
         if not changes:
             return ScanImu(None, ImuFinding(ImuState.ABSENT, "the IMU is frozen: its rates do not change"))
-        power = _white_variance(track.readings) * track.period
-        self._noise_power += (_NOISE_GAIN if self._noise_power else 1.0) * (power - self._noise_power)
-        return ScanImu(track, None, max(self._noise_power, _LEAST_NOISE**2))
+        if abs(end_ns - self._measured_ns) >= _NOISE_PERIOD_NS or track.times[-1] - track.times[0] < _BIN * _BINS:
+            self._noise, self._measured_ns = noise_floor(track), end_ns
+        return ScanImu(track, None, self._noise)
 
     def _about_times(self, track: ImuTrack, start: float, end: float) -> ImuFinding | None:
         newest_ns = track.origin_ns + round(track.times[-1] * 1e9)
@@ -90,13 +105,17 @@ def _survey(readings: Array, count: int, peaks: Array) -> tuple[bool, float]:
     return changes, limit
 
 
-@kernel
-def _white_variance(readings: Array) -> float:
-    """Of one rate on its quietest axis, from third differences: those of white noise have 20 times its variance."""
-    first, least = max(len(readings) - _NOISE_SAMPLES, 3), np.inf
-    for axis in range(3):
-        rates, total = readings[:, axis], 0.0
-        for n in range(first, len(readings)):
-            total += (rates[n] - 3.0 * rates[n - 1] + 3.0 * rates[n - 2] - rates[n - 3]) ** 2
-        least = min(least, total / (20.0 * max(len(readings) - first, 1)))
-    return least
+def noise_floor(track: ImuTrack) -> ImuNoise:
+    """From the quietest part of the recent readings' spectrum: vibration fills narrow lines, and motion the low end."""
+    bins = min(int((track.times[-1] - track.times[0]) / _BIN), _BINS)
+    if bins < _BINS // 16:
+        return _LEAST_NOISE
+    means, taper = (
+        interval_means(track.times, track.readings, track.times[-1] + _BIN * np.arange(-bins, 1)),
+        np.hanning(bins),
+    )
+    spectrum = np.abs(np.fft.rfft(taper[:, None] * (means - means.mean(axis=0)), _BINS, axis=0)) ** 2
+    powers = _BIN * spectrum[_BAND] / (taper @ taper) / -np.log(1.0 - _QUIET_SHARE)  # that of noise is exponential
+    floors = (np.sort(powers[:, part], axis=None)[int(_QUIET_SHARE * 3 * len(powers))] for part in (RATE, FORCE))
+    rate, force = (max(float(floor), least) for floor, least in zip(floors, _LEAST_NOISE[:2], strict=True))
+    return ImuNoise(rate, force, 2.0 * float(spectrum[_SHAKING:, RATE].sum()) / (3 * _BINS * float(taper @ taper)))

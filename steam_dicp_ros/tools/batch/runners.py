@@ -31,7 +31,8 @@ def run_on_dask(tasks: Sequence[Task], address: str) -> Iterator[tuple[Task, str
         raise InputError(
             "--scheduler needs Dask: install this package with its extra, as in pip install '.[cluster]'"
         ) from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)  # it logs a traceback for each broken connection
+    for name in ("distributed", "distributed.client"):  # they log a traceback for each broken connection
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     try:
         client = distributed.Client(address, timeout=_CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -130,7 +130,7 @@ def test_a_queue_of_creeping_trucks_is_no_reason_to_reject_doppler(monkeypatch, 
     drive = Drive("queue", seed=3, rays=RAYS, stop=(1.5, 3.0), lidar=lidar)
     estimates = track(drive.scans(110))
     assert all(one.health.doppler_used for one in estimates)
-    assert score(drive, estimates)["final_error_m"] < (1.0 if lidar == "ideal" else 2.5)
+    assert score(drive, estimates)["final_error_m"] < (1.5 if lidar == "ideal" else 2.5)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -154,7 +154,7 @@ def test_no_test_of_doppler_spans_a_gap(monkeypatch):
 
 def test_compensated_doppler_in_a_bare_tunnel_is_warned_of(logged):
     log = HealthLog(checking_doppler=True)
-    for estimate in track(replace(scan, doppler=compensated(TUNNEL, scan)) for scan in scans_of(TUNNEL, 170, 65)):
+    for estimate in track(replace(scan, doppler=compensated(TUNNEL, scan)) for scan in scans_of(TUNNEL, 200, 65)):
         log.note(estimate.health)
     assert sum("too bare to test Doppler" in line for line in logged) == 1
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from steam_dicp_ros import Config, ConfigError, Odometry, Scan
+from steam_dicp_ros import Config, ConfigError, ImuSample, Odometry, Scan
 from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.core.numerics.se3 import between
 from support.clouds import point_time_ns
@@ -43,7 +43,7 @@ def shifted(seconds):
 def test_it_starts_while_moving_and_holds_the_heading_on_bare_ground():
     scans = SCANS[:25] + [ground_only(scan) for scan in SCANS[25:]]
     alone, fused = track(scans), track_with_imu(scans, mounted(SAMPLES, TURNED), imu_mount=TURNED)
-    assert imu_states(fused)[0] == "testing" and set(imu_states(fused)[15:]) == {"verified"}
+    assert imu_states(fused)[0] == "unverified" and set(imu_states(fused)[15:]) == {"verified"}
     assert states_of(alone)[-1] == "degraded" and set(states_of(fused)[1:]) == {"tracking"}
     assert turn_error(fused) < min(0.1, 0.5 * turn_error(alone))
 
@@ -191,10 +191,10 @@ def test_a_new_map_keeps_the_gyroscopes_bias():
     odometry = Odometry(Config(use_imu=True))
     list(estimates_with_imu(odometry, SCANS[:35], with_rates(SAMPLES, lambda rate: rate + 0.015)))
     tracker = odometry._estimator._tracker
-    learned = tracker._window.bias[tracker.gyroscope.bias_slice][:3]
+    learned = tracker._window.bias[tracker.imu.bias_slice][:3]
     tracker.begin_map(tracker.segments[-1].frame, np.eye(4), tracker.newest_state().twist)
     assert np.linalg.norm(learned) > 0.01
-    np.testing.assert_allclose(tracker._window.bias[tracker.gyroscope.bias_slice][:3], learned, atol=0.001)
+    np.testing.assert_allclose(tracker._window.bias[tracker.imu.bias_slice][:3], learned, atol=0.001)
 
 
 def test_the_imu_keeps_its_state_while_a_stamp_is_in_doubt():
@@ -203,3 +203,24 @@ def test_the_imu_keeps_its_state_while_a_stamp_is_in_doubt():
     before = list(estimates_with_imu(odometry, scans[:20], SAMPLES))[-1].health
     health = odometry.process(scans[20]).health
     assert health.stamp_in_doubt and health.imu is before.imu and health.imu.is_used
+
+
+def test_the_accelerometer_carries_the_position_of_a_covered_lidar():
+    scans = [Scan(scan.stamp_ns, scan.points[:0]) if n >= 30 else scan for n, scan in enumerate(SCANS)]
+    gyroscope = [ImuSample(one.stamp_ns, one.angular_velocity) for one in SAMPLES]
+    whole, without = (score(STREETS, track_with_imu(scans, one))["final_error_m"] for one in (SAMPLES, gyroscope))
+    assert whole < min(0.15, 0.5 * without)
+
+
+def test_spikes_and_repeated_readings_do_no_harm():
+    samples = [
+        replace(one, angular_velocity=(3.0, -2.0, 1.0)) if n % 97 == 50 else one for n, one in enumerate(SAMPLES)
+    ]
+    samples = [replace(one, stamp_ns=one.stamp_ns + late) for one in samples for late in (0, 2_000_000)]
+    estimates = track_with_imu(SCANS, samples)
+    assert imu_states(estimates)[-1] == "verified" and turn_error(estimates) < 0.05
+
+
+def test_an_accelerometer_with_the_opposite_sign_never_turns_the_frame_over():
+    samples = [replace(one, linear_acceleration=-np.array(one.linear_acceleration)) for one in SAMPLES]
+    assert poses_of(track_with_imu(SCANS, samples, level_with_gravity=True))[:, 2, 2].min() > 0.99

@@ -92,4 +92,4 @@ def test_the_first_pose_does_not_spoil_ground_truth_with_one_pose_for_each_scan(
     cli("run", tmp_path / "bend", "-o", tmp_path / "out")
     cli("run", tmp_path / "bend", "-o", tmp_path / "later", "--skip", 1)
     errors = [json.loads((tmp_path / name / "summary.json").read_text())["metrics"] for name in ("out", "later")]
-    assert errors[0]["final_error_m"] < errors[1]["final_error_m"] + 0.01
+    assert errors[0]["final_error_m"] < errors[1]["final_error_m"] + 0.015

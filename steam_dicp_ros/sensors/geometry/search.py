@@ -1,0 +1,124 @@
+"""Finding where a scan fits the map, when its predicted pose may be further off than a registration reaches.
+
+Guesses are drawn from the prediction's covariance. All are aligned at once, rigidly and on a few points, and the
+worse half is dropped after each step.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from steam_dicp_ros.core.numerics.elimination import back_substitute, eliminate
+from steam_dicp_ros.core.numerics.se3 import exp, log, matmul
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
+from steam_dicp_ros.core.trajectory.knots import LEVER
+from steam_dicp_ros.sensors.geometry.fit import commonest_normal, stands_out
+from steam_dicp_ros.sensors.geometry.planes import OFFSET, PLANARITY, VARIANCE, Matches
+
+SEARCH_POINTS = 300
+_UNLIKELY = 20.0  # squared deviations
+REACH = 0.5  # map voxels: a registration finds a pose that is this far off
+_SCALES = (0.6, 0.45, 0.3, 0.2, 0.15, 0.1, 0.07)  # map voxels: the robust cost's width, at each step
+_FEWEST_GUESSES, _MOST_GUESSES, _FINALISTS = 32, 512, 3
+_NORMAL_DRAWS = (
+    np.random.default_rng(0).normal(size=(_MOST_GUESSES, 6))
+    * 1.3
+    * (np.random.default_rng(1).random((_MOST_GUESSES, 6)) < 0.5)
+)
+
+
+def search(
+    points: Array,
+    shares: Array,
+    pose: Array,
+    covariance: Array,
+    match: Callable[[Array], Matches],
+    voxel_size: float,
+    centres: Array | None = None,
+) -> list[Array]:
+    """The likeliest steps from `pose` that put points (3, N) on the planes that `match` finds, the best first.
+
+    Each point moves by its share of a step. Guesses lie around the steps `centres` (k, 6), or else around zero.
+    """
+    levers = np.repeat([1.0, LEVER * voxel_size], 3)
+    variances, axes = np.linalg.eigh(covariance * np.outer(levers, levers))
+    deviations = np.sqrt(np.maximum(variances, 0.0))
+    count = int(
+        np.clip(8 * np.prod(np.maximum(deviations / (REACH * voxel_size), 1.0)), _FEWEST_GUESSES, _MOST_GUESSES)
+    )
+    steps = (_NORMAL_DRAWS[:count] * deviations) @ axes.T / levers
+    centres = np.zeros((1, 6)) if centres is None else centres
+    steps[: len(centres)] = 0.0
+    steps += centres[np.arange(count) % len(centres)]
+    whitening = levers[:, None] * axes / np.hypot(deviations, REACH * voxel_size)
+    damping = levers**2 / voxel_size**2
+    for index, scale in enumerate(_SCALES):
+        placed = _place(points, shares, pose, steps)
+        matches = match(placed)
+        normal = commonest_normal(matches.rows)
+        scores = _align(points, shares, pose, steps, placed, matches.rows, normal, scale * voxel_size, damping)
+        surprises = (((steps[:, None] - centres) @ whitening) ** 2).sum(axis=2).min(axis=1)
+        scores, steps = (scores - surprises)[surprises < _UNLIKELY], steps[surprises < _UNLIKELY]
+        steps = steps[
+            np.argsort(-scores, kind="stable")[: max(len(steps) // (2 if index else 1), _FEWEST_GUESSES // 4)]
+        ]
+    distinct: list[Array] = []
+    for step in steps:
+        if all(np.linalg.norm((step - other) * levers) > REACH * voxel_size for other in distinct):
+            distinct.append(step)
+    return distinct[:_FINALISTS]
+
+
+@kernel
+def _place(points: Array, shares: Array, pose: Array, steps: Array) -> Array:
+    """The points after each step in turn, in the map's frame."""
+    count = len(shares)
+    placed = np.empty((3, len(steps) * count))
+    for guess in range(len(steps)):
+        moved = matmul(pose, exp(steps[guess]))
+        for i in range(3):
+            for n in range(count):
+                x, y, z = points[0, n], points[1, n], points[2, n]
+                before = pose[i, 0] * x + pose[i, 1] * y + pose[i, 2] * z + pose[i, 3]
+                after = moved[i, 0] * x + moved[i, 1] * y + moved[i, 2] * z + moved[i, 3]
+                placed[i, guess * count + n] = before + shares[n] * (after - before)
+    return placed
+
+
+@kernel
+def _align(
+    points: Array, shares: Array, pose: Array, steps: Array, placed: Array, matches: Array, normal: Array,
+    scale: float, damping: Array,
+) -> Array:  # fmt: skip
+    """Improve each of `steps` by one step of Gauss-Newton. Returns how well each fitted before that."""
+    count, scores, row, system = len(shares), np.zeros(len(steps)), np.empty(7), np.empty((6, 7))
+    for guess in range(len(steps)):
+        step = exp(steps[guess])
+        moved = matmul(pose, step)
+        system.fill(0.0)
+        for n in range(count):
+            m = guess * count + n
+            if matches[PLANARITY, m] > 0.0:
+                row[6] = -matches[OFFSET, m]
+                for i in range(3):
+                    row[6] += matches[i, m] * placed[i, m]
+                    row[i] = shares[n] * (
+                        moved[0, i] * matches[0, m] + moved[1, i] * matches[1, m] + moved[2, i] * matches[2, m]
+                    )
+                for i in range(3):
+                    j, k = (i + 1) % 3, (i + 2) % 3
+                    row[3 + i] = points[j, n] * row[k] - points[k, n] * row[j]
+                variance = matches[VARIANCE, m] + scale * scale
+                fit = variance / (variance + row[6] * row[6])
+                scores[guess] += fit * fit * stands_out(matches, m, normal) - 0.5 * (1.0 - fit)
+                for i in range(6):
+                    for j in range(i, 7):
+                        system[i, j] += fit * fit / variance * row[i] * row[j]
+        for i in range(6):
+            system[i, i] += damping[i]
+        eliminate(system, 6)
+        better = log(matmul(step, exp(back_substitute(system, row[:0]))))
+        for i in range(6):
+            steps[guess, i] = better[i]
+    return scores
