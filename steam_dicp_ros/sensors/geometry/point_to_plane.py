@@ -41,7 +41,7 @@ class PointToPlane(Factor):
         """`map_deviation` (m) is that of the poses from which a young map was made. None for a mature one."""
         self.keypoints, self.node_times = keypoints, node_times
         self.matches: Matches | None = None
-        self.constraints = NO_CONSTRAINTS
+        self.constraints, self._projection = NO_CONSTRAINTS, NO_PROJECTION
         self._config, self._map_deviation, self._levers = config, map_deviation, sigma_levers(keypoints.vectors)
 
     def associate(self, curve: Curve, local_map: LocalMap, prediction_sigma: float, velocity_known: bool) -> None:
@@ -58,6 +58,9 @@ class PointToPlane(Factor):
             self._variances += (self._map_deviation * self._levers) ** 2
         # With no other measure of the velocity, the slopes that range noise mimics along each beam would move the pose.
         self.constraints = find_constraints(keypoints.vectors, matches, pose, inliers, slopes=velocity_known)
+        # Beside Doppler, a motion that is weak but constrained needs every plane: the few that face it err alike.
+        projects = self._config.handle_degeneracy and (self.constraints.unconstrained.size or not velocity_known)
+        self._projection = self.constraints.projection if projects else NO_PROJECTION
 
     def fit(self, curve: Curve) -> Fit:
         """Of the last matches, where the scan lies now."""
@@ -90,12 +93,11 @@ class PointToPlane(Factor):
             return
         poses, _, jacobians, _ = curve.nodes
         residuals = self._residuals(curve, prediction_sigma, other_terms)
-        projection = self.constraints.projection if self._config.handle_degeneracy else NO_PROJECTION
         size = len(curve.knots.poses) * curve.knots.knot_size
         own = system if self._map_deviation is None else np.zeros((size, size + 1))
         add_point_to_plane(
             own, poses, jacobians, self.keypoints.vectors, self.node_times, self.matches.normals,
-            residuals[_ERRORS], residuals[_WEIGHTS], *projection,
+            residuals[_ERRORS], residuals[_WEIGHTS], *self._projection,
         )  # fmt: skip
         if own is not system:
             system[:size, [*range(size), -1]] += _without_distortion(own, curve)
