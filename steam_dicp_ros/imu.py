@@ -17,7 +17,7 @@ class ImuSample:
 
     stamp_ns: int
     angular_velocity: Sequence[float] | Array  # rad/s
-    linear_acceleration: Sequence[float] | Array = (0.0, 0.0, 0.0)  # m/s^2, +9.81 upwards at rest; only for levelling
+    linear_acceleration: Sequence[float] | Array = (0.0, 0.0, 0.0)  # m/s^2, +9.81 upwards at rest; zeros if unknown
 
     def __post_init__(self) -> None:
         if not isinstance(self.stamp_ns, Integral):

@@ -38,7 +38,7 @@ class ScanContext(NamedTuple):
 
 
 class Measurement(ABC):
-    """One without a bias needs `factor` alone. To be used, it is listed in `registry.py`."""
+    """One without a bias needs `factor` alone. To be used, it is listed in `tracking/measurements.py`."""
 
     bias_slice = NO_BIAS  # where the open window keeps its bias
     last_bias: BiasPrior | None = None  # what the window before had learned

@@ -31,6 +31,7 @@ from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.sensors.clock.scan_time import ScanTime
 from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity
 from steam_dicp_ros.sensors.doppler.frontend import DopplerScan
+from steam_dicp_ros.sensors.doppler.ray_origin import find_ray_offset
 from steam_dicp_ros.sensors.frame import Frame, Samples
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.geometry.overlap import Overlap
@@ -110,6 +111,7 @@ def _drive(config: Config) -> None:
             local_map.match,
             1.0,
         )
+        find_ray_offset(frames[0].keypoints, np.array([1.0, 0.0, 0.0]))
         _warm_up_planes(small, frames[1].keypoints, local_map)
         cold_start.wait()
         estimates = [odometry.update(one) for one in prepared]

@@ -15,7 +15,8 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.intrinsics import add_to_row
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.scan import seconds_between
-from steam_dicp_ros.sensors.doppler.ego_velocity import MEASURED, EgoVelocity, eliminated_system, errors_of
+from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity
+from steam_dicp_ros.sensors.doppler.equations import MEASURED, eliminated_system, errors_of
 from steam_dicp_ros.sensors.frame import Samples
 from steam_dicp_ros.sensors.sampling import COUNT, DOPPLER, RANGE, TIME, means_of
 

@@ -1,20 +1,17 @@
-"""The sensor's velocity from the Doppler of one scan, in traffic.
-
-The equations are columns: a direction d, then d (t - time), and last the Doppler, which a static point makes
--d'(velocity + acceleration (t - time)). A motion is those six unknowns.
-"""
+"""The sensor's velocity from the Doppler of one scan, in traffic."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.core.numerics.elimination import back_substitute, eliminate
-from steam_dicp_ros.core.numerics.products import weighted_products
+from steam_dicp_ros.core.numerics.elimination import back_substitute
 from steam_dicp_ros.core.numerics.voxel_table import home_slot
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.scan import seconds_between
+from steam_dicp_ros.sensors.doppler.equations import MEASURED, eliminated_system, errors_of
+from steam_dicp_ros.sensors.doppler.pillars import fit_pillars
 from steam_dicp_ros.sensors.sampling import (
     DOPPLER,
     LARGEST_DOPPLER,
@@ -25,17 +22,17 @@ from steam_dicp_ros.sensors.sampling import (
     take_columns,
 )
 
-MEASURED = 6  # the row of the Doppler
-
 # A truck alongside fills the scan but few voxels, so voxels vote, not points. Trucks on all sides fill most
 # voxels too, so the lowest returns, which are the road, get further votes.
 _VOTING_VOXELS, _ROAD_VOXEL = (2.0, 0.5, 0.1), 1.0  # m; the smaller ones serve close to a wall
 _ROAD_SHARE, _ROAD_VOTES = 0.05, 4  # the lowest share of the returns is road; votes for each of its voxels
-_SAMPLE, _FIRST_SAMPLE = 1_000, 8_000  # returns; the first scan has no earlier velocity to lean on
+_SAMPLE, _QUEUE_SAMPLE, _FIRST_SAMPLE = 1_000, 2_000, 8_000  # returns; the first scan has no velocity to lean on
 _ZEROS = np.zeros(3)
 _FEWEST_VOTES = 12  # four for each unknown
 _CONSENSUS_WIDTH = 0.4  # m/s; covers hard braking within one scan
-_NARROW_WIDTH, _QUEUE_SPEED, _CLEARLY_TIGHTER = 0.08, 4.0, 0.45  # m/s, m/s, and a ratio of noises
+_QUEUE_SPEED = 4.0  # m/s; slower, the traffic around may creep
+_CREEPING_SHARE, _QUEUE_TIME = 0.1, 3.0  # so many of the returns make a queue, which is expected to last so long (s)
+_CHANGE_DEVIATIONS = np.repeat([1.0, 10.0], 3)  # m/s^2 and m/s^3, of the motion from that which the last scans foretell
 # Times the score of a velocity that the last one can reach, against a truck that fills the view.
 _CONTINUITY_BONUS = 5.0
 _USUAL_ACCELERATION, _MAX_ACCELERATION = 3.0, 10.0  # m/s^2
@@ -48,33 +45,6 @@ _CLEAN_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 12.0, 6, 600
 _TUKEY_SIGMAS, _SIGMA_PER_MEDIAN = 5.0, 1.4826  # the second holds for Gaussian noise
 
 
-@kernel
-def errors_of(equations: Array, motion: Array) -> Array:
-    errors = np.empty(equations.shape[1])
-    for n in range(len(errors)):
-        error = equations[MEASURED, n]
-        for i in range(6):
-            error += equations[i, n] * motion[i]
-        errors[n] = error
-    return errors
-
-
-@kernel
-def eliminated_system(equations: Array, weights: Array, prior: Array, expected: Array) -> Array:
-    """Over the first len(prior) unknowns, which have that information about the values `expected`.
-
-    Only the equations that have a weight count.
-    """
-    size = len(prior)
-    system = np.empty((size, size + 1))
-    weighted_products(system, equations, weights)
-    for i in range(size):
-        system[i, i] += prior[i]
-        system[i, size] -= prior[i] * expected[i]
-    eliminate(system, size)
-    return system
-
-
 class EgoVelocity(NamedTuple):
     """v(t) = velocity + acceleration (t - time), in the sensor's frame."""
 
@@ -83,6 +53,7 @@ class EgoVelocity(NamedTuple):
     time: float  # s after the scan's stamp
     noise: float  # m/s, of one static return
     narrow_axis: int = 2  # of the view. Along it, a small bias mimics much motion
+    in_queue: bool = False  # whether traffic creeps within the noise of one return
 
     @property
     def level_speed(self) -> float:
@@ -206,15 +177,16 @@ def _refine(equations: Array, count: int, velocity: Array, width: float) -> tupl
 
 class EgoVelocityTracker:
     def __init__(self, up: Array) -> None:
-        self._up = up
+        self._up, self._change, self._queue_left = up, _ZEROS, 0.0
         self._last: tuple[int, EgoVelocity] | None = None
 
     def update(self, stamp_ns: int, returns: Array) -> EgoVelocity | None:
         """From rows x, y, z, time, Doppler and range. None if too few returns agree on any velocity."""
-        previous, reach, width, wanted = _ZEROS, 0.0, _CONSENSUS_WIDTH, _FIRST_SAMPLE
+        previous, reach, width, wanted, elapsed = _ZEROS, 0.0, _CONSENSUS_WIDTH, _FIRST_SAMPLE, _LONGEST_MEMORY
         if self._last is not None and (elapsed := abs(seconds_between(self._last[0], stamp_ns))) < _LONGEST_MEMORY:
             previous, reach = self._last[1].velocity, 0.5 * reachable_change(elapsed)
-            width, wanted = max(width, 3.0 * self._last[1].noise), _SAMPLE
+            width = max(width, 3.0 * self._last[1].noise)
+            wanted = _QUEUE_SAMPLE if self._last[1].level_speed < _QUEUE_SPEED else _SAMPLE
 
         sample = _spread_sample(returns, wanted)
         for size in _VOTING_VOXELS:
@@ -230,11 +202,28 @@ class EgoVelocityTracker:
             return None
         motion, noise = _refine(equations, len(voters) + len(road_voters), velocity, width)
         ego = EgoVelocity(motion[:3], motion[3:], time, noise, narrowest_axis(sample))
-        if ego.level_speed < _QUEUE_SPEED:
-            # Traffic that creeps lies within the first consensus, and inflates its noise. A narrow one tells it apart.
-            velocity = _consensus(equations, _NARROW_WIDTH, previous if reach else motion[:3], reach)[0]
-            other, other_noise = _refine(equations, equations.shape[1], velocity, _NARROW_WIDTH)
-            if other_noise < _CLEARLY_TIGHTER * noise and ego.level_length(other - motion) > _NARROW_WIDTH:
-                ego = ego._replace(velocity=other[:3], acceleration=other[3:], noise=other_noise)
+        elapsed = max(elapsed, 0.01)
+        self._queue_left -= elapsed
+        if ego.level_speed < _QUEUE_SPEED or self._queue_left > 0.0:
+            ego = self._in_queue(ego, sample, width, previous if reach else None, elapsed)
+        self._change = 0.5 * (self._change + (ego.velocity - previous) / elapsed) if reach else _ZEROS
         self._last = stamp_ns, ego
         return ego
+
+    def _in_queue(
+        self, rough: EgoVelocity, sample: Array, width: float, previous: Array | None, elapsed: float
+    ) -> EgoVelocity:
+        """Traffic that creeps lies within the consensus, drags it along and inflates its noise. Pillars tell."""
+        if previous is None:
+            expected, elapsed = np.append(rough.velocity, _ZEROS), 0.3
+        else:
+            expected = np.append(previous + elapsed * self._change, self._change)
+        motion, noise, creeping = fit_pillars(
+            sample, rough.narrow_axis, np.append(*rough[:2]), rough.time, 2.0 * width, 0.3 * rough.noise,
+            expected, (_CHANGE_DEVIATIONS * elapsed) ** -2.0,
+        )  # fmt: skip
+        if creeping > _CREEPING_SHARE:
+            self._queue_left = _QUEUE_TIME
+        if self._queue_left <= 0.0 or noise == 0.0:
+            return rough
+        return rough._replace(velocity=motion[:3], acceleration=motion[3:], noise=noise, in_queue=True)

@@ -16,6 +16,7 @@ from steam_dicp_ros.sensors.sampling import (
     voxel_keys,
 )
 
+_QUEUE_SHARE = 0.42  # of the threshold. Where traffic creeps, a mean that is a little off more likely moves than not
 _LEAST_SPEED = 0.1  # m/s; slower is within the bias, however low the noise
 # Returns are averaged up to this many thresholds. Cut off at one, a slow mover's tail would pass for static.
 _AVERAGED_THRESHOLDS = 1.5
@@ -60,7 +61,8 @@ def may_be_static(returns: Array, ego: EgoVelocity, sigmas: float) -> Array:
 
 def static_means(rows: Array, ego: EgoVelocity, sigmas: float) -> Array:
     """The indices of the static ones among means of returns. A mean has less noise, so it shows slower movers."""
-    return _static_means(rows, ego.velocity, ego.acceleration, ego.time, sigmas * ego.noise)
+    threshold = sigmas * ego.noise * (_QUEUE_SHARE if ego.in_queue else 1.0)
+    return _static_means(rows, ego.velocity, ego.acceleration, ego.time, threshold)
 
 
 @kernel

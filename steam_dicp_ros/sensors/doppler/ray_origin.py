@@ -12,7 +12,8 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.elimination import back_substitute
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
-from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity, eliminated_system
+from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity
+from steam_dicp_ros.sensors.doppler.equations import eliminated_system
 from steam_dicp_ros.sensors.frame import Samples
 from steam_dicp_ros.sensors.sampling import DOPPLER, TIME, spread_indices
 
@@ -43,6 +44,8 @@ class RayOriginCheck:
         speed, self._pause = ego.level_speed, self._pause - 1
         if not self._enabled or speed < _LEAST_SPEED or (self._pause > 0 and speed < _FASTER * self._tested_speed):
             return
+        if ego.in_queue:
+            return  # near traffic that creeps looks the same
         if self.offset is not None and speed < self._tested_speed:
             return  # slower, an offset may hide in the noise
         chosen = spread_indices(returns.shape[1], _SAMPLED_POINTS)

@@ -131,6 +131,8 @@ def test_a_queue_of_creeping_trucks_is_no_reason_to_reject_doppler(monkeypatch, 
     estimates = track(drive.scans(110))
     assert all(one.health.doppler_used for one in estimates)
     assert score(drive, estimates)["final_error_m"] < (1.5 if lidar == "ideal" else 2.5)
+    if lidar == "ideal":  # the other's noise hides the creep
+        assert np.median(np.abs(twist_errors(drive, estimates)[:, 0])) < 0.1  # half of the slower lane's speed
 
 
 @pytest.mark.parametrize("seed", range(5))
