@@ -42,3 +42,5 @@
     convergence: 0.001
     relinearize_threshold: 0.0
     min_matches: 100
+
+    calibrate: false

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from steam_dicp_ros.calibration import Calibration, SensorCalibration
     from steam_dicp_ros.config import Config
     from steam_dicp_ros.errors import ConfigError, InputError, ScanError, SteamDicpError
     from steam_dicp_ros.estimate import DopplerState, Estimate, Health, ImuState, LidarHealth, LidarState, TrackingState
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Calibration",
     "Config",
     "ConfigError",
     "DopplerState",
@@ -26,6 +28,7 @@ __all__ = [
     "Odometry",
     "Scan",
     "ScanError",
+    "SensorCalibration",
     "SteamDicpError",
     "TrackingState",
 ]
@@ -34,7 +37,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line starts without Numba."""
     if name in __all__:
-        for home in ("errors", "config", "scan", "imu", "estimate", "odometry"):
+        for home in ("errors", "config", "scan", "imu", "estimate", "calibration", "odometry"):
             module = import_module(f"{__name__}.{home}")
             if hasattr(module, name):
                 return getattr(module, name)

@@ -13,6 +13,8 @@ from steam_dicp_ros.errors import ConfigError
 Numbers = tuple[float, ...]
 OUTDOOR_MAP_VOXEL = 1.0  # m
 MOST_LIDARS = 8
+_LONGEST_OFFSET = 1e10  # s: one clock may count from 1970, and another from the start of its sensor
+OF_LIDARS = ("lidars", "lidar_mounts", "lidar_settings", "lidar_time_offsets")  # they follow the order of the first
 _SHARING = 0.7  # each of n lidars gets n^-this of the points: two then cost under twice the time of one
 _DECODER_SETTINGS = (
     "doppler_field",
@@ -255,6 +257,29 @@ class Config:
         8, 1, 64, "Straight pieces of a scan's trajectory. With 8, points are within a millimetre in a fast turn."
     )
 
+    calibrate: bool = _plain(
+        True, "Estimate the mounts and clocks of the IMU and of further lidars while driving. False holds them."
+    )
+    imu_time_offset: float = _number(
+        0.0, -_LONGEST_OFFSET, _LONGEST_OFFSET, "Added to the IMU's stamps (s): -0.1 if they are 0.1 s late."
+    )
+    imu_rate_unit: str = _choice(("auto", "rad/s", "deg/s"), "The gyroscope's unit. `auto` finds it from the motion.")
+    imu_force_unit: str = _choice(("auto", "m/s^2", "g"), "The accelerometer's unit. `auto` finds it from gravity.")
+    imu_stamps: str = _choice(
+        ("auto", "measured", "bursts"),
+        "Whether samples are stamped when measured, or arrive and are stamped in bursts.",
+    )
+    lidar_time_offsets: Numbers = _number(
+        (),
+        -_LONGEST_OFFSET,
+        _LONGEST_OFFSET,
+        "One number for each of `lidars`, added to its stamps (s). Set it if their clocks are known to differ.",
+        lengths=tuple(range(MOST_LIDARS + 1)),
+    )
+    calibration_path: str = _plain(
+        "steam_dicp_calibration.yaml", "Where `~/save_calibration` writes. Can be set while running."
+    )
+
     def __post_init__(self) -> None:
         for spec in fields(self):
             object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
@@ -283,11 +308,12 @@ class Config:
             return self
         share = len(self.lidars) ** -_SHARING
         values: dict[str, Any] = {
+            **dict.fromkeys(OF_LIDARS, ()),
             "max_returns": max(round(share * self.max_returns), 1000),
             "max_keypoints": max(round(share * self.max_keypoints), 100),
             **{name: value for lidar, name, value in map(self._lidar_setting, self.lidar_settings) if lidar == index},
         }
-        return replace(self, lidars=(), lidar_mounts=(), lidar_settings=(), sensor_mount=self.mount_of(index), **values)
+        return replace(self, sensor_mount=self.mount_of(index), **values)
 
     def with_lidars(self, names: Sequence[str]) -> "Config":
         """With some of `lidars` alone, in another order. Each keeps its mount and its settings."""
@@ -301,6 +327,7 @@ class Config:
             sensor_mount=self.mount_of(chosen[0]),
             lidar_mounts=tuple(value for index in chosen for value in self.lidar_mounts[6 * index : 6 * index + 6]),
             lidar_settings=tuple(text for text in self.lidar_settings if self._lidar_setting(text)[0] in chosen),
+            lidar_time_offsets=tuple(value for index in chosen for value in self.lidar_time_offsets[index : index + 1]),
         )
 
     def _check_lidars(self) -> None:
@@ -310,6 +337,11 @@ class Config:
         if self.lidar_mounts and len(self.lidar_mounts) != 6 * count:
             raise ConfigError(
                 f"lidar_mounts must have 6 numbers for each of the {count} lidars, not {len(self.lidar_mounts)}"
+            )
+        if len(self.lidar_time_offsets) not in (0, count):
+            raise ConfigError(
+                f"lidar_time_offsets must have a number for each of the {count} lidars, "
+                f"not {len(self.lidar_time_offsets)}"
             )
         for lidar, _, _ in map(self._lidar_setting, self.lidar_settings):
             self.of_lidar(lidar)
@@ -344,7 +376,9 @@ def is_ros_parameter(name: str) -> bool:
 
 
 def count_in_words(lengths: tuple[int, ...]) -> str:
-    return str(lengths[-1]) if len(lengths) <= 2 else f"a multiple of {lengths[1]}"
+    if len(lengths) <= 2:
+        return str(lengths[-1])
+    return f"up to {lengths[-1]}" if lengths[1] == 1 else f"a multiple of {lengths[1]}"
 
 
 def _checked(spec: "Field[Any]", value: Any) -> Any:

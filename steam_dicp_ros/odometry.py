@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from steam_dicp_ros.calibration import Calibration
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.core.runtime.arrays import Array
@@ -17,13 +18,17 @@ from steam_dicp_ros.imu import ImuSample
 from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.sensors.doppler.moving import moving_mask
 from steam_dicp_ros.sensors.frame import Frame
+from steam_dicp_ros.sensors.imu.mount import given_alignment
 from steam_dicp_ros.sensors.imu.samples import ImuBuffer
 from steam_dicp_ros.sensors.imu.stream_check import StreamCheck
 from steam_dicp_ros.sensors.rig.epochs import Epoch, Prepared
 from steam_dicp_ros.sensors.rig.rig import Rig
 from steam_dicp_ros.tracking.budget import TimeBudget
 from steam_dicp_ros.tracking.estimator import Estimator
+from steam_dicp_ros.tracking.output.calibration_report import CalibrationReport
 from steam_dicp_ros.tracking.output.stretch import Stretch
+
+_REPORT_PERIOD = 5  # scans
 
 
 class Odometry:
@@ -34,7 +39,10 @@ class Odometry:
         self.stopwatch = Stopwatch()
         self._workers = Workers(self.config.threads)
         self._budget = TimeBudget(self.config.time_budget_ms)
-        self._imu_buffer = ImuBuffer(self._imu_in_lidar(self.config.imu_mount))
+        self._imu_buffer = ImuBuffer(
+            self._imu_in_lidar(self.config.imu_mount),
+            self.config.imu_stamps == "bursts" or (self.config.imu_stamps == "auto" and self.config.calibrate),
+        )
         keep_freed_memory()
         self.reset()
 
@@ -98,6 +106,7 @@ class Odometry:
             if publish is not None:
                 publish(estimate)
             self._estimator.update_map()
+            self._apply_calibration()
             self._settled += self._estimator.settled
             self._believed.append((epoch.frame.scan, estimate))
         if prepared.pending is not None:
@@ -137,6 +146,10 @@ class Odometry:
             return None
         return forecast.at(int(stamp_ns), estimator.imu, self._imu_buffer)
 
+    def calibration(self) -> Calibration:
+        """The mounts and clocks as they were a few scans ago. Empty without `calibrate`. Any thread may call it."""
+        return self._report.latest
+
     def undistorted_points(self) -> Array:
         """Every point of the last scan, in its order, as seen from where the lidar was at the scan's end: (N, 3)."""
         if self._updated is None:
@@ -171,10 +184,27 @@ class Odometry:
         return epoch._replace(frame=replace(frame, imu=self._imu_check.examine(track, frame.start_ns, frame.end_ns)))
 
     def _restart(self) -> None:
-        self._imu_check = StreamCheck()
-        self._estimator = Estimator(
-            self.config, pose_from_mount(self._rig.reference_mount), self._workers, self.stopwatch
-        )
+        self._imu_check, self._imu_buffer.alignment = StreamCheck(), given_alignment(self.config)
+        reference, self._scans = pose_from_mount(self._rig.reference_mount), 0
+        self._estimator = Estimator(self.config, reference, self._workers, self.stopwatch)
+        self._report = CalibrationReport(self.config, reference)
+
+    def _apply_calibration(self) -> None:
+        """To the scans and samples that are still to come."""
+        self._rig.follow(self._estimator.lidars.findings())
+        if (imu := self._estimator.imu) is not None:
+            if imu.mount.alignment.rate_scale != self._imu_buffer.alignment.rate_scale:
+                self._imu_check = StreamCheck()
+            self._imu_buffer.alignment = imu.mount.alignment
+        self._scans += 1
+        if self.config.calibrate and self._scans % _REPORT_PERIOD == 0:
+            self._report.update(
+                self._rig.mounts,
+                self._estimator.lidars.mount_estimates(),
+                None if imu is None else imu.mount.estimate(self._imu_buffer.mount),
+                {} if imu is None else imu.found_settings(),
+                imu is not None and imu.is_verified,
+            )
 
     def _imu_in_lidar(self, mount: Sequence[float]) -> Array:
         pose = pose_from_mount(mount)

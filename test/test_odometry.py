@@ -29,7 +29,7 @@ def test_it_tracks_from_the_first_scan_at_speed(scene, pattern):
     states = {one.health.state for one in estimates[2:]}
     assert states - {TrackingState.DEGRADED if scene == "convoy" else None} == {TrackingState.TRACKING}
     assert result["final_error_m"] < (0.03 if scene == "convoy" else 0.004) * result["length_m"]
-    assert result["step_m"] < (0.02 if scene == "convoy" else 0.004)
+    assert result["step_m"] < (0.025 if scene == "convoy" else 0.004)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.io.whole_file import replacing
 
 _SINGLE_PRECISION_RANGE = 16_384.0  # m, within which float32 rounds by less than half a millimetre
 _CHUNK_POINTS = 1 << 16
@@ -23,13 +24,7 @@ def write_map(path: Path, points: Array) -> None:
     else:
         lines = ["ply", "format binary_little_endian 1.0", f"element vertex {count}"]
         lines += [*(f"property {'float' if size == 4 else 'double'} {axis}" for axis in "xyz"), "end_header"]
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write("\n".join([*lines, ""]).encode())
-            for start in range(0, count, _CHUNK_POINTS):
-                file.write(np.asarray(points[start : start + _CHUNK_POINTS], f"<f{size}").tobytes())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file:
+        file.write("\n".join([*lines, ""]).encode())
+        for start in range(0, count, _CHUNK_POINTS):
+            file.write(np.asarray(points[start : start + _CHUNK_POINTS], f"<f{size}").tobytes())

@@ -81,7 +81,7 @@ def _with_imu_mount(config: Config, recording: Recording) -> Config:
     if (mount := pose_in(links_to_forward(recording), cloud.frame_id, first.frame_id)) is None:
         log.warning(
             f"/tf_static does not link the IMU's frame {first.frame_id!r} to the cloud's, {cloud.frame_id!r}, so their "
-            "axes are taken to be the same. If they are not, set imu_mount."
+            "axes are taken to be the same until the motion shows otherwise. To skip that, set imu_mount."
         )
         return config
     return config.updated({"imu_mount": mount_from_pose(mount)})

@@ -19,6 +19,7 @@ from steam_dicp_ros.scan import Scan
 
 # A scan comes with the IMU samples that were recorded up to this long after it, since a bag may log it at its start.
 _IMU_AHEAD_NS = 300_000_000
+_IMU_OFFSET_NS = 1_300_000_000  # or up to this long, for an IMU whose clock is ahead
 _IMU_BEFORE_NS = 1_500_000_000  # of samples before the first scan are kept
 _SAME_CLOCK_NS = 2 * 10**9
 
@@ -96,7 +97,7 @@ class ScanReader:
         recorded_ns, messages = scan.stamp_ns if scan.arrival_ns is None else scan.arrival_ns, []
         try:
             while message := self._next_imu or next(self._imu, None):
-                self._next_imu = message if message.arrival_ns > recorded_ns + _IMU_AHEAD_NS else None
+                self._next_imu = message if _is_later(message, scan, recorded_ns) else None
                 if self._next_imu:
                     break
                 if not is_first or message.arrival_ns > recorded_ns - _IMU_BEFORE_NS:
@@ -106,6 +107,12 @@ class ScanReader:
                 raise
             log.warning(f"going on without the IMU: {error}")
         return messages
+
+
+def _is_later(message: ImuMessage, scan: Scan, recorded_ns: int) -> bool:
+    """Than the scan needs. Samples of a loop or of a stepped clock must not come early: they would clear the rest."""
+    goes_on = abs(message.sample.stamp_ns - scan.stamp_ns) < _IMU_OFFSET_NS
+    return message.arrival_ns > recorded_ns + (_IMU_OFFSET_NS if goes_on else _IMU_AHEAD_NS)
 
 
 def _by_arrival(

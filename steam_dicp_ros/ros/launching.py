@@ -7,6 +7,7 @@ from launch.actions import DeclareLaunchArgument, Shutdown
 from launch.launch_context import LaunchContext
 from launch_ros.actions import Node
 
+from steam_dicp_ros.config import OF_LIDARS
 from steam_dicp_ros.core.runtime.shared_files import shared_file
 from steam_dicp_ros.io.config_file import find_config, load_config
 from steam_dicp_ros.ros.arguments import NODE_NAME
@@ -62,7 +63,7 @@ def odometry_nodes(context: LaunchContext, topics: list[str], imu_topic: str, ov
     chosen = [] if topics == ["points"] else topics
     config = load_config(given["config"] or None, topics=chosen)
     if config.lidars and chosen:
-        of_lidars = {name: list(getattr(config, name)) for name in ("lidars", "lidar_mounts", "lidar_settings")}
+        of_lidars = {name: list(getattr(config, name)) for name in OF_LIDARS}
         overrides = {name: value for name, value in of_lidars.items() if value} | overrides
     shared = process_options(context) | {"remappings": [("points", topics[0]), ("imu", imu_topic)]}
     parameters = [*files, *([frames | overrides] if frames or overrides else [])]

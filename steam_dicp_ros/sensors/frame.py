@@ -1,7 +1,7 @@
 """What the front end hands to the estimator."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from steam_dicp_ros.sensors.doppler.frontend import DopplerScan
     from steam_dicp_ros.sensors.imu.stream_check import ScanImu
 
+LIGHT_COUNT = 0.005  # of a return: keypoints that count for this do not bend a trajectory that others fix
 _FEWEST_KEYPOINTS = 20  # a scan with fewer, and no Doppler, is not worth a solve
 
 
@@ -50,6 +51,12 @@ class Samples:
     def copy(self) -> "Samples":
         return Samples(self.rows.copy())
 
+    def counting_for(self, count: float) -> "Samples":
+        """Each for at most that many returns. Keypoints that count for less than one are *light*."""
+        samples = self.copy()
+        np.minimum(samples.counts, count, out=samples.counts)
+        return samples
+
     def as_directions(self) -> "Samples":
         directions = self.copy()
         directions.vectors /= np.linalg.norm(self.vectors, axis=0)
@@ -57,6 +64,14 @@ class Samples:
 
 
 NO_SAMPLES = Samples(np.empty((COUNT + 1, 0)))
+
+
+class ClockOffset(NamedTuple):
+    """What has been added to the stamps of one of several lidars."""
+
+    given_ns: int = 0  # by `lidar_time_offsets`, and by its times of arrival
+    doubt: float = 0.0  # s, the deviation of that, if its times of arrival cast doubt on it
+    found_ns: int = 0  # by the estimate, on top
 
 
 @dataclass(eq=False)
@@ -71,11 +86,14 @@ class Frame:
     doppler: "DopplerScan | None" = None  # None if the scan has none, or it shows no velocity
     imu: "ScanImu | None" = None
     advice: str = ""  # what is wrong with its points, and the cure
+    moving_share: float = 0.0  # of its returns, by their Doppler
     is_scan: bool = True  # False for a stretch of a gap
     # With several lidars. The estimator's state is that of one reference frame, as a rule the first lidar's.
     lidar: int = 0
     mount: Array | None = None  # T_reference_lidar, unless they are the same. Points are in the first, Doppler is not
     own: "Frame | None" = None  # the same before its points were moved by `mount`
+    offset: ClockOffset = ClockOffset()
+    mount_states: Array | None = None  # the estimate of its mount and clock that it was placed with
 
     @property
     def ego(self) -> "EgoVelocity | None":
@@ -100,6 +118,11 @@ class Frame:
     @property
     def has_geometry(self) -> bool:
         return len(self.keypoints) >= _FEWEST_KEYPOINTS
+
+    def with_offset(self, offset: ClockOffset) -> "Frame":
+        """Moved in time by the change in what was found."""
+        time = self.time._replace(header_ns=self.time.header_ns + offset.found_ns - self.offset.found_ns)
+        return replace(self, time=time, offset=offset)
 
     def without_points(self) -> "Frame":
         """For a scan that is neither to be matched nor to be mapped."""

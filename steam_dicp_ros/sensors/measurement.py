@@ -59,6 +59,9 @@ class Measurement(ABC):
         """For a window that opens with `frame`."""
         return NO_BIAS_PRIOR
 
+    def follow(self, bias: Array, covariance: Array) -> None:  # noqa: B027
+        """Take note of what the window has made of the bias, after each scan. Only with `calibrate`."""
+
     def bias_wander(self, bias: Array, seconds: float, unchecked: Motions) -> Array:
         """The covariance that the bias gains until the next scan, whose planes are no check on `unchecked`."""
         return np.zeros((len(bias), len(bias)))

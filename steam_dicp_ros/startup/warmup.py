@@ -38,7 +38,7 @@ from steam_dicp_ros.sensors.geometry.overlap import Overlap
 from steam_dicp_ros.sensors.geometry.point_to_plane import PointToPlane
 from steam_dicp_ros.sensors.geometry.scan_pair import ScanPair
 from steam_dicp_ros.sensors.geometry.search import search
-from steam_dicp_ros.sensors.imu.measurement import ImuFactor
+from steam_dicp_ros.sensors.imu.factor import ImuFactor
 from steam_dicp_ros.sensors.imu.samples import ImuTrack
 from steam_dicp_ros.sensors.imu.states import BIAS_SIZE
 from steam_dicp_ros.sensors.imu.stream_check import StreamCheck
@@ -141,7 +141,9 @@ def _warm_up_imu() -> None:
     )
     noise = StreamCheck().examine(track, 0, 10**8).noise
     system, bias = np.zeros((24 + BIAS_SIZE, 25 + BIAS_SIZE)), np.zeros(BIAS_SIZE)
-    ImuFactor(track, noise, 1.0, curve.timeline, bias, slice(BIAS_SIZE)).add_to(system, curve, bias, 0.0)
+    factor = ImuFactor(track, noise, 1.0, curve.timeline, bias, slice(BIAS_SIZE))
+    factor.add_to(system, curve, bias, 0.0)
+    factor.force_error(curve, bias)
 
 
 def _warm_up_solver() -> None:

@@ -20,7 +20,7 @@ from steam_dicp_ros.sensors.frame import Frame, Samples
 from steam_dicp_ros.sensors.geometry.fit import Fit
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.geometry.search import REACH, SEARCH_POINTS, search
-from steam_dicp_ros.sensors.imu.measurement import ImuFactor
+from steam_dicp_ros.sensors.imu.factor import ImuFactor
 from steam_dicp_ros.sensors.sampling import moved_rows
 from steam_dicp_ros.tracking.prediction import WIDEST_PREDICTION_SIGMA
 from steam_dicp_ros.tracking.registration import Registration, register

@@ -42,8 +42,9 @@ class Estimator:
         """`mount` is the pose in the base of the reference frame, whose motion is estimated."""
         self._config, self._mount, self._stopwatch = config, mount, stopwatch
         self._map = LocalMap(config, workers)
-        self._tracker = Tracker(config, self._mount, self._map, stopwatch)
-        self._lidars = LidarMonitor(config, self._tracker, self._map)
+        first_map = LocalMap(config, workers) if config.calibrate and config.lidars[1:] else None
+        self._tracker = Tracker(config, self._mount, self._map, stopwatch, first_map)
+        self.lidars = LidarMonitor(config, self._tracker, self._map if first_map is None else first_map)
         self._base = BaseFrame(self._mount, pose_from_mount(config.initial_pose))
         self.imu, self._levelling = self._tracker.imu, Levelling(config.level_with_gravity)
         self._origin = self._base.to_odom @ mount
@@ -55,6 +56,7 @@ class Estimator:
         self.settled: tuple[Stretch, ...] = ()  # the scans that the last update took out of the window
 
     def update(self, epoch: Epoch, deadline: float) -> Estimate:
+        epoch = self.lidars.placed(epoch)
         before = [segment for segment in self._tracker.segments if segment.frame.is_scan]
         try:
             tracking, cause = self._advance(epoch, deadline)
@@ -81,10 +83,12 @@ class Estimator:
         if resumes:
             return self._resume(epoch, deadline)
         with self._stopwatch.stage("start"):
-            review_previous(config, tracker, frame, last)
-            others = self._lidars.admitted(epoch)
+            review_previous(config, tracker, frame, last, self.lidars.usable(epoch))
+            others = self.lidars.admitted(epoch)
         if not tracker.extend(frame, others, deadline):
             return TrackingState.LOST, _CONTRADICTION
+        with self._stopwatch.stage("start"):
+            self.lidars.review(epoch)
         cause = why_degraded(config, tracker.segments, tracker.registration, self._base.axis_names)
         return TrackingState.DEGRADED if cause else TrackingState.TRACKING, cause
 
@@ -92,7 +96,7 @@ class Estimator:
         """In the old map, or else in a new one. A lost track first waits `max_gap` for the old one to fit."""
         tracker, frame = self._tracker, epoch.frame
         message = f"resumed after {seconds_between(self._used_ns, frame.end_ns):.2f} s without a usable scan"
-        if tracker.extend(frame, self._lidars.trusted(epoch), deadline, self._lost) and tracker.segments[-1].is_matched:
+        if tracker.extend(frame, self.lidars.usable(epoch), deadline, self._lost) and tracker.segments[-1].is_matched:
             return TrackingState.RECOVERING, message
         if self._lost and not self._is_gap(self._used_ns, frame) and not tracker.segments[-1].has_points:
             return TrackingState.LOST, _CONTRADICTION
@@ -142,7 +146,7 @@ class Estimator:
         enough = frame.has_geometry and len(frame.keypoints) >= self._config.min_matches
         if not enough and self._tracker.ego_of(frame) is None:
             return f"the scan has only {len(frame.keypoints)} usable keypoints"
-        return "" if self._lidars.may_be_primary(frame) else "the only lidar with usable scans has a wrong mount"
+        return "" if self.lidars.may_be_primary(frame) else "the only lidar with usable scans has a wrong mount"
 
     def _report(self, epoch: Epoch, tracking: TrackingState, message: str) -> Estimate:
         tracker, frame, last = self._tracker, epoch.frame, self._state
@@ -208,7 +212,7 @@ class Estimator:
         doppler, imu, lidars = (
             self._tracker.dopplers[frame.lidar].state_of(frame),
             ImuFinding(ImuState.DISABLED) if self.imu is None else self.imu.finding(frame),
-            self._lidars.health(epoch),
+            self.lidars.health(epoch),
         )
         advice = [frame.advice, self._tracker.dopplers[frame.lidar].check.advice() if doppler.is_rejection else ""]
         message = "; ".join(filter(None, (message, *([one.message for one in lidars] or advice), imu.message)))

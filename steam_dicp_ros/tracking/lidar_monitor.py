@@ -1,18 +1,25 @@
 """The verdicts on each lidar's Doppler and mount, and which of their scans may join the window."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.estimate import DopplerState, LidarHealth, LidarState
-from steam_dicp_ros.sensors.frame import Frame
+from steam_dicp_ros.sensors.frame import LIGHT_COUNT, Frame
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
-from steam_dicp_ros.sensors.rig.epochs import Epoch
+from steam_dicp_ros.sensors.mount_estimate import MountEstimate
+from steam_dicp_ros.sensors.rig.epochs import Epoch, LidarFinding
 from steam_dicp_ros.sensors.rig.mount_check import MountCheck
-from steam_dicp_ros.tracking.scan_segment import ScanSegment
+from steam_dicp_ros.tracking.scan_segment import ScanSegment, best_informed
 from steam_dicp_ros.tracking.tracker import Tracker
 
 _INITIAL_SCANS = 5  # of the primary lidar, in which another need not have been heard
+_TIME_STEP_NS = 8_000_000  # of a clock offset: at a usual acceleration, it mimics a Doppler bias
+_SPEED_BIAS, _SPEED_SCALE, _OUTVOTED_SCANS = 0.12, 0.005, 50  # m/s and a share, that Doppler may be off; a count
+_HEAVY_TRAFFIC = 0.12  # of the returns
 _ARRIVAL_FAULTS = {
     LidarState.SILENT: "is silent, or its stamps are over a second from the others'",
     LidarState.COVERED: "has almost no usable points",
@@ -22,39 +29,87 @@ _ARRIVAL_FAULTS = {
 
 class LidarMonitor:
     def __init__(self, config: Config, tracker: Tracker, local_map: LocalMap) -> None:
+        """Mounts are tested against `local_map`."""
         self._config, self._tracker, self._map = config, tracker, local_map
-        self._mount_checks = {index: MountCheck(config) for index in range(1, len(tracker.dopplers))}
+        further = range(1, len(tracker.dopplers))
+        self._mount_checks = {index: MountCheck(config, tracker.mounts.get(index)) for index in further}
         self._last: dict[int, tuple[Frame, Array]] = {}  # each lidar's last scan, and its pose then
-        self._scans = 0
+        self._moving_shares: dict[int, float] = {}  # of each lidar's returns, over its last scans
+        self._scans, self._outvoted_until, self._found_ns = 0, 0, dict[int, int]()
 
     def may_be_primary(self, frame: Frame) -> bool:
         check = self._mount_checks.get(frame.lidar)
         return check is None or check.state is not LidarState.MISALIGNED
 
-    def trusted(self, epoch: Epoch) -> list[Frame]:
-        """Those of the scans that come with a primary scan whose lidars have passed their tests so far."""
-        return [other for other in epoch.others if self._is_trusted(other)]
+    def placed(self, epoch: Epoch) -> Epoch:
+        """With the mounts and clock offsets that have been found, and with the weight that its keypoints deserve."""
+        if not self._mount_checks:
+            return epoch
+        mounts, segments = self._tracker.mounts, self._tracker.segments
+        is_needed = bool(segments) and best_informed(segments).planes.needs_light
+        frame, *others = (
+            mounts[one.lidar].placed(one, one is epoch.frame, is_needed) if one.lidar in mounts else one
+            for one in (epoch.frame, *epoch.others)
+        )
+        for index, mount in mounts.items():
+            if abs(mount.found_ns - self._found_ns.get(index, 0)) > _TIME_STEP_NS:
+                self._found_ns[index] = mount.found_ns
+                self._tracker.dopplers[index].doubt_bias()
+        if self._scans < self._outvoted_until and self._tracker.ego_of(frame) is None:
+            frame = replace(frame, keypoints=frame.keypoints.counting_for(LIGHT_COUNT))
+        return epoch._replace(frame=frame, others=tuple(others))
+
+    def usable(self, epoch: Epoch) -> list[Frame]:
+        """What the tests so far allow of the scans that come with a primary scan."""
+        if not epoch.others:
+            return []
+        checks, needs_doppler = self._mount_checks, self._tracker.ego_of(epoch.frame) is None
+        usable = (checks[one.lidar].usable(one, needs_doppler) if one.lidar else one for one in epoch.others)
+        return list(filter(None, usable))
 
     def admitted(self, epoch: Epoch) -> list[Frame]:
-        """Test the scans that come with a primary scan, and give those that are to be used."""
-        frame, segments, admitted = epoch.frame, self._tracker.segments, []
+        """Test the Doppler of the scans that come with a primary scan, and give what is to be used of them."""
+        frame, segments = epoch.frame, self._tracker.segments
         if frame.mount is not None:
             self._check_doppler(frame, segments[-1])
         if frame.lidar:
             self._mount_checks[frame.lidar].admit()
         for other in epoch.others:
-            middle_ns = (other.start_ns + other.end_ns) // 2
-            segment = next((one for one in segments if middle_ns <= one.frame.end_ns), segments[-1])
-            self._check_doppler(other, segment)
-            check = self._mount_checks.get(other.lidar)
-            if check is not None and other.has_geometry and segment.is_matched:
-                velocity_known = segment.doppler is not None  # planes alone may be following the traffic
-                check.update(
-                    other, segment.curve, self._map, velocity_known and self._tracker.ego_of(other) is not None
-                )
-            if self._is_trusted(other):
-                admitted.append(other)
-        return admitted
+            self._check_doppler(other, segment := self._segment_of(other))
+            if other.lidar and other.has_geometry and segment.is_matched:
+                self._mount_checks[other.lidar].test_doppler(other, segment.curve, self._is_comparable(other))
+        return self.usable(epoch)
+
+    def review(self, epoch: Epoch) -> None:
+        """Once the primary scan is solved."""
+        for other in epoch.others:
+            if self._shows_traffic(other):
+                self._outvoted_until = self._scans + _OUTVOTED_SCANS
+            if not other.lidar:
+                continue
+            check = self._mount_checks[other.lidar]
+            if self._scans < self._outvoted_until:
+                check.admit()
+            elif other.has_geometry and self._segment_of(other).is_matched:
+                curves = [segment.curve for segment in self._tracker.segments]
+                check.test_planes(other, curves, self._map)
+                if self._tracker.ego_of(other) is not None:
+                    check.test_clock(other, curves)
+
+    def findings(self) -> dict[int, LidarFinding]:
+        """For the rig."""
+        mounts = self._tracker.mounts
+        return {
+            index: LidarFinding(mounts[index].found_ns if mounts else 0, check.state is LidarState.ACTIVE)
+            for index, check in self._mount_checks.items()
+        }
+
+    def mount_estimates(self) -> dict[int, MountEstimate]:
+        return {
+            index: estimate
+            for index, mount in self._tracker.mounts.items()
+            if (estimate := mount.estimate(self._mount_checks[index].state is LidarState.MISALIGNED))
+        }
 
     def health(self, epoch: Epoch) -> tuple[LidarHealth, ...]:
         """Call it once for each primary scan."""
@@ -62,14 +117,31 @@ class LidarMonitor:
         frames = {lidar: last for lidar, (last, _) in self._last.items()} | {epoch.frame.lidar: epoch.frame}
         return tuple(self._health_of(index, arrival, frames.get(index)) for index, arrival in enumerate(epoch.arrivals))
 
-    def _is_trusted(self, frame: Frame) -> bool:
-        check = self._mount_checks.get(frame.lidar)
-        return check is None or (check.state is LidarState.ACTIVE and not check.is_suspect)
+    def _is_comparable(self, frame: Frame) -> bool:
+        """Whether its Doppler can be held against the trajectory. Planes alone may be following the traffic."""
+        return self._segment_of(frame).doppler is not None and self._tracker.ego_of(frame) is not None
+
+    def _shows_traffic(self, frame: Frame) -> bool:
+        """Whether its Doppler shows that a primary lidar without any is among traffic, or has followed it."""
+        segment = self._segment_of(frame)
+        if segment.doppler is not None or (ego := self._tracker.ego_of(frame)) is None:
+            return False
+        seen, solved = math.hypot(*ego.velocity), math.hypot(*segment.curve.twist_near(frame.stamp_ns, ego.time)[:3])
+        # A clock that is off gives another speed too.
+        is_credible = not frame.lidar or self._mount_checks[frame.lidar].is_trusted
+        differs = is_credible and abs(seen - solved) > _SPEED_BIAS + _SPEED_SCALE * seen
+        usual = self._moving_shares.get(frame.lidar, frame.moving_share)
+        self._moving_shares[frame.lidar] = usual = usual + (frame.moving_share - usual) / _OUTVOTED_SCANS
+        return differs or usual > _HEAVY_TRAFFIC
+
+    def _segment_of(self, frame: Frame) -> ScanSegment:
+        middle_ns, segments = (frame.start_ns + frame.end_ns) // 2, self._tracker.segments
+        return next((one for one in segments if middle_ns <= one.frame.end_ns), segments[-1])
 
     def _check_doppler(self, frame: Frame, segment: ScanSegment) -> None:
         pose = segment.knots.poses[-1] @ (np.eye(4) if frame.mount is None else frame.mount)
         last, self._last[frame.lidar] = self._last.get(frame.lidar), (frame.own or frame, pose)
-        if last is not None and 0 < frame.end_ns - last[0].end_ns < 1e9 * self._config.max_gap:
+        if last is not None and 0 < (frame.own or frame).end_ns - last[0].end_ns < 1e9 * self._config.max_gap:
             self._tracker.dopplers[frame.lidar].review(*last, frame.own or frame, pose)
 
     def _health_of(self, index: int, state: LidarState, last: Frame | None) -> LidarHealth:

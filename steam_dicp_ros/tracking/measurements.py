@@ -15,10 +15,11 @@ from steam_dicp_ros.sensors.doppler.measurement import Doppler
 from steam_dicp_ros.sensors.frame import Frame
 from steam_dicp_ros.sensors.imu.measurement import Imu
 from steam_dicp_ros.sensors.measurement import BiasPrior, Measurement, ScanContext
+from steam_dicp_ros.sensors.rig.mount import LidarMount
 
 Kind = TypeVar("Kind", bound=Measurement)
 
-MEASUREMENTS: list[type[Measurement]] = [Doppler, Imu]
+MEASUREMENTS: list[type[Measurement]] = [Doppler, Imu, LidarMount]
 
 
 class Measurements:
@@ -60,6 +61,10 @@ class Measurements:
             if len(own := bias[one.bias_slice]):
                 wander[one.bias_slice, one.bias_slice] = one.bias_wander(own, seconds, unchecked)
         return wander
+
+    def follow(self, bias: Array, covariance: Array) -> None:
+        for one in self._all:
+            one.follow(bias[one.bias_slice], covariance[one.bias_slice, one.bias_slice])
 
     def remember_biases(self, marginal: Marginal, only: Measurement | None = None) -> None:
         """Keep what a window that closes has learned, for the next."""

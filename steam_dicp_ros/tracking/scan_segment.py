@@ -23,6 +23,7 @@ from steam_dicp_ros.sensors.geometry.degeneracy import Constraints
 from steam_dicp_ros.sensors.geometry.fit import Fit
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.geometry.point_to_plane import PointToPlane
+from steam_dicp_ros.sensors.rig.mount import LidarMount
 from steam_dicp_ros.tracking.measurements import Measurements
 
 _LAGGING_SEGMENTS = 4  # a late lidar has covered at least the oldest of these
@@ -159,13 +160,15 @@ def parts_of(
         if other.end_ns <= timeline.start_ns or other.start_ns > timeline.end_ns:
             continue
         piece = other.during(timeline.start_ns, timeline.end_ns)
-        if len(piece.keypoints) == 0:
-            continue
         own = measurements.of_kind(Doppler)[other.lidar]
         factors = measurements.factors(piece, timeline, window.bias, window.newest_marginal(), unchecked, only=own)
         keypoints, map_points = piece.keypoints.copy(), piece.map_points.copy()
         for samples in (keypoints, map_points):
             samples.times += seconds_between(frame.stamp_ns, other.stamp_ns)
         doppler = next((one for one in factors if isinstance(one, DopplerFactor)), None)
-        parts.append(Part(keypoints, map_points, doppler))
+        mount = next((one for one in measurements.of_kind(LidarMount) if one.lidar == other.lidar), None)
+        if doppler is not None and mount is not None and frame.lidar == 0:
+            mount.couple(doppler, piece, [segment.curve for segment in window.segments])
+        if len(keypoints) or doppler is not None:
+            parts.append(Part(keypoints, map_points, doppler))
     return parts

@@ -1,6 +1,7 @@
 """Beginning a map, and beginning it again when the next scan shows that its motion was wrong."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,13 +28,20 @@ def start(tracker: Tracker, frame: Frame, pose: Array) -> None:
     tracker.begin_map(frame, pose, np.append(np.zeros(3) if velocity is None else velocity, np.zeros(3)))
 
 
-def review_previous(config: Config, tracker: Tracker, frame: Frame, last: SensorState) -> None:
-    """Begin again at the previous scan if it began the map, or if `frame` turns the verdict on Doppler."""
+def review_previous(config: Config, tracker: Tracker, frame: Frame, last: SensorState, others: Sequence[Frame]) -> None:
+    """Begin again at the previous scan if it began the map, or if `frame` turns the verdict on Doppler.
+
+    The Doppler of `others` stands in where the frame has none: planes alone may follow the traffic.
+    """
     previous = tracker.segments[-1]
     if previous.frame.lidar != frame.lidar or not previous.has_points:
         return
     seconds, twist = seconds_between(last.stamp_ns, frame.end_ns), last.mean_twist
     if previous.opens_window and not previous.is_matched:
+        lent = next((one for one in map(tracker.velocity_of, others) if one is not None), None)
+        if lent is not None and tracker.ego_of(frame) is None:
+            tracker.begin_map(previous.frame, last.pose, np.append(lent, twist[3:]))
+            return tracker.update_map()
         twist = _begin_at_best_twist(tracker, previous.frame, last, frame, twist)
     if frame.mount is None and (doppler := tracker.dopplers[0]).review(
         previous.frame, last.pose, frame, retract(last.pose, twist * seconds)
@@ -86,7 +94,11 @@ def _begin_at_best_twist(tracker: Tracker, first: Frame, last: SensorState, seco
         return found
 
     found = best(guess)
-    if (imu := tracker.imu) is not None and tracker.segments[0].measures_turn_rate and not imu.is_verified:
+    if (
+        (imu := tracker.imu) is not None
+        and tracker.turn_rates(second, first.end_ns) is not None
+        and not imu.is_verified
+    ):
         imu.set_testing(True)
         without = best(np.append(guess[:3], np.zeros(3)))
         if without.fit.is_clearly_better_than(found.fit):

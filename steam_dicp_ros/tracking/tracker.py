@@ -32,7 +32,9 @@ from steam_dicp_ros.sensors.geometry.fit import Fit
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.geometry.search import SEARCH_POINTS, search
 from steam_dicp_ros.sensors.imu.check import GeometryPose
+from steam_dicp_ros.sensors.imu.factor import ImuFactor
 from steam_dicp_ros.sensors.imu.measurement import Imu
+from steam_dicp_ros.sensors.rig.mount import LidarMount
 from steam_dicp_ros.tracking.alignment import Alignment, Draft
 from steam_dicp_ros.tracking.judgement import UsualFit
 from steam_dicp_ros.tracking.map_feed import MapFeed
@@ -53,14 +55,18 @@ _YOUNG_MAP_DEVIATION = 0.03  # voxels: its first scan was undistorted with a gue
 
 
 class Tracker:
-    def __init__(self, config: Config, mount: Array, local_map: LocalMap, stopwatch: Stopwatch) -> None:
+    def __init__(
+        self, config: Config, mount: Array, local_map: LocalMap, stopwatch: Stopwatch, first_map: LocalMap | None = None
+    ) -> None:
+        """`first_map` is to get the points of the first lidar alone."""
         self._config, self._map, self._stopwatch = config, local_map, stopwatch
         self._predictor, self._noise = Predictor(config), ProcessNoise(config, mount)
-        self._feed = MapFeed(local_map, config.map_delay, mount)
+        self._feed = MapFeed(local_map, config.map_delay, mount, first_map)
         self._window: Window[ScanSegment] | None = None
         self._mapped_pose = mount  # of the last scan with points
         self.measurements, self.usual_fit = Measurements(config), UsualFit()
         self.dopplers = self.measurements.of_kind(Doppler)  # one for each lidar
+        self.mounts = {mount.lidar: mount for mount in self.measurements.of_kind(LidarMount)}  # those to be estimated
         self.imu = next(iter(self.measurements.of_kind(Imu)), None)
         self.registration = Registration(Fit(0, 0, 0, 0), 0, True)  # of the newest scan
 
@@ -154,6 +160,8 @@ class Tracker:
             window.smooth()
         if window.segments[-1].has_points:
             self._learn(draft.previous, window.segments[-1], alignment)
+        if self._config.calibrate and self._feed.is_mature and (self.imu is not None or self.mounts):
+            self.measurements.follow(window.bias, window.bias_covariance())
         return fits
 
     def search(self, frame: Frame, twist: Array, deviations: Array) -> list[Array]:
@@ -195,7 +203,8 @@ class Tracker:
         unchecked = previous.constraints.unconstrained if is_mature else NO_MOTIONS
         measured = self.measurements.factors(frame, timeline, window.bias, window.newest_marginal(), unchecked)
         parts = parts_of(self.measurements, window, others, frame, timeline, unchecked)
-        teaches_bias = is_mature and not previous.constraints.is_bare  # else the map bends too easily
+        # Else the map bends too easily.
+        teaches_bias = is_mature and not previous.constraints.is_bare and not previous.planes.needs_light
         wander = self.measurements.bias_wander(
             window.bias, timeline.seconds, unchecked if teaches_bias else ALL_MOTIONS
         )
@@ -281,6 +290,10 @@ class Tracker:
         ):
             seen = GeometryPose(*newest.planes.own_pose(newest.curve), newest.constraints.free_turns)
             self.imu.review(newest.frame, seen, previous.curve)
+            factor = next((one for one in previous.factors if isinstance(one, ImuFactor)), None)
+            if factor is not None and self._config.calibrate and self._window is not None:
+                error = factor.force_error(previous.curve, self._window.bias[self.imu.bias_slice])
+                self.imu.mount.watch(error, previous.curve.timeline.seconds)
         if previous.has_points and not previous.opens_window:
             self._predictor.learn(alignment.predicted, newest.knots)
             self._noise.observe(previous.knots, previous.curve.timeline.seconds)

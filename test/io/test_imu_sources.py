@@ -34,7 +34,7 @@ def test_a_folder_its_converted_bag_and_a_turned_imu_give_one_path(cli, streets_
 
 def test_without_a_link_in_tf_the_mount_is_a_parameter(cli, tmp_path):
     bag = write_imu_bag(tmp_path / "bag", STREETS, 30, links=False)
-    _, state, errors = run(cli, bag, tmp_path / "out")
+    _, state, errors = run(cli, bag, tmp_path / "out", "calibrate=false")
     assert state == "misaligned" and "does not link the IMU's frame" in errors
     assert run(cli, bag, tmp_path / "out", f"imu_mount={list(TURNED)}")[1] == "verified"
 

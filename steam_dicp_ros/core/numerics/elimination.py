@@ -78,14 +78,16 @@ def add_marginal(system: Array, marginal: Array, offset: Array, knot_size: int) 
 
 
 @kernel
-def add_bordered(system: Array, part: Array, count: int, skip: int) -> None:
-    """Add a smaller system that shares the first `count` unknowns. Its others lie `skip` places further on."""
+def add_bordered(system: Array, part: Array, count: int, places: Array) -> None:
+    """Add a smaller system that shares the first `count` unknowns. Its others lie at rising `places` after them."""
     size, last = len(part), len(system)
     for i in range(size):
-        row = i if i < count else i + skip
+        row = i if i < count else count + places[i - count]
         system[row, last] += part[i, size]
-        for j in range(i, size):
-            system[row, j if j < count else j + skip] += part[i, j]
+        for j in range(np.uint64(i), np.uint64(count)):
+            system[row, j] += part[i, j]
+        for j in range(max(i, count), size):
+            system[row, count + places[j - count]] += part[i, j]
 
 
 @kernel

@@ -15,7 +15,7 @@ NO_BIAS = slice(0, 0)
 class Factor(ABC):
     """A cost on the trajectory of one scan, and perhaps on a sensor's bias."""
 
-    bias_slice = NO_BIAS  # the window's bias states that it depends on
+    bias_slice: slice | Array = NO_BIAS  # the window's bias states that it depends on; or their indices, rising
     measures_velocity = measures_turn_rate = False  # along and about all three axes
 
     @abstractmethod
@@ -52,5 +52,5 @@ class Segment:
                 count = size - len(bias)
                 own = np.zeros((count + len(own_bias), count + len(own_bias) + 1))
                 factor.add_to(own, curve, own_bias, prediction_sigma)
-                add_bordered(system, own, count, factor.bias_slice.start)
+                add_bordered(system, own, count, np.arange(len(bias))[factor.bias_slice])
         return system

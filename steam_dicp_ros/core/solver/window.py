@@ -105,6 +105,11 @@ class Window(Generic[SegmentType]):
         """Of the newest pose and twist, 12 x 12, in the sensor's frame."""
         return leading_covariance(self._solved, 12)
 
+    def bias_covariance(self) -> Array:
+        """Of all the bias states. They are the last unknowns, so the newest solve has already left their equations."""
+        count = len(self.bias)
+        return leading_covariance(self._solved[len(self._solved) - count :, -count - 1 :].copy(), count)
+
     def newest_marginal(self) -> Marginal:
         return self._eliminated[-1].marginal if self._eliminated else self._prior
 

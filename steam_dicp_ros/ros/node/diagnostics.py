@@ -8,9 +8,11 @@ from collections.abc import Callable
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
+from steam_dicp_ros.calibration import Calibration
 from steam_dicp_ros.core.trajectory.motions import axis_names
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.estimate import Health
+from steam_dicp_ros.io.calibration_file import describe_calibration, describe_unobserved
 from steam_dicp_ros.io.skips import Skips
 
 _SILENCE = 2.0  # s
@@ -100,3 +102,16 @@ class Statistics:
         if self.silent or len(self._arrivals) < 2:
             return 0.0
         return (len(self._arrivals) - 1) / max(self._arrivals[-1] - self._arrivals[0], 1e-6)
+
+
+def calibration_values(calibration: Calibration) -> list[KeyValue]:
+    return [
+        KeyValue(key=f"{key} {sensor.name}", value=value)
+        for sensor in calibration.sensors
+        for key, value in {
+            "mount": str([round(value, 5) + 0.0 for value in sensor.mount]),
+            "time_offset": f"{sensor.time_offset:.4f}",
+            "correction": describe_calibration(sensor),
+            "unobserved": describe_unobserved(sensor),
+        }.items()
+    ]

@@ -42,7 +42,7 @@ class ImuInput:
             self._notices.once(
                 WARNING,
                 f"TF does not link the IMU's frame {self._frame!r} to the cloud's, {cloud_frame!r}, so their axes are "
-                "taken to be the same. If they are not, publish the transform or set imu_mount.",
+                "taken to be the same until the motion shows otherwise. To skip that, set imu_mount.",
             )
 
     def take(self, odometry: Odometry) -> None:

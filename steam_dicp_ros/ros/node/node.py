@@ -15,14 +15,14 @@ from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.ros.arguments import NODE_NAME
 from steam_dicp_ros.ros.node.cloud_input import CloudInput
-from steam_dicp_ros.ros.node.diagnostics import Statistics
+from steam_dicp_ros.ros.node.diagnostics import Statistics, calibration_values
 from steam_dicp_ros.ros.node.estimator_thread import EstimatorThread, Job
 from steam_dicp_ros.ros.node.frames import Frames
 from steam_dicp_ros.ros.node.imu_input import ImuInput
 from steam_dicp_ros.ros.node.parameters import declare_config
 from steam_dicp_ros.ros.node.prediction_thread import PredictionThread
 from steam_dicp_ros.ros.node.publishers import Publishers
-from steam_dicp_ros.ros.node.services import MapServices
+from steam_dicp_ros.ros.node.services import SavingServices
 from steam_dicp_ros.ros.runtime import RosLog
 from steam_dicp_ros.startup.warmup import warm_up
 
@@ -49,7 +49,7 @@ class SteamDicpNode(Node):
         self._threads = [one for one in (self._estimator, self._prediction) if one is not None]
         self._silence_logged = -_SILENCE_LOG_PERIOD
         self.create_service(Trigger, "~/reset", self._reset)
-        self._map_services = MapServices(self, self._estimator)
+        self._saving_services = SavingServices(self, self._estimator)
         self._lidars = [CloudInput(self, config, index, self._on_cloud) for index in range(len(config.lidars) or 1)]
         self._topics = ", ".join(lidar.subscriber.topic for lidar in self._lidars)
         log.info(f"ready: listening on {self._topics}")
@@ -132,6 +132,7 @@ class SteamDicpNode(Node):
         why_silent = (lambda: "the replay has ended") if has_ended else self._lidars[0].subscriber.why_silent
         status = self._statistics.status(self._estimator.queue.dropped, why_silent, self._failure, " ".join(warnings))
         status.values.append(KeyValue(key="last_warning", value=self._log.last_warning))
+        status.values += [] if odometry is None else calibration_values(odometry.calibration())
         status.name, status.hardware_id = (
             f"{self.get_fully_qualified_name().lstrip('/')}: odometry",
             self._topics,

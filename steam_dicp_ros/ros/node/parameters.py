@@ -10,7 +10,7 @@ from rclpy.parameter import Parameter
 from steam_dicp_ros.config import Config, count_in_words, is_ros_parameter
 from steam_dicp_ros.errors import ConfigError
 
-_LIVE = ("map_path", "drive_map_path")
+_LIVE = ("map_path", "drive_map_path", "calibration_path")
 
 
 def declare_config(node: Node) -> Config:

@@ -1,4 +1,4 @@
-"""The services that save a map."""
+"""The services that save a map or the calibration."""
 
 from pathlib import Path
 
@@ -7,14 +7,16 @@ from rclpy.node import Node
 from rclpy.task import Future
 from std_srvs.srv import Trigger
 
+from steam_dicp_ros.io.calibration_file import write_calibration
 from steam_dicp_ros.ros.node.drive_map_thread import save_points
 from steam_dicp_ros.ros.node.estimator_thread import EstimatorThread
 
 
-class MapServices:
+class SavingServices:
     def __init__(self, node: Node, estimator: EstimatorThread) -> None:
         self._node, self._estimator = node, estimator
         node.create_service(Trigger, "~/save_map", self._save_map)
+        node.create_service(Trigger, "~/save_calibration", self._save_calibration)
         # In a group of its own, so that scans are taken while it waits for the file.
         group = MutuallyExclusiveCallbackGroup()
         node.create_service(Trigger, "~/save_drive_map", self._save_drive_map, callback_group=group)
@@ -23,6 +25,20 @@ class MapServices:
         response.success, response.message = save_points(
             self._path("map_path"), self._estimator.local_map(), "map_path"
         )
+        return response
+
+    def _save_calibration(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        odometry, path = self._estimator.odometry, self._path("calibration_path")
+        if odometry is None or not (calibration := odometry.calibration()).sensors:
+            response.message = "there is no calibration yet: it needs calibrate, scans, and an IMU or a second lidar"
+            return response
+        try:
+            path = path.expanduser().absolute()
+            write_calibration(path, odometry.config, calibration)
+        except (OSError, RuntimeError, ValueError) as error:
+            response.message = f"cannot write calibration_path {path}: {error}"
+        else:
+            response.success, response.message = True, f"wrote the calibration to {path}"
         return response
 
     async def _save_drive_map(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:

@@ -42,11 +42,21 @@ class DopplerFactor(Factor):
         self.mount, self._to_lidar = mount, None if mount is None else adjoint(inverse(mount))
         self.noise, self.bias_jacobian, self.bias_slice = noise, bias_jacobian, bias_slice
         self._config, self._samples, self._node_times = config, samples, node_times
-        self._informed = np.ones(6)
+        self._informed, self._has_offset = np.ones(6), bias_jacobian.size > 0
 
     def leave_turns_to_gyroscope(self) -> None:
         """A mount that is slightly off mimics a steady turn, which would be taken for the gyroscope's offset."""
         self._informed[3:] = 0.0
+
+    def depend_on(self, states: slice, jacobian: Array, assumed: Array, doubt: Array) -> None:
+        """Further states, after the bias, which add `jacobian` (states - `assumed`) to the lidar's velocity.
+
+        `doubt` (3,) is the variance of what that leaves out.
+        """
+        self._samples = self._samples.copy()
+        self._samples.doppler -= (jacobian @ assumed) @ self._samples.vectors
+        self.noise = self.noise._replace(jitter=self.noise.jitter + doubt)
+        self.bias_jacobian, self.bias_slice = np.hstack([self.bias_jacobian, jacobian]), np.r_[self.bias_slice, states]
 
     def add_to(
         self, system: Array, curve: Curve, bias: Array, prediction_sigma: float, other_terms: Array = NO_TERMS
@@ -62,7 +72,7 @@ class DopplerFactor(Factor):
             errors, variances, jitter, sigma, other_terms, config.doppler_cauchy_scale, config.max_doppler_error
         )
         add_doppler(system, jacobians, samples.vectors, self._node_times, self.bias_jacobian, errors, weights)
-        if len(bias):
+        if self._has_offset:
             eliminate_jitter(system, len(system) - len(bias), jitter)
 
     def keypoint_terms(self, curve: Curve, keypoints: Samples, node_times: Array, prediction_sigma: float) -> Array:

@@ -95,6 +95,11 @@ class Doppler(Measurement):
         initial, self._unreleased = self._unreleased, 0.0
         return self._wander.release(bias, seconds, unchecked) + initial
 
+    def doubt_bias(self) -> None:
+        """It has been learned from scans at the wrong time."""
+        if self._wander is not None:
+            self._unreleased = self._wander.initial_covariance
+
     def withheld_covariance(self, factor: DopplerFactor | None) -> Array:
         """Of the linear velocity, beyond what the window knows."""
         if self._wander is None or factor is None or factor.bias_jacobian.size == 0:

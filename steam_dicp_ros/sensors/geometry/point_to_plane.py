@@ -1,5 +1,7 @@
 """The point-to-plane factor: keypoints, undistorted by the trajectory, lie on the planes of the map."""
 
+from functools import partial
+
 import numpy as np
 
 from steam_dicp_ros.config import Config
@@ -41,8 +43,10 @@ class PointToPlane(Factor):
         """`map_deviation` (m) is that of the poses from which a young map was made. None for a mature one."""
         self.keypoints, self.node_times = keypoints, node_times
         self.matches: Matches | None = None
+        self.needs_light = False  # whether only its light keypoints fix some motion
         self.constraints, self._projection = NO_CONSTRAINTS, NO_PROJECTION
         self._config, self._map_deviation, self._levers = config, map_deviation, sigma_levers(keypoints.vectors)
+        self._is_whole = keypoints.counts >= 1.0 if config.lidars[1:] and (keypoints.counts < 1.0).any() else None
 
     def associate(self, curve: Curve, local_map: LocalMap, prediction_sigma: float, velocity_known: bool) -> None:
         """Match the keypoints to planes, and find which motions those constrain."""
@@ -57,7 +61,12 @@ class PointToPlane(Factor):
         if self._map_deviation:
             self._variances += (self._map_deviation * self._levers) ** 2
         # With no other measure of the velocity, the slopes that range noise mimics along each beam would move the pose.
-        self.constraints = find_constraints(keypoints.vectors, matches, pose, inliers, slopes=velocity_known)
+        constrain = partial(find_constraints, keypoints.vectors, matches, pose, slopes=velocity_known)
+        # Light keypoints are too weak to check Doppler. They serve where nothing else does.
+        self.constraints = constrain(inliers if self._is_whole is None else inliers * self._is_whole)
+        self.needs_light = self._is_whole is not None and self.constraints.unobserved(velocity_known).size > 0
+        if self.needs_light:
+            self.constraints = constrain(inliers)
         # Beside Doppler, a motion that is weak but constrained needs every plane: the few that face it err alike.
         projects = self._config.handle_degeneracy and (self.constraints.unconstrained.size or not velocity_known)
         self._projection = self.constraints.projection if projects else NO_PROJECTION
@@ -218,7 +227,7 @@ def point_variances(config: Config, keypoints: Samples, matches: Matches, pose: 
     """For keypoints seen from `pose`. Infinite where there is no plane."""
     if config.weighting == "paper":
         with np.errstate(divide="ignore"):
-            return matches.planarity**-4.0
+            return matches.planarity**-4.0 / np.minimum(keypoints.counts, 1.0)
     return _measured_variances(keypoints.vectors, keypoints.counts, matches.rows, pose, config.point_noise)
 
 

@@ -1,6 +1,7 @@
 """Point-to-plane ICP of one rigid cloud, apart from the window."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,13 +20,20 @@ FIRM_SUPPORT = 3 * ENOUGH_SUPPORT  # one scan of foliage has some planes by chan
 _INLIER_LIMIT = 0.15  # map voxels from a plane
 
 
+class RigidFit(NamedTuple):
+    pose: Array
+    constraints: Constraints
+    fit: Fit
+    information: Array  # 6 x 6, of a step from the pose, as if the planes' errors were independent
+
+
 def align_rigidly(
     points: Array,
     guess: Array,
     match: Callable[[Array], Matches],
     voxel_size: float,
     noise: float,
-) -> tuple[Array, Constraints, Fit]:
+) -> RigidFit:
     """The pose that puts points (3, N) on the planes that `match` finds. Unconstrained motions stay as guessed."""
     pose, damping, levers = guess, np.diag(_DAMPING), np.ones(points.shape[1])
     for scale in _ROBUST_SCALES:
@@ -41,4 +49,4 @@ def align_rigidly(
     inliers, fit = find_inliers(matches, placed, noise, _INLIER_LIMIT * voxel_size, 0.0, levers)
     constraints, step = find_constraints(points, matches, pose, inliers, False, FIRM_SUPPORT), between(guess, pose)
     pose = guess @ exp(step - constraints.unconstrained.projector() @ step)
-    return pose, constraints, fit
+    return RigidFit(pose, constraints, fit, equations[:6, :6])

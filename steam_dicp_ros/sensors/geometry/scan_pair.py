@@ -48,7 +48,7 @@ class ScanPair:
             return matches
 
         guess = exp(twist * self._seconds)
-        pose, constraints, _ = align_rigidly(_undistorted(self._sources, twist), guess, match, size, noise)
+        pose, constraints, *_ = align_rigidly(_undistorted(self._sources, twist), guess, match, size, noise)
         return Alignment(log(pose) / self._seconds, constraints.support)
 
 

@@ -5,9 +5,23 @@ import numpy as np
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.sensors.imu.gyroscope import add_row
-from steam_dicp_ros.sensors.imu.states import BIAS_SIZE, FORCE_OFFSET, GRAVITY, STANDARD_GRAVITY, TILT
+from steam_dicp_ros.sensors.imu.states import ARM, BIAS_SIZE, FORCE_OFFSET, GAIN, GRAVITY, STANDARD_GRAVITY, TILT
 
 _OUTLIER = 5.0  # deviations: the scale of Cauchy's weight
+
+
+@kernel
+def corrected_readings(forces: Array, lever_speeds: Array, turn_rates: Array, bias: Array) -> tuple[Array, Array]:
+    """The forces, turned by the gain's antisymmetric part, and w x r with the error of the position r added."""
+    turned, speeds = forces.copy(), lever_speeds.copy()
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        for n in range(len(forces)):
+            for other in (j, k):
+                turned[n, i] -= 0.5 * (bias[GAIN + 3 * i + other] - bias[GAIN + 3 * other + i]) * forces[n, other]
+        for n in range(len(speeds)):
+            speeds[n, i] += turn_rates[n, j] * bias[ARM + k] - turn_rates[n, k] * bias[ARM + j]
+    return turned, speeds
 
 
 @kernel
@@ -57,13 +71,15 @@ def add_accelerometer(
     node_twists: Array,
     pose_jacobians: Array,
     twist_jacobians: Array,
-    forces: Array,
-    lever_speeds: Array,
+    readings: Array,
+    given_speeds: Array,
+    turn_rates: Array,
     bias: Array,
     span: float,
     variance: float,
 ) -> None:
-    """The factor of `velocity_errors`, each of which has this variance."""
+    """The factor of `velocity_errors` for the `corrected_readings`. Each error has this variance."""
+    forces, lever_speeds = corrected_readings(readings, given_speeds, turn_rates, bias)
     spans, columns, first_bias = node_poses.shape[1] - 1, pose_jacobians.shape[3], len(system) - BIAS_SIZE
     errors = velocity_errors(node_poses, node_twists, forces, lever_speeds, bias, span)
     _add_size_of_gravity(system, bias)
@@ -79,6 +95,12 @@ def add_accelerometer(
                     for side in range(max(node - 1, 0), min(node + 1, spans)):
                         turned[j] -= 0.5 * span * (forces[knot * spans + side, j] - bias[FORCE_OFFSET + j])
                         row[first_bias + FORCE_OFFSET + j] += 0.5 * span * axis[j]
+                        for k in range(3):
+                            by_gain = 0.25 * span * axis[j] * readings[knot * spans + side, k]
+                            row[first_bias + GAIN + 3 * j + k] += by_gain
+                            row[first_bias + GAIN + 3 * k + j] -= by_gain
+                    rate, after, before = turn_rates[knot + (node > 0)], (j + 1) % 3, (j + 2) % 3
+                    row[first_bias + ARM + j] += sign * (axis[after] * rate[before] - axis[before] * rate[after])
                 for j in range(3):
                     by_turn = turned[(j + 1) % 3] * axis[(j + 2) % 3] - turned[(j + 2) % 3] * axis[(j + 1) % 3]
                     for c in range(columns):

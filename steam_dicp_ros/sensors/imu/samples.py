@@ -9,6 +9,7 @@ import numpy as np
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.imu import ImuSample
+from steam_dicp_ros.sensors.imu.bursts import spread_bursts
 
 RATE, FORCE = slice(0, 3), slice(3, 6)  # the columns of the readings
 _GAP_PERIODS, _SHORTEST_GAP = 3.5, 0.035  # two lost samples in a row do no harm, nor does this long a pause (s)
@@ -22,12 +23,21 @@ _SPIKE = 10.0  # times the usual change from one sample to the next
 _PERIOD_SAMPLES = 16  # the median of their spacing is the period, even if some were lost
 
 
+class ImuAlignment(NamedTuple):
+    """What is done to the samples before they are used."""
+
+    offset_ns: int = 0  # added to the stamps
+    rate_scale: float = 1.0  # to rad/s
+    rotation: Array | None = None  # in place of the mount's
+
+
 class ImuTrack(NamedTuple):
     origin_ns: int
     times: Array  # s after the origin, rising
     readings: Array  # (N, 6), in the IMU's axes
     mount: Array  # T_lidar_imu
     period: float  # s between samples
+    in_bursts: bool = False  # whether the stamps came in bursts, and were spread out
 
     def seconds(self, stamp_ns: int) -> float:
         return (stamp_ns - self.origin_ns) * 1e-9
@@ -45,7 +55,11 @@ class ImuTrack(NamedTuple):
         """In seconds, or 0 if there is none that matters. The last sample is taken to hold until `end`."""
         times = self.times[self.between(start, end)]
         longest = max(float((times[1:] - times[:-1]).max(initial=0.0)), times[0] - start, end - times[-1])
-        return longest if longest > max(_GAP_PERIODS * self.period, _SHORTEST_GAP) else 0.0
+        return longest if longest > self.harmless_gap else 0.0
+
+    @property
+    def harmless_gap(self) -> float:
+        return max(_GAP_PERIODS * self.period, _SHORTEST_GAP)
 
 
 @kernel
@@ -71,8 +85,9 @@ def interval_means(times: Array, values: Array, edges: Array) -> Array:
 class ImuBuffer:
     """Rows are only ever appended, and a full array is replaced, so a track is a view that needs no lock."""
 
-    def __init__(self, mount: Array) -> None:
-        self.mount = mount  # T_lidar_imu
+    def __init__(self, mount: Array, spreads_bursts: bool = True) -> None:
+        self.mount = mount  # T_lidar_imu, as given
+        self.alignment, self._spreads_bursts = ImuAlignment(), spreads_bursts
         self._lock = threading.Lock()
         self.clear()
 
@@ -105,24 +120,34 @@ class ImuBuffer:
 
     def newest_ns(self) -> int | None:
         with self._lock:
-            return self._origin_ns + round(self._times[self._count - 1] * 1e9) if self._count else None
+            origin_ns = self._origin_ns + self.alignment.offset_ns
+            return origin_ns + round(self._times[self._count - 1] * 1e9) if self._count else None
 
     def track(self, end_ns: int, step_ns: int = 0) -> ImuTrack | None:
         """Up to the first sample at or after that time, so that it does not matter how many more have come.
 
-        Its times, and `end_ns`, are the stamps plus `step_ns`.
+        Its times, and `end_ns`, are the aligned stamps plus `step_ns`.
         """
+        offset_ns, rate_scale, rotation = self.alignment
         with self._lock:
-            origin_ns, times, readings = self._origin_ns + step_ns, self._times[: self._count], self._readings
-            self._needed_from = (end_ns - origin_ns) * 1e-9 - _HISTORY
+            origin_ns, times = self._origin_ns + offset_ns + step_ns, self._times[: self._count]
+            self._needed_from, readings = (end_ns - origin_ns) * 1e-9 - _HISTORY, self._readings
             first, last = times.searchsorted((self._needed_from, self._needed_from + _HISTORY))
         if len(times) < 2:
             return None
         last = min(max(last + 1, 2), len(times))
-        times, readings = times[min(first, last - 2) : last], readings[min(first, last - 2) : last]
+        first = min(first, last - 2)
+        spread = spread_bursts(times[first:], last - first) if self._spreads_bursts else None
+        times = times[first:last] if spread is None else spread
+        readings, mount = readings[first : first + len(times)], self.mount
+        if rate_scale != 1.0:
+            readings = readings * np.repeat([rate_scale, 1.0], 3)
+        if rotation is not None:
+            mount = mount.copy()
+            mount[:3, :3] = rotation
         recent = times[-_PERIOD_SAMPLES:]
         steps = sorted((recent[1:] - recent[:-1]).tolist())
-        return ImuTrack(origin_ns, times, readings, self.mount, steps[len(steps) // 2])
+        return ImuTrack(origin_ns, times, readings, mount, steps[len(steps) // 2], spread is not None)
 
     def _smooth_spike(self, after: tuple[float, ...]) -> None:
         """Replace the sample before the newest, if its rate lies far from both its neighbours' and they agree."""

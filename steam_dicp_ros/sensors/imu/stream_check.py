@@ -7,7 +7,7 @@ import numpy as np
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.estimate import ImuState
-from steam_dicp_ros.sensors.imu.samples import FORCE, HELD_PERIODS, RATE, ImuTrack, interval_means
+from steam_dicp_ros.sensors.imu.samples import FORCE, RATE, ImuTrack, interval_means
 
 _OTHER_CLOCK = 1.0  # s; no transport delays a sample by more
 _LONGEST_SEGMENT_NS = 10**9  # after a longer pause, a scan begins a new window
@@ -59,7 +59,7 @@ class StreamCheck:
             return ScanImu(None, ImuFinding(ImuState.ABSENT, "the IMU is absent: no samples have come"))
         start, end = track.seconds(start_ns), track.seconds(end_ns)
         if fault := self._about_times(track, start, end):
-            return ScanImu(None, fault)
+            return ScanImu(track if fault.state is ImuState.LATE else None, fault)  # its offset may yet be found
         rates = track.readings[track.between(start, end), RATE]
         changes, clipped = _survey(track.readings, len(rates), self._peaks)
         if clipped:
@@ -76,7 +76,7 @@ class StreamCheck:
         if (alive and behind > _OTHER_CLOCK) or track.times[0] - end > _OTHER_CLOCK:
             message = f"the IMU's stamps are {-behind:+.1f} s from the lidar's. Put both on one clock"
             return ImuFinding(ImuState.LATE, message)
-        if behind > HELD_PERIODS * track.period:
+        if behind > track.harmless_gap:
             if alive:
                 message = f"the IMU is late: its newest sample is {1e3 * behind:.0f} ms older than the scan's end"
                 return ImuFinding(ImuState.LATE, message)

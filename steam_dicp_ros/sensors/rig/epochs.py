@@ -1,4 +1,4 @@
-"""What the rig hands to the estimator."""
+"""What the rig hands to the estimator, and what it is told in return."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -30,3 +30,10 @@ class Prepared:
     def frame(self) -> Frame:
         """The newest one."""
         return self.epochs[-1].frame if self.pending is None else self.pending.frame
+
+
+class LidarFinding(NamedTuple):
+    """What the estimator has made of a further lidar."""
+
+    found_ns: int = 0  # to be added to its stamps
+    is_trusted: bool = False  # whether its mount has passed the tests

@@ -42,8 +42,8 @@ class Frontend:
             map_points = doppler.without_movers(map_points, ego)
         keypoints = self._keypoints(map_points, sizes.sample_voxel, shift)
         measured = None if ego is None else doppler.measure(returns, static, keypoints, time, ego)
-        advice = self._units.advice(scan, ego is not None)
-        return Frame(scan, time, map_points, keypoints, sizes.map_voxel, measured, advice=advice)
+        advice, moving = self._units.advice(scan, ego is not None), 1.0 - np.count_nonzero(static) / max(len(static), 1)
+        return Frame(scan, time, map_points, keypoints, sizes.map_voxel, measured, advice=advice, moving_share=moving)
 
     def _keypoints(self, map_points: Samples, sample_voxel: float, shift: Array) -> Samples:
         most = self._config.max_keypoints

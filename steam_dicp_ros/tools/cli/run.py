@@ -10,6 +10,7 @@ import numpy as np
 from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.estimate import DopplerState, TrackingState
+from steam_dicp_ros.io.calibration_file import describe_calibration, describe_unobserved, write_calibration
 from steam_dicp_ros.io.config_file import config_as_yaml
 from steam_dicp_ros.io.map_file import write_map
 from steam_dicp_ros.io.mounts import with_recorded_mount
@@ -69,6 +70,8 @@ def _finish(job: Run, run_map: RunMap, arguments: Namespace) -> None:
     folder, summary = arguments.output, job.summary(arguments.skip)
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
     (folder / "config.yaml").write_text(config_as_yaml(job.config))
+    calibration = job.odometry.calibration()
+    write_calibration(folder / "calibration.yaml", job.config, calibration)
     if (points := run_map.whole()) is not None:
         write_map(folder / f"map.{arguments.map}", points)
     pairs = None if job.comparison is None else job.comparison.pairs(arguments.skip)
@@ -81,6 +84,9 @@ def _finish(job: Run, run_map: RunMap, arguments: Namespace) -> None:
     facts |= {"States": describe_counts(summary["states"]), "Doppler": describe_counts(summary["doppler"])}
     facts |= {"IMU": describe_counts(summary["imu"])} if job.config.use_imu else {}
     facts |= {f"Lidar {name}": describe_counts(states) for name, states in summary["lidars"].items()}
+    for sensor in calibration.sensors:
+        facts[f"Correction {sensor.name}"] = describe_calibration(sensor)
+        facts |= {f"Unobserved {sensor.name}": describe_unobserved(sensor)} if sensor.unobserved else {}
     facts |= {"Ended early": job.stopped} if job.stopped else {}
     facts |= {"Time per scan": f"{summary['mean_ms']:.1f} ms mean, {summary['p99_ms']:.1f} ms p99"}
     facts |= describe(summary["metrics"]) if summary["metrics"] else {}

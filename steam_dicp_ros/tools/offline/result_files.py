@@ -10,7 +10,7 @@ from steam_dicp_ros.io.text import format_stamp
 from steam_dicp_ros.tracking.output.stretch import Stretch
 
 _STREAMED = ("trajectory.tum", "trajectory_smoothed.tum", "trajectory_kitti.txt", "twists.txt", "health.csv")
-RESULT_NAMES = (*_STREAMED, "summary.json", "config.yaml", "report.html", "map.ply", "map.pcd")
+RESULT_NAMES = (*_STREAMED, "summary.json", "config.yaml", "report.html", "map.ply", "map.pcd", "calibration.yaml")
 _HEALTH_HEADER = "time,state,doppler,keypoints,inliers,iterations,unconstrained,doppler_noise,ms,imu,lidars\n"
 
 

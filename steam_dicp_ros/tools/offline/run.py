@@ -74,6 +74,7 @@ class Run:
             believed = self.odometry.believed()
             for scan, estimate in believed:
                 self.history.add(estimate, milliseconds / len(believed))
+                self.history.add_calibration(self.odometry.calibration())
                 health_log.note(estimate.health)
                 if estimate.health.state is TrackingState.COASTING:
                     self._coasting_cause = estimate.health.message

@@ -22,6 +22,7 @@ class Series(NamedTuple):
     label: str
     x: Array
     y: Array
+    style: str = ""  # a class of the page. By default, that of its place among the series
 
 
 def line_chart(title: str, x_label: str, y_label: str, series: list[Series], to_scale: bool = False) -> str:
@@ -40,7 +41,7 @@ def line_chart(title: str, x_label: str, y_label: str, series: list[Series], to_
     def pixels(values: Array) -> Array:
         return (values - low) / span * size * [1, -1] + [_LEFT, _TOP + size[1]]
 
-    parts = []
+    parts, styles = [], [one.style or f"s{number}" for number, one in enumerate(series)]
     for tick in _ticks(low[0], span[0]):
         x = pixels(np.array([tick, 0.0]))[0]
         parts.append(f'<path class="grid" d="M{x:.1f} {_TOP}v{size[1]}"/>' + _text(x, height - 23, f"{tick:g}"))
@@ -51,11 +52,11 @@ def line_chart(title: str, x_label: str, y_label: str, series: list[Series], to_
         )
     for number, values in reversed(list(enumerate(points))):
         drawn = " ".join(f"{x:.1f},{y:.1f}" for x, y in pixels(_thinned(values)))
-        parts.append(f'<polyline class="line s{number}" points="{drawn}"/>')
+        parts.append(f'<polyline class="line {styles[number]}" points="{drawn}"/>')
     parts.append(_text(_LEFT + size[0] / 2, height - 5, x_label))
     parts.append(f'<g transform="rotate(-90)">{_text(-_TOP - size[1] / 2, 11, y_label)}</g>')
     keys = "".join(
-        f'<span class="key s{n}">{html.escape(one.label)}</span>' for n, one in enumerate(series) if one.label
+        f'<span class="key {styles[n]}">{html.escape(one.label)}</span>' for n, one in enumerate(series) if one.label
     )
     return _figure(title, keys, height, "".join(parts))
 

@@ -4,10 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from steam_dicp_ros.calibration import Calibration, SensorCalibration
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.estimate import Estimate
 
 _LONGEST_PAUSE = 30.0  # s; the report shows a longer one as a scan's time
+_CALIBRATION_POINTS = 200
 
 
 @dataclass
@@ -26,6 +28,17 @@ class History:
     lidars: dict[str, list[str]] = field(default_factory=dict)  # the states of each, if there are several
     lidar_doppler: dict[str, list[str]] = field(default_factory=dict)
     milliseconds: list[float] = field(default_factory=list)
+    calibrations: dict[str, list[tuple[float, SensorCalibration]]] = field(default_factory=dict)  # with their times
+
+    def add_calibration(self, calibration: Calibration) -> None:
+        """At the newest scan. The longer the drive, the fewer are kept."""
+        now = self.seconds[-1]
+        for sensor in calibration.sensors:
+            kept = self.calibrations.setdefault(sensor.name, [])
+            if len(kept) > 1 and kept[-1][0] - kept[-2][0] < now / _CALIBRATION_POINTS:
+                kept.pop()
+            if not kept or kept[-1][1] is not sensor:
+                kept.append((now, sensor))
 
     def add(self, estimate: Estimate, milliseconds: float) -> None:
         step = (estimate.stamp_ns - self.stamps_ns[-1]) * 1e-9 if self.stamps_ns else 0.0

@@ -8,6 +8,7 @@ import numpy as np
 
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.tools.evaluation import metrics
+from steam_dicp_ros.tools.report.calibration_charts import calibration_charts
 from steam_dicp_ros.tools.report.charts import Series, line_chart, state_chart, top_view
 from steam_dicp_ros.tools.report.history import History
 
@@ -24,7 +25,8 @@ td { overflow-wrap: anywhere } text { font-size: 11px; fill: #566270 } .grid { s
 .line { fill: none; stroke: var(--c); stroke-width: 1.5; stroke-linejoin: round } .line.s1 { stroke-width: 4 }
 rect { fill: var(--c) } .key { font-weight: 400; margin-left: 14px; white-space: nowrap }
 .key::before { content: ""; display: inline-block; width: 10px; height: 10px; margin-right: 5px; background: var(--c) }
-.s0 { --c: #1763b8 } .s1 { --c: #f2b45c }
+.s0 { --c: #1763b8 } .s1 { --c: #f2b45c } .c0 { --c: #d1453b } .c1 { --c: #3a9d6e } .c2 { --c: #1763b8 }
+.deviation { --c: #8892a0 } .line.deviation { stroke-dasharray: 4 3 }
 .tracking, .active, .verified, .constrained { --c: #3a9d6e } .starting, .unverified, .testing { --c: #7fb2e5 }
 .degraded, .recovering, .unconstrained { --c: #f0a030 } .coasting, .flipped, .compensated { --c: #d1453b }
 .lost, .misscaled, .displaced, .misaligned, .inconsistent { --c: #7a1f6b } .late, .saturated { --c: #f0a030 }
@@ -70,6 +72,7 @@ def render_report(
             state_chart(f"Lidar {name}", {"state": states, "Doppler": history.lidar_doppler[name]})
             for name, states in history.lidars.items()
         ),
+        *(chart for name, estimates in history.calibrations.items() for chart in calibration_charts(name, estimates)),
         f'<details class="wide"><summary>Configuration</summary>{_table(summary["config"])}</details>',
     ]
     title = escape(f"steam-dicp: {Path(summary['input']).name}")

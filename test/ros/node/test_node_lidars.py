@@ -1,5 +1,6 @@
 """Several lidars over real DDS."""
 
+import json
 import subprocess
 import sys
 
@@ -8,8 +9,10 @@ import pytest
 
 pytest.importorskip("rclpy", reason="rclpy is not installed")
 
+from rcl_interfaces.srv import GetParameters
 from sensor_msgs.msg import PointCloud2
 
+from steam_dicp_ros.io.config_file import load_config
 from steam_dicp_ros.tools.evaluation.metrics import step_errors
 from support.clouds import aeva
 from support.drives import STREETS, poses_of, stamps_of
@@ -69,13 +72,29 @@ def test_a_lidar_that_is_150_ms_late(start_node):
     rig.assert_as_offline(scans)
 
 
-def test_a_mount_that_is_five_degrees_off(start_node):
-    mounts = mounts_of(2, np.radians([0, 0, 0, 0, 0, 5]))
-    rig, scans = Rig(start_node, lidar_mounts=mounts), rig_scans(20)
+def test_a_held_mount_that_is_five_degrees_off(start_node):
+    settings = {"lidar_mounts": mounts_of(2, np.radians([0, 0, 0, 0, 0, 5])), "calibrate": False}
+    rig, scans = Rig(start_node, **settings), rig_scans(20)
     rig.send(scans)
     status = rig.says("rear", "misaligned")
     assert status.level == status.WARN and "Check its mount" in status.message
-    rig.assert_as_offline(scans, lidar_mounts=mounts)
+    rig.assert_as_offline(scans, **settings)
+
+
+def test_a_mount_is_found_shown_and_saved_for_the_next_start(start_node, tmp_path):
+    mounts, file = mounts_of(2, np.radians([0, 0, 0, 0, 0, 5])), tmp_path / "new/rig.yaml"
+    rig = Rig(start_node, lidar_mounts=mounts, calibration_path=str(file))
+    assert "no calibration yet" in rig.live.call("save_calibration").message
+    rig.send(rig_scans(30))
+    values = rig.live.status(lambda _, values: values["processed_scans"] == "30")[1]
+    assert abs(json.loads(values["mount rear"])[5] - mounts_of(2)[11]) < 0.01
+    assert "yaw -" in values["correction rear"] and "time" in values["unobserved rear"]
+    assert rig.live.call("save_calibration").success
+
+    again = start_node(topic=None, arguments=("--params-file", str(file)))
+    again.wait(lambda: "ready: listening" in again.log)
+    given = again.request(GetParameters, "get_parameters", GetParameters.Request(names=["lidar_mounts"])).values[0]
+    np.testing.assert_allclose(given.double_array_value, load_config(file).lidar_mounts)
 
 
 def test_a_played_bag_gives_the_poses_of_run(start_node, cli, two_lidar_bag, tmp_path):

@@ -3,7 +3,7 @@ import numpy as np
 from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.core.trajectory.curve import Curve, Timeline
 from steam_dicp_ros.sensors.imu import accelerometer, gyroscope
-from steam_dicp_ros.sensors.imu.measurement import ImuFactor
+from steam_dicp_ros.sensors.imu.factor import ImuFactor
 from steam_dicp_ros.sensors.imu.samples import ImuTrack
 from steam_dicp_ros.sensors.imu.states import BIAS_SIZE
 from steam_dicp_ros.sensors.imu.stream_check import ImuNoise
@@ -50,13 +50,15 @@ def test_the_gyroscopes_jacobian_against_finite_differences(model):
 @every_model
 def test_the_accelerometers_jacobian_against_finite_differences(model):
     factor, curve, bias, size, system = imu_case(model)
+    readings = factor.forces, factor.lever_speeds, factor.turn_rates
     variance = 1e8  # so large that no error is an outlier
 
     def errors(step):
         nodes, moved = Curve(curve.timeline, curve.knots.plus(step)).nodes, bias + step[size:]
-        return accelerometer.velocity_errors(*nodes[:2], factor.forces, factor.lever_speeds, moved, SPAN).ravel()
+        corrected = accelerometer.corrected_readings(*readings, moved)
+        return accelerometer.velocity_errors(*nodes[:2], *corrected, moved, SPAN).ravel()
 
-    accelerometer.add_accelerometer(system, *curve.nodes, factor.forces, factor.lever_speeds, bias, SPAN, variance)
+    accelerometer.add_accelerometer(system, *curve.nodes, *readings, bias, SPAN, variance)
     assert_normal_equations(
         variance * system, oracles.finite_differences(errors, len(system)), errors(np.zeros(len(system)))
     )

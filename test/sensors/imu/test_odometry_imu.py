@@ -79,7 +79,8 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_faulty_imu_is_named_and_left_out(fault):
     samples, state, cause = FAULTS[fault]
-    estimates = track_with_imu(SCANS, samples, ahead={"another clock": -36.89}.get(fault, 0.11))
+    ahead, has_cure = {"another clock": -36.89}.get(fault, 0.11), fault in ("degrees", "turned", "late stamps")
+    estimates = track_with_imu(SCANS, samples, ahead, calibrate=not has_cure)
     assert imu_states(estimates)[-1] == state and cause in estimates[-1].health.message
     assert set(states_of(estimates)[1:]) == {"tracking"}
     assert score(STREETS, estimates)["final_error_m"] < 0.1
@@ -102,11 +103,12 @@ def test_saturation_and_a_dropout_cost_only_their_scans():
     assert "4.36 rad/s" in estimates[25].health.message and turn_error(estimates) < 0.05
 
 
-def test_a_verdict_is_revised_in_both_directions():
+@pytest.mark.parametrize(("calibrate", "meanwhile"), [(False, "misscaled"), (True, "verified")])
+def test_a_verdict_is_revised_in_both_directions(calibrate, meanwhile):
     samples = samples_of(STREETS, 90)
     samples = [with_rates([one], np.degrees)[0] if 2.0 < seconds_of(one) < 5.0 else one for one in samples]
-    estimates = track_with_imu(scans_of(STREETS, 90), samples)
-    assert [imu_states(estimates)[n] for n in (19, 49, 89)] == ["verified", "misscaled", "verified"]
+    estimates = track_with_imu(scans_of(STREETS, 90), samples, calibrate=calibrate)
+    assert [imu_states(estimates)[n] for n in (19, 49, 89)] == ["verified", meanwhile, "verified"]
     assert score(STREETS, estimates)["final_error_m"] < 0.15
 
 

@@ -76,10 +76,24 @@ def test_two_lidars_measure_the_turn_rate_by_doppler_alone():
 def test_a_lidar_that_fails_and_returns_neither_stalls_nor_jumps(index, change, state):
     estimates = track_rig(rig_scans(COUNT + 10, change=while_(NAMES[index], 3.5, 5.0, change)))
     assert_smooth(estimates)
-    if (index, state) != (0, "late"):  # the poses come as late as the first lidar does
-        assert state in lidar_states(estimates, index)
-        assert any(f"the lidar {NAMES[index]}" in one.health.message for one in estimates)
+    assert state in lidar_states(estimates, index)
+    assert any(f"the lidar {NAMES[index]}" in one.health.message for one in estimates)
     assert [one.state.value for one in estimates[-1].health.lidars] == ["active", "active"]
+
+
+def test_a_late_first_lidar_does_not_delay_the_poses():
+    odometry, delays = Odometry(Config(lidars=NAMES[:2], lidar_mounts=mounts_of(2))), []
+    for scan in rig_scans(COUNT + 10, change=while_("front", 0, 9, late_by(0.2))):
+        if estimate := odometry.process(scan):
+            delays.append(1e-9 * (scan.arrival_ns - estimate.stamp_ns))
+    assert delays[0] > 0.2 and max(delays[-15:]) < 0.03
+
+
+def test_a_first_lidar_without_doppler_does_not_follow_the_trucks():
+    convoy = replace(STREETS, scene="convoy")
+    scans = rig_scans(40, drive=convoy, change=while_("front", 0, 9, lambda scan: replace(scan, doppler=None)))
+    both, alone = score(convoy, track_rig(scans)), score(convoy, track(one for one in scans if one.sensor == "front"))
+    assert both["final_error_m"] < 0.03 * both["length_m"] < 0.2 * alone["final_error_m"]
 
 
 def test_the_second_begins_if_the_first_is_not_there():
@@ -89,9 +103,9 @@ def test_the_second_begins_if_the_first_is_not_there():
 
 
 @pytest.mark.parametrize("axis", [2, 3, 4, 5])
-def test_a_wrong_mount_is_named_and_not_averaged_in(axis):
+def test_a_wrong_mount_that_is_held_is_named_and_not_averaged_in(axis):
     error = np.eye(6)[axis] * (1.0 if axis < 3 else np.radians(5.0))
-    estimates = track_rig(rig_scans(COUNT), lidar_mounts=mounts_of(2, error))
+    estimates = track_rig(rig_scans(COUNT), lidar_mounts=mounts_of(2, error), calibrate=False)
     assert "active" not in lidar_states(estimates, 1) and lidar_states(estimates, 1)[-1] == "misaligned"
     assert "the lidar rear is left out" in estimates[-1].health.message
     assert score(STREETS, estimates)["final_error_m"] < 0.05
@@ -125,6 +139,7 @@ def test_a_looped_recording_restarts_once():
 def test_settings_for_one_lidar_and_a_choice_among_them():
     config = Config(lidars=("/a", "b"), lidar_mounts=range(12), lidar_settings=("b.doppler_sign=-1", "a.time_field=t"))
     assert [(config.of_lidar(n).doppler_sign, config.of_lidar(n).time_field) for n in (0, 1)] == [(1, "t"), (-1, "")]
+    assert config.updated({"lidar_time_offsets": (0, 2)}).with_lidars(["b", "a"]).lidar_time_offsets == (2, 0)
     assert config.with_lidars(["b"]).of_lidar(0).sensor_mount == tuple(range(6, 12))
 
 
@@ -134,6 +149,7 @@ def test_settings_for_one_lidar_and_a_choice_among_them():
         ({"lidars": ("a", "/a")}, "different names"),
         ({"lidars": "a"}, "list of text"),
         ({"lidars": ("a", "b"), "lidar_mounts": [0.0] * 6}, "6 numbers for each"),
+        ({"lidars": ("a", "b"), "lidar_time_offsets": [0.1]}, "a number for each"),
         ({"lidars": ("a", "b"), "lidar_settings": ("c.doppler_sign=-1",)}, "NAME.setting=value"),
         ({"lidars": ("a", "b"), "lidar_settings": ("b.doppler_sign=5",)}, "doppler_sign"),
     ],

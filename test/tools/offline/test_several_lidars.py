@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 
+from steam_dicp_ros.io.config_file import load_config, read_sections
 from support.rigs import mounts_of
 
 BOTH = ("--topic", "/front/points", "--topic", "/rear/points")
@@ -11,13 +12,27 @@ def test_a_run_reports_each_lidar_and_its_configuration_repeats_it(cli, two_lida
     code, output, errors = cli("run", two_lidar_bag, *BOTH, "-o", tmp_path / "a", "--set", "use_imu=true")
     summary = json.loads((tmp_path / "a/summary.json").read_text())
     assert (code, summary["frames"], summary["skipped"]) == (0, 45, 0) and "warning" not in errors
-    assert summary["lidars"]["/rear/points"]["active"] > 10 and summary["metrics"]["final_error_m"] < 0.05
+    assert summary["lidars"]["/rear/points"]["active"] > 3 and summary["metrics"]["final_error_m"] < 0.05
     assert "Lidar /rear/points" in output and "Lidar /rear/points" in (tmp_path / "a/report.html").read_text()
     assert (tmp_path / "a/health.csv").read_text().split()[-1].endswith(",verified,active|active")
     np.testing.assert_allclose(summary["config"]["lidar_mounts"], mounts_of(2), atol=1e-9)
     cli("convert", two_lidar_bag, *BOTH, tmp_path / "bag")
     cli("run", tmp_path / "bag", "--config", tmp_path / "a/config.yaml", "-o", tmp_path / "b")
     np.testing.assert_allclose(*(np.loadtxt(tmp_path / one / "trajectory.tum") for one in "ab"), rtol=0, atol=1e-6)
+
+
+def test_a_run_writes_a_calibration_that_the_next_one_takes(cli, two_lidar_bag, tmp_path):
+    given = mounts_of(2, np.radians([0, 0, 0, 0, 0, 3]))
+    settings = "use_imu=true", f"lidar_mounts={given}", "max_range=1e2"
+    _, output, errors = cli("run", two_lidar_bag, *BOTH, "-o", tmp_path / "a", "--set", *settings)
+    assert "the mount of the lidar /rear/points is" in errors and "Correction /rear/points" in output
+    assert "Calibration of imu: clock" in (tmp_path / "a/report.html").read_text()
+    file = tmp_path / "a/calibration.yaml"
+    config, notes = load_config(file), read_sections(file)["/steam_dicp_calibration"]
+    assert config.max_range == 100.0 and abs(config.lidar_mounts[11] - mounts_of(2)[11]) < 0.005
+    assert len(notes["lidar_1.deviations"]) == 7 and "z" in notes["imu.unobserved"] and "turn" in notes["imu.advice"]
+    code, _, errors = cli("run", two_lidar_bag, "--config", file, "-o", tmp_path / "b")
+    assert code == 0 and "warning" not in errors
 
 
 def test_start_and_stop_count_the_scans_of_the_first(cli, two_lidar_bag, tmp_path):

@@ -1,0 +1,97 @@
+"""The IMU's readings over one scan, as a factor."""
+
+import math
+
+import numpy as np
+
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.solver.segment import Factor
+from steam_dicp_ros.core.trajectory.curve import Curve, Timeline
+from steam_dicp_ros.core.trajectory.knots import LEVER
+from steam_dicp_ros.sensors.imu.accelerometer import add_accelerometer, corrected_readings, velocity_errors
+from steam_dicp_ros.sensors.imu.gyroscope import add_gyro, span_rates
+from steam_dicp_ros.sensors.imu.samples import FORCE, ImuTrack
+from steam_dicp_ros.sensors.imu.states import ARM, FORCE_OFFSET, LAG, lag_of
+from steam_dicp_ros.sensors.imu.stream_check import ImuNoise
+
+_USEFUL_RATE = 0.05  # rad/s of noise over a scan: with more, the motion prior knows the turn better
+_UNMODELLED = 8.0  # times the power of the rates' white noise: a curve cannot follow all that the sensor does
+_TELLING_RATE = 0.1  # rad/s; slower turns are mostly noise and offset, which would pull the IMU's position to zero
+
+
+class ImuFactor(Factor):
+    def __init__(
+        self,
+        track: ImuTrack,
+        noise: ImuNoise,
+        force_scale: float,
+        timeline: Timeline,
+        bias: Array,
+        bias_slice: slice,
+        verified: bool = False,
+        origin: Array | float = 0.0,
+    ) -> None:
+        """The readings are taken at the lag in `bias`. The force is multiplied by its scale; 0 leaves it out.
+
+        The window's states count from `origin`, and `bias` has had it taken off.
+        """
+        count, lag, self._origin = timeline.intervals * timeline.spans, lag_of(bias), origin
+        self._span, self._noise, self.bias_slice = timeline.seconds / count, noise, bias_slice
+        self.is_verified, self.measures_turn_rate = verified, noise.rate < _USEFUL_RATE**2 * timeline.seconds
+        start = track.seconds(timeline.start_ns) + lag
+        rates, self.smooth = span_rates(track, start, self._span, count)
+        self._slopes = (self.smooth[1:] - self.smooth[:-1])[: len(rates)] / self._span
+        self._without_lag = rates - lag * self._slopes
+        self.forces = None
+        self._sign = math.copysign(1.0, force_scale)
+        if force_scale:
+            self.forces = abs(force_scale) * track.means(FORCE, start + self._span * np.arange(count + 1))
+            at_knots, arm = self.smooth[:: timeline.spans], bias[ARM:FORCE_OFFSET]
+            sizes = np.sqrt((at_knots**2).sum(axis=1, keepdims=True))
+            self.turn_rates = self._sign * at_knots * (1.0 - _TELLING_RATE / np.maximum(sizes, _TELLING_RATE))
+            self.lever_speeds = _crossed(self._sign * at_knots, track.mount[:3, 3] + arm) - _crossed(
+                self.turn_rates, arm
+            )
+
+    def rates(self, bias: Array) -> Array:
+        """The mean reading over each span between two nodes, in the lidar's axes, taken as linear in the lag."""
+        return self._without_lag + bias[LAG] * self._slopes
+
+    def force_error(self, curve: Curve, states: Array) -> Array:
+        """What is left of the accelerometer's mean reading on a solved curve, in m/s^2."""
+        if self.forces is None:
+            return np.zeros(3)
+        bias, (poses, twists, *_) = states - self._origin, curve.nodes
+        readings = corrected_readings(self.forces, self.lever_speeds, self.turn_rates, bias)
+        return (
+            velocity_errors(poses, self._sign * twists, *readings, bias, self._span).sum(axis=0)
+            / curve.timeline.seconds
+        )
+
+    def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
+        nodes, noise, bias = curve.nodes, self._noise, bias - self._origin
+        power = _UNMODELLED * noise.rate + (prediction_sigma / LEVER) ** 2 / curve.timeline.seconds
+        add_gyro(
+            system,
+            nodes.poses,
+            nodes.pose_jacobians,
+            self.rates(bias),
+            self.smooth,
+            bias,
+            self._span,
+            power,
+            noise.vibration,
+        )
+        if self.forces is not None:
+            variance = noise.force * self._span * curve.timeline.spans + prediction_sigma**2
+            # A wrong sign is put on the velocities, so that the states keep their meaning when it is found.
+            twists, jacobians = self._sign * nodes.twists, self._sign * nodes.twist_jacobians
+            add_accelerometer(
+                system, nodes.poses, twists, nodes.pose_jacobians, jacobians,
+                self.forces, self.lever_speeds, self.turn_rates, bias, self._span, variance,
+            )  # fmt: skip
+
+
+def _crossed(rates: Array, vector: Array) -> Array:
+    x, y, z = vector.tolist()
+    return rates @ np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])

@@ -1,0 +1,130 @@
+"""From the estimates of mounts and clocks to the `Calibration` that users get, and to a few lines in the log."""
+
+import math
+from collections.abc import Mapping, Sequence
+from logging import WARNING
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from steam_dicp_ros.calibration import VALUE_NAMES, Calibration, SensorCalibration
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.numerics.rotations import mount_from_pose, pose_from_mount
+from steam_dicp_ros.core.numerics.se3 import between
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.notices import Notices
+from steam_dicp_ros.sensors.mount_estimate import MountEstimate
+
+_LIDAR_NOTICEABLE, _IMU_NOTICEABLE = (0.25, math.radians(0.5), 0.01), (0.3, math.radians(2.0), 0.03)  # worth a warning
+_OBSERVED = 0.5  # of the prior's deviation is left of a value that the drive has shown
+_SIGMAS = 5.0  # of a correction, so that its size is known when it is told
+_CURE = "It is corrected while driving; the saved calibration starts from it"
+
+
+class CalibrationReport:
+    def __init__(self, config: Config, reference: Array) -> None:
+        """`reference` is T_base_reference."""
+        self.latest = Calibration()
+        self._config, self._reference, self._notices = config, reference, Notices()
+        self._ray_origins = [config.of_lidar(index).ray_origin for index in range(len(config.lidars) or 1)]
+        self._before_moving: dict[str, SensorCalibration] = {}
+
+    def update(
+        self,
+        mounts: Sequence[Sequence[float] | None],
+        lidars: Mapping[int, MountEstimate],
+        imu: MountEstimate | None,
+        imu_settings: Mapping[str, str],
+        imu_is_verified: bool,
+    ) -> None:
+        """`mounts` are those that were given. `imu_settings` are its unit and its stamps, as they were found."""
+        config, settings = self._config, dict[str, Any]()
+        given_offsets = config.lidar_time_offsets or (0.0,) * len(config.lidars)
+        sensors = {index: self._of_lidar(index, one, given_offsets[index]) for index, one in lidars.items()}
+        if sensors and None not in mounts:
+            known = [sensors[n].mount if n in sensors else mount or (0.0,) * 6 for n, mount in enumerate(mounts)]
+            settings["lidar_mounts"] = tuple(value for mount in known for value in mount)
+        if sensors:
+            offsets = (sensors[n].time_offset if n in sensors else given for n, given in enumerate(given_offsets))
+            settings["lidar_time_offsets"] = tuple(offsets)
+        of_imu = None
+        if imu is not None:
+            in_cloud = pose_from_mount((*self._ray_origins[0], 0.0, 0.0, 0.0))
+            of_imu = _calibration("imu", imu, in_cloud, np.eye(4), config.imu_time_offset)
+            settings |= {"imu_mount": of_imu.mount, "imu_time_offset": of_imu.time_offset, **imu_settings}
+        before, self.latest = self.latest, Calibration(tuple(sensors.values()), of_imu, settings)
+        for sensor, earlier in zip(self.latest.sensors, before.sensors, strict=False):
+            if sensor.name == earlier.name and sensor.times_moved > earlier.times_moved:
+                self._before_moving[sensor.name] = earlier
+        self._tell(imu_settings, imu_is_verified)
+
+    def _of_lidar(self, index: int, estimate: MountEstimate, given_offset: float) -> SensorCalibration:
+        to_cloud = pose_from_mount((*np.negative(self._ray_origins[index]), 0.0, 0.0, 0.0))
+        return _calibration(self._config.lidars[index], estimate, self._reference, to_cloud, given_offset)
+
+    def _tell(self, imu_settings: Mapping[str, str], imu_is_verified: bool) -> None:
+        for sensor in self.latest.lidars:
+            self._tell_of(f"the lidar {sensor.name}", sensor, _LIDAR_NOTICEABLE)
+        if self.latest.imu is not None and imu_is_verified:
+            self._tell_of("the IMU", self.latest.imu, _IMU_NOTICEABLE)
+        if imu_settings.get("imu_rate_unit") == "deg/s" != self._config.imu_rate_unit:
+            self._notices.once(WARNING, f"the IMU reads in degrees. {_CURE}")
+        if imu_settings.get("imu_stamps") == "bursts" != self._config.imu_stamps:
+            self._notices.once(WARNING, f"the IMU's stamps come in bursts, and not when it measures. {_CURE}")
+
+    def _tell_of(self, who: str, sensor: SensorCalibration, noticeable: tuple[float, float, float]) -> None:
+        before = self._before_moving.get(sensor.name)
+        change = np.array(sensor.corrections)
+        if before is not None:
+            change = np.append(
+                _step(*(pose_from_mount(one.mount) for one in (before, sensor))), change[6] - before.corrections[6]
+            )
+        sure = change * (np.abs(change) > _SIGMAS * np.array(sensor.deviations))
+        if math.hypot(*sure[:3]) > noticeable[0] or math.hypot(*sure[3:6]) > noticeable[1]:
+            size = f"{math.degrees(math.hypot(*change[3:6])):.1f} degrees and {math.hypot(*change[:3]):.2f} m"
+            found = f"is {size} from where it was given" if before is None else f"has moved by {size}"
+            self._notices.once(WARNING, f"the mount of {who} {found}. {_CURE}", f"mount {who} {sensor.times_moved}")
+        if abs(sure[6]) > noticeable[2]:
+            found = f"are {-sensor.corrections[6]:+.3f} s off the first lidar's clock"
+            self._notices.once(WARNING, f"the stamps of {who} {found}. {_CURE}", f"clock {who} {sensor.times_moved}")
+
+
+def _calibration(
+    name: str, estimate: MountEstimate, before: Array, after: Array, given_offset: float
+) -> SensorCalibration:
+    """Its mount is `before` times the estimate's pose times `after`."""
+    given, pose = (before @ one @ after for one in (estimate.given, estimate.pose))
+    axes = block_diag(before[:3, :3], before[:3, :3], 1.0)
+    deviations = np.sqrt(((axes @ estimate.covariance) * axes).sum(axis=1))
+    is_unobserved = deviations > _OBSERVED * estimate.prior_deviations
+    return SensorCalibration(
+        name,
+        mount_from_pose(pose),
+        float(estimate.time_offset),
+        (*_step(given, pose).tolist(), float(estimate.time_offset - given_offset)),
+        tuple(deviations.tolist()),
+        tuple(name for name, flag in zip(VALUE_NAMES, is_unobserved, strict=True) if flag),
+        _advice(is_unobserved, name == "imu"),
+        estimate.times_moved,
+    )
+
+
+def _step(first: Array, second: Array) -> Array:
+    """The shift and the turn from one pose to another, in the axes of the frame that they are in."""
+    return np.append(second[:3, 3] - first[:3, 3], first[:3, :3] @ between(first, second)[3:])
+
+
+def _advice(is_unobserved: Array, is_imu: bool) -> str:
+    axes = np.array(VALUE_NAMES[:3])
+    along, about = (
+        f"an axis other than {axes[flags][0]}" if flags.sum() == 1 else "each axis"
+        for flags in is_unobserved[:6].reshape(2, 3)
+    )
+    planes = "" if is_imu else ", or pass walls that both lidars see"
+    advice = {
+        f"for the position, turn briskly about {along}{planes}": is_unobserved[:3].any(),
+        f"for the angles, {'turn about' if is_imu else 'move along'} {about}{planes}": is_unobserved[3:6].any(),
+        "for the time, speed up, brake and turn": is_unobserved[6],
+    }
+    return "; ".join(text for text, is_needed in advice.items() if is_needed)
