@@ -203,7 +203,7 @@ class Odometry:
                 self._estimator.lidars.mount_estimates(),
                 None if imu is None else imu.mount.estimate(self._imu_buffer.mount),
                 {} if imu is None else imu.found_settings(),
-                imu is not None and imu.is_verified,
+                imu is not None and imu.has_settled,
             )
 
     def _imu_in_lidar(self, mount: Sequence[float]) -> Array:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from steam_dicp_ros.sensors.doppler.frontend import DopplerScan
     from steam_dicp_ros.sensors.imu.stream_check import ScanImu
 
-LIGHT_COUNT = 0.005  # of a return: keypoints that count for this do not bend a trajectory that others fix
+LIGHT_COUNT = 0.01  # of a return: keypoints that count for this do not bend a trajectory that others fix
 _FEWEST_KEYPOINTS = 20  # a scan with fewer, and no Doppler, is not worth a solve
 
 

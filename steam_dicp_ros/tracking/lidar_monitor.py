@@ -1,6 +1,5 @@
 """The verdicts on each lidar's Doppler and mount, and which of their scans may join the window."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -15,11 +14,10 @@ from steam_dicp_ros.sensors.rig.epochs import Epoch, LidarFinding
 from steam_dicp_ros.sensors.rig.mount_check import MountCheck
 from steam_dicp_ros.tracking.scan_segment import ScanSegment, best_informed
 from steam_dicp_ros.tracking.tracker import Tracker
+from steam_dicp_ros.tracking.traffic_vote import TrafficVote
 
 _INITIAL_SCANS = 5  # of the primary lidar, in which another need not have been heard
 _TIME_STEP_NS = 8_000_000  # of a clock offset: at a usual acceleration, it mimics a Doppler bias
-_SPEED_BIAS, _SPEED_SCALE, _OUTVOTED_SCANS = 0.12, 0.005, 50  # m/s and a share, that Doppler may be off; a count
-_HEAVY_TRAFFIC = 0.12  # of the returns
 _ARRIVAL_FAULTS = {
     LidarState.SILENT: "is silent, or its stamps are over a second from the others'",
     LidarState.COVERED: "has almost no usable points",
@@ -34,8 +32,8 @@ class LidarMonitor:
         further = range(1, len(tracker.dopplers))
         self._mount_checks = {index: MountCheck(config, tracker.mounts.get(index)) for index in further}
         self._last: dict[int, tuple[Frame, Array]] = {}  # each lidar's last scan, and its pose then
-        self._moving_shares: dict[int, float] = {}  # of each lidar's returns, over its last scans
-        self._scans, self._outvoted_until, self._found_ns = 0, 0, dict[int, int]()
+        self._scans, self._vote = 0, TrafficVote()
+        self._found_ns: dict[int, int] = {}  # each lidar's clock offset, as its Doppler bias last knew it
 
     def may_be_primary(self, frame: Frame) -> bool:
         check = self._mount_checks.get(frame.lidar)
@@ -55,7 +53,7 @@ class LidarMonitor:
             if abs(mount.found_ns - self._found_ns.get(index, 0)) > _TIME_STEP_NS:
                 self._found_ns[index] = mount.found_ns
                 self._tracker.dopplers[index].doubt_bias()
-        if self._scans < self._outvoted_until and self._tracker.ego_of(frame) is None:
+        if self._vote.is_outvoted and self._tracker.ego_of(frame) is None:
             frame = replace(frame, keypoints=frame.keypoints.counting_for(LIGHT_COUNT))
         return epoch._replace(frame=frame, others=tuple(others))
 
@@ -81,19 +79,19 @@ class LidarMonitor:
         return self.usable(epoch)
 
     def review(self, epoch: Epoch) -> None:
-        """Once the primary scan is solved."""
+        """Test the other scans against the window, once the primary scan is solved."""
+        self._vote.next_scan()
         for other in epoch.others:
-            if self._shows_traffic(other):
-                self._outvoted_until = self._scans + _OUTVOTED_SCANS
-            if not other.lidar:
-                continue
-            check = self._mount_checks[other.lidar]
-            if self._scans < self._outvoted_until:
+            segment, ego = self._segment_of(other), self._tracker.ego_of(other)
+            check = self._mount_checks.get(other.lidar)
+            if segment.doppler is None and ego is not None:
+                self._vote.cast(other, ego, segment.curve, check is None or check.is_trusted)
+            if check is not None and self._vote.is_outvoted:
                 check.admit()
-            elif other.has_geometry and self._segment_of(other).is_matched:
-                curves = [segment.curve for segment in self._tracker.segments]
+            elif check is not None and other.has_geometry and segment.is_matched:
+                curves = [one.curve for one in self._tracker.segments]
                 check.test_planes(other, curves, self._map)
-                if self._tracker.ego_of(other) is not None:
+                if ego is not None and segment.frame.lidar == epoch.frame.lidar == 0:
                     check.test_clock(other, curves)
 
     def findings(self) -> dict[int, LidarFinding]:
@@ -120,19 +118,6 @@ class LidarMonitor:
     def _is_comparable(self, frame: Frame) -> bool:
         """Whether its Doppler can be held against the trajectory. Planes alone may be following the traffic."""
         return self._segment_of(frame).doppler is not None and self._tracker.ego_of(frame) is not None
-
-    def _shows_traffic(self, frame: Frame) -> bool:
-        """Whether its Doppler shows that a primary lidar without any is among traffic, or has followed it."""
-        segment = self._segment_of(frame)
-        if segment.doppler is not None or (ego := self._tracker.ego_of(frame)) is None:
-            return False
-        seen, solved = math.hypot(*ego.velocity), math.hypot(*segment.curve.twist_near(frame.stamp_ns, ego.time)[:3])
-        # A clock that is off gives another speed too.
-        is_credible = not frame.lidar or self._mount_checks[frame.lidar].is_trusted
-        differs = is_credible and abs(seen - solved) > _SPEED_BIAS + _SPEED_SCALE * seen
-        usual = self._moving_shares.get(frame.lidar, frame.moving_share)
-        self._moving_shares[frame.lidar] = usual = usual + (frame.moving_share - usual) / _OUTVOTED_SCANS
-        return differs or usual > _HEAVY_TRAFFIC
 
     def _segment_of(self, frame: Frame) -> ScanSegment:
         middle_ns, segments = (frame.start_ns + frame.end_ns) // 2, self._tracker.segments

@@ -168,7 +168,8 @@ def parts_of(
         doppler = next((one for one in factors if isinstance(one, DopplerFactor)), None)
         mount = next((one for one in measurements.of_kind(LidarMount) if one.lidar == other.lidar), None)
         if doppler is not None and mount is not None and frame.lidar == 0:
-            mount.couple(doppler, piece, [segment.curve for segment in window.segments])
+            is_spare = measurements.of_kind(Doppler)[0].ego_of(frame) is not None
+            mount.couple(doppler, piece, [segment.curve for segment in window.segments], is_spare)
         if len(keypoints) or doppler is not None:
             parts.append(Part(keypoints, map_points, doppler))
     return parts

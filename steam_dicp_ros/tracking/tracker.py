@@ -32,7 +32,6 @@ from steam_dicp_ros.sensors.geometry.fit import Fit
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.geometry.search import SEARCH_POINTS, search
 from steam_dicp_ros.sensors.imu.check import GeometryPose
-from steam_dicp_ros.sensors.imu.factor import ImuFactor
 from steam_dicp_ros.sensors.imu.measurement import Imu
 from steam_dicp_ros.sensors.rig.mount import LidarMount
 from steam_dicp_ros.tracking.alignment import Alignment, Draft
@@ -159,7 +158,7 @@ class Tracker:
             self.registration = register(window, self._map, self._config, self._stopwatch, _OPENING_SIGMA, deadline)
             window.smooth()
         if window.segments[-1].has_points:
-            self._learn(draft.previous, window.segments[-1], alignment)
+            self._learn(draft.previous, window.segments[-1], alignment, window.bias)
         if self._config.calibrate and self._feed.is_mature and (self.imu is not None or self.mounts):
             self.measurements.follow(window.bias, window.bias_covariance())
         return fits
@@ -277,7 +276,7 @@ class Tracker:
                 for index, parts in amended.items():
                     self._feed.add_late(window.segments[index], parts)
 
-    def _learn(self, previous: ScanSegment, newest: ScanSegment, alignment: Alignment) -> None:
+    def _learn(self, previous: ScanSegment, newest: ScanSegment, alignment: Alignment, bias: Array) -> None:
         """From the newest scan, and from the one before, which is now smoothed."""
         self._mapped_pose = newest.knots.poses[-1]
         if self._feed.is_mature:
@@ -289,11 +288,7 @@ class Tracker:
             and not self.registration.fits_poorly
         ):
             seen = GeometryPose(*newest.planes.own_pose(newest.curve), newest.constraints.free_turns)
-            self.imu.review(newest.frame, seen, previous.curve)
-            factor = next((one for one in previous.factors if isinstance(one, ImuFactor)), None)
-            if factor is not None and self._config.calibrate and self._window is not None:
-                error = factor.force_error(previous.curve, self._window.bias[self.imu.bias_slice])
-                self.imu.mount.watch(error, previous.curve.timeline.seconds)
+            self.imu.review(newest.frame, seen, previous, bias[self.imu.bias_slice])
         if previous.has_points and not previous.opens_window:
             self._predictor.learn(alignment.predicted, newest.knots)
             self._noise.observe(previous.knots, previous.curve.timeline.seconds)

@@ -24,9 +24,12 @@ from steam_dicp_ros.sensors.imu.explanations import (
 from steam_dicp_ros.sensors.imu.samples import ImuTrack
 from steam_dicp_ros.sensors.imu.stream_check import ImuFinding
 
-_MOST_SCANS, _FIRST_SCANS = 30, 10  # that are compared; that are each tested
+_MOST_SCANS, _HISTORY = 30, 3.0  # that are compared, or more if they last less than this (s): lags reach a second
+_FIRST_SCANS = 10  # are each tested
 _TEST_PERIOD = 4  # scans between two later tests
+_PROVING_SCANS = 40  # in which a search has covered every lag
 _PATIENCE = 30  # scans, in which a fault that may yet be corrected is not reported
+_CHANGE = 6.0  # times the least misfit so far: then it is not what it was
 _DEGREE = math.radians(1.0)
 
 
@@ -42,9 +45,21 @@ class GyroCheck:
     def __init__(self, config: Config) -> None:
         self.verdict = ImuFinding(ImuState.UNVERIFIED)
         self._corrects, self._finds_unit = config.calibrate, config.imu_rate_unit == "auto"
-        self._turns: deque[Turn] = deque(maxlen=_MOST_SCANS)
+        self._turns: deque[Turn] = deque()
         self._last: GeometryPose | None = None
         self._scans = self._used_at = self._changed_at = 0
+        self._least_misfit = math.inf  # since it last changed
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether it has agreed with the planes for long enough that any lag would have shown."""
+        return self.verdict.state is ImuState.VERIFIED and self._scans - self._changed_at > _PROVING_SCANS
+
+    @property
+    def has_settled(self) -> bool:
+        """Whether no search is likely to overturn what is known of it now."""
+        is_recent = self._scans - self._changed_at < _FIRST_SCANS or self._scans <= _PROVING_SCANS
+        return self.verdict.state is ImuState.VERIFIED and not is_recent
 
     def interrupt(self) -> None:
         """Compare no turn across readings that are known to be bad."""
@@ -67,14 +82,23 @@ class GyroCheck:
         self._turns.append(
             Turn(last.stamp_ns, seen.stamp_ns, between(last.pose, seen.pose)[3:] / (end - start), observed)
         )
-        while track.seconds(self._turns[0].start_ns) < track.times[0]:
+        while self._turns and (
+            (oldest := track.seconds(self._turns[0].start_ns)) < track.times[0]
+            or (oldest < end - _HISTORY and len(self._turns) > _MOST_SCANS)
+        ):
             self._turns.popleft()
         is_due = len(self._turns) < _FIRST_SCANS or self._scans % _TEST_PERIOD == 0
         return self._test(track, correction, rate_scale) if len(self._turns) > 2 and is_due else None
 
     def _test(self, track: ImuTrack, correction: Array, rate_scale: float) -> Explanation | None:
         near = Comparison(self._turns, track, correction, NEAR_LAGS)
-        if self.verdict.state.is_used and evidence_of(near.count, near.healthy, near.unrelated / 4.0) > DECISIVE:
+        if near.count >= _FIRST_SCANS:
+            self._least_misfit = min(self._least_misfit, near.healthy)
+        # A slow turn fits fairly well at any lag, so all lags are tried now and then.
+        period = 2 * _TEST_PERIOD if self._scans - self._changed_at < _MOST_SCANS else 8 * _TEST_PERIOD
+        is_searching = self._corrects and self._scans % period == 0
+        is_good = evidence_of(near.count, near.healthy, near.unrelated / 4.0) > DECISIVE
+        if self.verdict.state.is_used and is_good and not is_searching:
             self.verdict = ImuFinding(ImuState.VERIFIED)  # no fault could do much better, but a slight turn or lag may
             slight = near.best([1.0]) if self._corrects else None
             return slight if slight and slight.over_health > DECISIVE and not slight.is_mirrored else None
@@ -87,16 +111,15 @@ class GyroCheck:
         explained = float(evidence_of(near.count, near.healthy, near.unrelated))
         has_cure = not best.is_mirrored and (best.scale == 1.0 or (best.scale == other_unit and self._finds_unit))
         is_found = self._corrects and has_cure and best.over_chance > DECISIVE
-        is_proven = self.verdict.state is ImuState.VERIFIED and (
-            explained < 0.0 or self._scans - self._changed_at > _MOST_SCANS
-        )
+        has_changed = self.verdict.state.is_used and near.healthy > _CHANGE * self._least_misfit
         if max(best.over_health, -explained) > DECISIVE:
-            if is_proven and self._corrects:
+            if has_changed and self._corrects:
                 self._turns.clear()  # no one explanation holds for the turns before a change and those after
-                self._changed_at = self._scans
+                self._changed_at, self._least_misfit = self._scans, math.inf
                 self.verdict = ImuFinding(ImuState.TESTING if explained < 0.0 else ImuState.UNVERIFIED)
             elif is_found:
                 self.verdict, self._changed_at = ImuFinding(ImuState.VERIFIED), self._scans
+                self._least_misfit = math.inf
                 return best
             elif self._corrects and self._scans - self._used_at < _PATIENCE and best.over_chance < DECISIVE:
                 self.verdict = ImuFinding(ImuState.TESTING) if explained < 0.0 or best.scale != 1.0 else self.verdict

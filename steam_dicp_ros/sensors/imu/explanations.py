@@ -20,7 +20,8 @@ _PRICE = 0.5 * DECISIVE  # of each freedom that an explanation takes: a lag, or 
 _LEAST_MISFIT = 0.003  # rad/s: no explanation is asked to do better
 _LAG_STEP = 0.02  # s
 NEAR_LAGS, ALL_LAGS = (_LAG_STEP * np.arange(-count, count + 1) for count in (7, 53))
-_FEWEST_TURNS = 5
+_FITTED_TURNS = 2  # are used up by an offset and a turn
+_FEWEST_TURNS = 5  # at every lag, before any lag or turn is believed
 _ANOTHER_LAG = 0.15  # s from the best, for a rival: a motion that repeats itself fits at several lags
 
 
@@ -46,7 +47,7 @@ class Explanation(NamedTuple):
     turn: Array
     turn_covariance: Array
     over_health: float  # evidence, against the readings as they are
-    over_chance: float  # the same against readings that say nothing, and against a rival lag
+    over_chance: float  # the same against readings that say nothing, or twice that against a rival lag
 
     @property
     def angle(self) -> float:
@@ -96,11 +97,12 @@ class Comparison:
         misfits = np.array([self._misfits(scale * self._read @ turns.transpose(0, 2, 1)) for scale, turns, _ in kinds])
         prices = np.array([[price] for _, _, price in kinds]) + _PRICE * ~self._is_near
         scores = evidence_of(self._counts, misfits, self._unrelated) - prices
-        kind, at = np.unravel_index(scores.argmax(), scores.shape)
+        # Lags are compared turn by turn, since far ones cover fewer. A fit to very few is flattered by its freedom.
+        per_turn = (scores + prices) / (self._counts + _FITTED_TURNS)
+        kind, at = np.unravel_index((per_turn * self._counts.max() - prices).argmax(), scores.shape)
         scale, turn, misfit = kinds[kind][0], kinds[kind][1][at], misfits[kind, at]
 
-        # A rival is given as many turns as the best. One that has hardly any yet may still turn out better.
-        rivals = (scores + prices) * self._counts[at] / np.maximum(self._counts, 1) - prices
+        rivals = per_turn * (self._counts[at] + _FITTED_TURNS) - prices
         rival = rivals[:, np.abs(self._lags - self._lags[at]) > _ANOTHER_LAG].max(initial=0.0)
         if self._counts.min() < _FEWEST_TURNS and prices[kind, at] > 0.0:
             rival = math.inf
@@ -113,7 +115,7 @@ class Comparison:
             turn,
             np.linalg.inv(information + np.eye(3)),
             float(evidence_of(self._counts[at], misfit, healthy) - prices[kind, at]),
-            float(scores[kind, at] - rival),
+            float(min(scores[kind, at], 2.0 * (scores[kind, at] - rival))),
         )
 
     def _observed_part(self, rates: Array) -> Array:

@@ -26,6 +26,7 @@ class ForceCheck:
         self._is_needed, self._notices = config.level_with_gravity, Notices()
         self._units = _UNITS[config.imu_force_unit]
         self._unit, self._sign, self.is_verified = 0.0, 1.0, False
+        self.is_doubted = False  # whether the other sign fits better, though not yet decisively
         self._size, self._seconds = 0.0, 0.0
         self._pairs: deque[Array] = deque(maxlen=_MOST_SCANS)  # the acceleration seen and the force read
 
@@ -36,7 +37,7 @@ class ForceCheck:
 
     def forget_sign(self) -> None:
         """It was found with other axes or stamps."""
-        self._sign, self.is_verified = 1.0, False
+        self._sign, self.is_verified, self.is_doubted = 1.0, False, False
         self._pairs.clear()
 
     def weigh(self, track: ImuTrack, timeline: Timeline) -> None:
@@ -69,6 +70,7 @@ class ForceCheck:
         seen, read = np.moveaxis(np.array(self._pairs) - np.mean(self._pairs, axis=0), 1, 0)  # without gravity
         right, opposite = (float(np.mean((seen - sign * read) ** 2)) + _LEAST_MISFIT**2 for sign in (1, -1))
         evidence = float(evidence_of(len(seen), right, opposite))
+        self.is_doubted = -DECISIVE <= evidence < -1.0
         self.is_verified = abs(evidence) > DECISIVE
         if evidence < -DECISIVE:
             self._sign = -1.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.core.trajectory.curve import Curve
+from steam_dicp_ros.core.solver.segment import Segment
 from steam_dicp_ros.core.trajectory.motions import Motions
 from steam_dicp_ros.estimate import ImuState
 from steam_dicp_ros.sensors.frame import Frame
@@ -75,6 +75,10 @@ class Imu(Measurement):
     def is_verified(self) -> bool:
         return self._gyro.verdict.state is ImuState.VERIFIED
 
+    @property
+    def has_settled(self) -> bool:
+        return self._gyro.has_settled
+
     def found_settings(self) -> dict[str, str]:
         """Those that are not the usual ones."""
         in_degrees = {"imu_rate_unit": "deg/s"} if self.mount.alignment.rate_scale != 1.0 else {}
@@ -84,8 +88,8 @@ class Imu(Measurement):
         """Whether to keep it out of the window until it has been compared with geometry."""
         self._gyro.verdict = ImuFinding(ImuState.TESTING if testing else ImuState.UNVERIFIED)
 
-    def review(self, frame: Frame, seen: GeometryPose, curve: Curve) -> None:
-        """Compare the readings with the pose that geometry alone gives the scan, and with its solved curve."""
+    def review(self, frame: Frame, seen: GeometryPose, previous: Segment, states: Array) -> None:
+        """Compare the readings with the pose that geometry alone gives the scan, and with the solved one before."""
         if frame.imu is None or (track := frame.imu.track) is None:
             return
         was_used, scale = self._gyro.verdict.state.is_used, self._force.scale
@@ -93,16 +97,21 @@ class Imu(Measurement):
         self.mount.read_with(track)
         self._found = self._gyro.update(track, seen, correction, self.mount.alignment.rate_scale)
         if self._gyro.verdict.state.is_used and self._uses_force and not (seen.free_turns.size or frame.imu.fault):
-            self._force.update(track, curve)
+            self._force.update(track, previous.curve)
+        factor = next((one for one in previous.factors if isinstance(one, ImuFactor)), None)
+        if factor is not None and self._config.calibrate and self._gyro.is_proven and self._force.is_verified:
+            self.mount.watch(factor.force_error(previous.curve, states), previous.curve.timeline.seconds)
         self._forgotten |= was_used and not self._gyro.verdict.state.is_used
         self._forgotten[FORCE_OFFSET:TILT] |= scale != self._force.scale
+        if scale * self._force.scale < 0.0:
+            self.mount.forget()
 
     def bias_prior(self, frame: Frame) -> BiasPrior:
         return self.last_bias or BiasPrior.around_zero(self.mount.prior())._replace(mean=self.mount.origin)
 
     def follow(self, bias: Array, covariance: Array) -> None:
         found, self._found = self._found, None
-        if self.mount.follow(bias, covariance, found):
+        if self.mount.follow(bias, covariance, found, self.has_settled):
             self._force.forget_sign()
         self._bias = bias - self.mount.origin
 
@@ -119,7 +128,7 @@ class Imu(Measurement):
         self._force.weigh(track, timeline)
         self._burst_scans += track.in_bursts
         self.mount.read_with(track)
-        scale = self._force.scale * self._uses_force
+        scale = self._force.scale * (self._uses_force and not self._force.is_doubted)
         return ImuFactor(track, imu.noise, scale, timeline, bias, self.bias_slice, self.is_verified, origin)
 
     def turn_rates(self, track: ImuTrack | None, start_ns: int, end_ns: int, count: int = 0) -> Array | None:

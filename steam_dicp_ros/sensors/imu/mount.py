@@ -61,11 +61,11 @@ class ImuMount:
         if self.alignment.rotation is None:
             self._given_rotation = track.mount[:3, :3]
 
-    def follow(self, states: Array, covariance: Array, found: Explanation | None) -> bool:
+    def follow(self, states: Array, covariance: Array, found: Explanation | None, has_settled: bool) -> bool:
         """With what the comparison with the planes has `found`. True if the states begin again."""
         self._states, self._covariance = states, TO_MOUNT @ (covariance + self._widening) @ TO_MOUNT.T
         turn_variance = self._covariance[_TURN, _TURN].trace()
-        self._is_confirmed |= bool(turn_variance < MOUNT_DEVIATIONS[3] ** 2)
+        self._is_confirmed |= has_settled and bool(turn_variance < MOUNT_DEVIATIONS[3] ** 2)
         if found is not None and (found.scale != 1.0 or found.lag or found.angle > _SLIGHT_TURN):
             self._begin_again(found)
             return True
@@ -92,6 +92,10 @@ class ImuMount:
         """The axes may have turned by that much."""
         self._widen_turn(turn_covariance)
         self._times_moved, self._is_confirmed, self._is_sought = self._times_moved + self._is_confirmed, False, True
+
+    def forget(self) -> None:
+        """What an accelerometer with the wrong sign has taught."""
+        self._widening = self._widening + _SURPRISE * FROM_MOUNT @ self._prior @ FROM_MOUNT.T
 
     def estimate(self, given: Array) -> MountEstimate:
         """`given` is T_reference_imu."""

@@ -42,6 +42,7 @@ _STALE_DISTANCE, _STALE_TIME = 0.15, 5.0  # m, by which its points have moved; s
 _MOTION_SCANS = 3  # over which the motion in the Jacobian is averaged
 _LEAST_TURN_RATE = 0.15  # rad/s; less is mostly noise and vibration, which must not pass for excitation
 _LEAST_SPEED = 4.0  # m/s; slower, the bias of its Doppler mimics a turn of degrees
+_UNSETTLED_DOPPLER = 0.15  # m/s
 _NONLINEAR_SHARE = 0.3  # of a correction may be wrong, since it is found by a linear model
 
 
@@ -105,8 +106,8 @@ class LidarMount(Measurement):
         states = self._origin + self._applied
         return replace(frame, map_points=map_points, keypoints=keypoints, mount=mount, mount_states=states)
 
-    def couple(self, doppler: DopplerFactor, frame: Frame, curves: Sequence[Curve]) -> None:
-        """Let the factor of one of its scans inform the mount. `curves` are those of the window."""
+    def couple(self, doppler: DopplerFactor, frame: Frame, curves: Sequence[Curve], is_spare: bool) -> None:
+        """Let the factor of one of its scans inform the mount. It `is_spare` if the first lidar has Doppler too."""
         assert frame.mount is not None and frame.mount_states is not None
         first, last = curves[-_MOTION_SCANS:][0], curves[-1]
         motion = mean_motion(*first.knots, *last.knots, seconds_between(first.timeline.start_ns, last.timeline.end_ns))
@@ -119,6 +120,8 @@ class LidarMount(Measurement):
         doubt = _NONLINEAR_SHARE**2 * ((jacobian @ covariance[:6, :6]) * jacobian).sum(axis=1)
         doubt += ignored_rate**2 * covariance.diagonal()[:3].max() + motion[6:] @ motion[6:] * covariance[TIME, TIME]
         doubt += (speed <= _LEAST_SPEED) * speed**2 * covariance.diagonal()[TURN].max()
+        if is_spare and self._mapped_with is not None and not self._is_frozen:  # its bias is no better than its mount
+            doubt += _UNSETTLED_DOPPLER**2 * max(1.0 - self._settled_for / _WEIGHT_TIME, 0.0)
         states = slice(self.bias_slice.start, self.bias_slice.start + TIME)
         doppler.depend_on(states, jacobian, frame.mount_states[:TIME], doubt)
 

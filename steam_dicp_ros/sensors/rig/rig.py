@@ -216,7 +216,10 @@ class Rig:
         member.heard_ns, member.covered = self._time_ns, not frame.has_geometry and frame.ego is None
         if member is not self._primary and self._pose_ns is not None and frame.end_ns <= self._pose_ns - _MARGIN_NS:
             member.late_ns = member.heard_ns
-        member.is_behind = self._delay_ns(member, frame) > (_CAUGHT_UP_NS if member.is_behind else _BEHIND_NS)
+        sweep_ns = 0 if frame.is_timed else round(1e9 * member.lidar.clock.period)  # its stamp may be that of its start
+        member.is_behind = self._delay_ns(member, frame) - sweep_ns > (
+            _CAUGHT_UP_NS if member.is_behind else _BEHIND_NS
+        )
 
     def _delay_ns(self, member: _Member, frame: Frame) -> int:
         """Of its scans against those of the most punctual lidar that could give the poses."""

@@ -36,7 +36,7 @@ class CalibrationReport:
         lidars: Mapping[int, MountEstimate],
         imu: MountEstimate | None,
         imu_settings: Mapping[str, str],
-        imu_is_verified: bool,
+        imu_has_settled: bool,
     ) -> None:
         """`mounts` are those that were given. `imu_settings` are its unit and its stamps, as they were found."""
         config, settings = self._config, dict[str, Any]()
@@ -57,16 +57,16 @@ class CalibrationReport:
         for sensor, earlier in zip(self.latest.sensors, before.sensors, strict=False):
             if sensor.name == earlier.name and sensor.times_moved > earlier.times_moved:
                 self._before_moving[sensor.name] = earlier
-        self._tell(imu_settings, imu_is_verified)
+        self._tell(imu_settings, imu_has_settled)
 
     def _of_lidar(self, index: int, estimate: MountEstimate, given_offset: float) -> SensorCalibration:
         to_cloud = pose_from_mount((*np.negative(self._ray_origins[index]), 0.0, 0.0, 0.0))
         return _calibration(self._config.lidars[index], estimate, self._reference, to_cloud, given_offset)
 
-    def _tell(self, imu_settings: Mapping[str, str], imu_is_verified: bool) -> None:
+    def _tell(self, imu_settings: Mapping[str, str], imu_has_settled: bool) -> None:
         for sensor in self.latest.lidars:
             self._tell_of(f"the lidar {sensor.name}", sensor, _LIDAR_NOTICEABLE)
-        if self.latest.imu is not None and imu_is_verified:
+        if self.latest.imu is not None and imu_has_settled:
             self._tell_of("the IMU", self.latest.imu, _IMU_NOTICEABLE)
         if imu_settings.get("imu_rate_unit") == "deg/s" != self._config.imu_rate_unit:
             self._notices.once(WARNING, f"the IMU reads in degrees. {_CURE}")

@@ -19,9 +19,9 @@ SCANS, SAMPLES = scans_of(STREETS, COUNT), samples_of(STREETS, COUNT + 12)
 SENSOR_LAG = 0.003  # s, of the simulated sensor's filter
 
 
-def calibrate(samples, scans=SCANS, **settings):
+def calibrate(samples, scans=SCANS, ahead=1.2, **settings):
     odometry = Odometry(Config(use_imu=True, **settings))
-    estimates = list(estimates_with_imu(odometry, scans, samples, ahead=1.2))
+    estimates = list(estimates_with_imu(odometry, scans, samples, ahead))
     assert imu_states(estimates)[-1] == "verified"
     assert step_errors(poses_of(estimates), STREETS.poses(stamps_of(estimates)))[0].max() < 0.03
     return odometry.calibration()
@@ -46,6 +46,13 @@ def test_any_orientation_clock_and_unit_are_found_told_once_and_known_next_time(
     logged.clear()
     calibrate(samples, SCANS[:40], **found.settings)
     assert not logged
+
+
+@pytest.mark.parametrize(("clock", "rate"), [(-1.0, 10.0), (1.0, 10.0), (0.7, 25.0)])
+def test_a_clock_is_found_from_the_samples_that_a_live_node_has(clock, rate):
+    scans = scans_of(replace(STREETS, rate=rate), round(6 * rate))
+    imu = calibrate(later(SAMPLES, clock), scans, ahead=1.1 / rate + clock).imu
+    assert abs(imu.time_offset + clock + SENSOR_LAG) < 0.005
 
 
 def test_a_true_mount_stays_in_silence(logged):
