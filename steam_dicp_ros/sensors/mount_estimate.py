@@ -14,3 +14,4 @@ class MountEstimate(NamedTuple):
     covariance: Array
     prior_deviations: Array
     times_moved: int  # how often it stopped fitting a mount that had been confirmed
+    is_placed_by_arrival: bool = False  # then the user has been told of its clock

@@ -27,6 +27,7 @@ from steam_dicp_ros.sensors.doppler.factor import DopplerFactor
 from steam_dicp_ros.sensors.frame import LIGHT_COUNT, ClockOffset, Frame
 from steam_dicp_ros.sensors.measurement import BiasPrior, Measurement, ScanContext
 from steam_dicp_ros.sensors.mount_estimate import MountEstimate
+from steam_dicp_ros.sensors.rig.arrivals import PLACED_DOUBT
 
 TURN, TIME = slice(3, 6), 6
 # In m, rad and s: of a tape measure and of two drivers; their wander per sqrt(s); errors that last, such as drift.
@@ -42,7 +43,7 @@ _STALE_DISTANCE, _STALE_TIME = 0.15, 5.0  # m, by which its points have moved; s
 _MOTION_SCANS = 3  # over which the motion in the Jacobian is averaged
 _LEAST_TURN_RATE = 0.15  # rad/s; less is mostly noise and vibration, which must not pass for excitation
 _LEAST_SPEED = 4.0  # m/s; slower, the bias of its Doppler mimics a turn of degrees
-_UNSETTLED_DOPPLER = 0.15  # m/s
+_UNSETTLED_DOPPLER = 0.3  # m/s, along the way: the speed is left to the first lidar until then
 _NONLINEAR_SHARE = 0.3  # of a correction may be wrong, since it is found by a linear model
 
 
@@ -121,7 +122,8 @@ class LidarMount(Measurement):
         doubt += ignored_rate**2 * covariance.diagonal()[:3].max() + motion[6:] @ motion[6:] * covariance[TIME, TIME]
         doubt += (speed <= _LEAST_SPEED) * speed**2 * covariance.diagonal()[TURN].max()
         if is_spare and self._mapped_with is not None and not self._is_frozen:  # its bias is no better than its mount
-            doubt += _UNSETTLED_DOPPLER**2 * max(1.0 - self._settled_for / _WEIGHT_TIME, 0.0)
+            ahead = (motion[:3] @ frame.mount[:3, :3]) ** 2 / max(speed, _LEAST_SPEED) ** 2
+            doubt += ahead * _UNSETTLED_DOPPLER**2 * max(1.0 - self._settled_for / _WEIGHT_TIME, 0.0)
         states = slice(self.bias_slice.start, self.bias_slice.start + TIME)
         doppler.depend_on(states, jacobian, frame.mount_states[:TIME], doubt)
 
@@ -168,8 +170,9 @@ class LidarMount(Measurement):
             return MountEstimate(given, given, 1e-9 * self._offset.given_ns, np.diag(_DEVIATIONS**2), _DEVIATIONS, 0)
         pose, time_offset = retract(given, self._applied[:6]), 1e-9 * (self._offset.given_ns + self.found_ns)
         axes = block_diag(pose[:3, :3], pose[:3, :3], 1.0)
+        is_placed = self._offset.doubt == PLACED_DOUBT
         covariance = axes @ self.covariance @ axes.T + np.diag(_FLOOR**2)
-        return MountEstimate(given, pose, time_offset, covariance, _DEVIATIONS, self._times_moved)
+        return MountEstimate(given, pose, time_offset, covariance, _DEVIATIONS, self._times_moved, is_placed)
 
     def bias_prior(self, frame: Frame) -> BiasPrior:
         self._widening[:] = 0.0  # the covariance has it

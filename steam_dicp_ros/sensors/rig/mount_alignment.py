@@ -19,7 +19,7 @@ from steam_dicp_ros.sensors.geometry.rigid_alignment import align_rigidly
 from steam_dicp_ros.sensors.geometry.search import REACH, SEARCH_POINTS, search
 from steam_dicp_ros.sensors.sampling import moved_rows
 
-_KEYPOINTS = 600
+_KEYPOINTS = 600  # with more, trees and poles, which two lidars see from opposite sides, would pass for walls
 _NEAR = 30.0  # map voxels; a few degrees move farther points beyond the reach of their planes
 _SHARED_NOISE = np.repeat([0.02, math.radians(0.06)], 3)  # m and rad, by which the trajectory is off against the map
 _SLIDE_ERROR = np.repeat([0.05, 0.002], 3)  # m and rad, for each metre that it slides

@@ -190,6 +190,11 @@ class Rig:
             self._newest = self._members[0].last or self._newest
             member.finding = member.finding._replace(found_ns=0)
             member.latency.clear()
+            log.warning(
+                f"the stamps of the lidar {self._config.lidars[member.lidar.index]} are {-1e-9 * later_ns:+.2f} s from "
+                "the others', so its scans are placed by their time of arrival. One clock for all lidars, as from "
+                "PTP, is more accurate."
+            )
             member.lidar.forget_clock(self._members[0].lidar.clock.step_ns)
 
     def _put_on_common_clock(self, member: _Member, scan: Scan, newest: Frame) -> None:
@@ -201,11 +206,6 @@ class Rig:
             end_ns = scan.stamp_ns + 1000 * round(1e6 * scan.time_span()[1])
             self._move_clock(member, newest.time.header_end_ns + later_ns - end_ns, PLACED_DOUBT)
             member.asks_arrivals = False
-            log.warning(
-                f"the stamps of the lidar {scan.sensor} are {-1e-9 * member.offset.given_ns:+.2f} s from the others', "
-                "so its scans are placed by their time of arrival. One clock for all lidars, as from PTP, is more "
-                "accurate."
-            )
         member.lidar.forget_clock(newest.time.step_ns)
 
     def _note(self, member: _Member, frame: Frame) -> None:

@@ -18,7 +18,7 @@ from steam_dicp_ros.sensors.mount_estimate import MountEstimate
 
 _LIDAR_NOTICEABLE, _IMU_NOTICEABLE = (0.25, math.radians(0.5), 0.01), (0.3, math.radians(2.0), 0.03)  # worth a warning
 _OBSERVED = 0.5  # of the prior's deviation is left of a value that the drive has shown
-_SIGMAS = 5.0  # of a correction, so that its size is known when it is told
+_SIGMAS = np.array([5.0] * 6 + [3.0])  # of a correction, so that its size is known when it is told
 _CURE = "It is corrected while driving; the saved calibration starts from it"
 
 
@@ -57,15 +57,19 @@ class CalibrationReport:
         for sensor, earlier in zip(self.latest.sensors, before.sensors, strict=False):
             if sensor.name == earlier.name and sensor.times_moved > earlier.times_moved:
                 self._before_moving[sensor.name] = earlier
-        self._tell(imu_settings, imu_has_settled)
+        for index, sensor in sensors.items():
+            noticeable = (
+                *_LIDAR_NOTICEABLE[:2],
+                math.inf if lidars[index].is_placed_by_arrival else _LIDAR_NOTICEABLE[2],
+            )
+            self._tell_of(f"the lidar {sensor.name}", sensor, noticeable)
+        self._tell_of_imu(imu_settings, imu_has_settled)
 
     def _of_lidar(self, index: int, estimate: MountEstimate, given_offset: float) -> SensorCalibration:
         to_cloud = pose_from_mount((*np.negative(self._ray_origins[index]), 0.0, 0.0, 0.0))
         return _calibration(self._config.lidars[index], estimate, self._reference, to_cloud, given_offset)
 
-    def _tell(self, imu_settings: Mapping[str, str], imu_has_settled: bool) -> None:
-        for sensor in self.latest.lidars:
-            self._tell_of(f"the lidar {sensor.name}", sensor, _LIDAR_NOTICEABLE)
+    def _tell_of_imu(self, imu_settings: Mapping[str, str], imu_has_settled: bool) -> None:
         if self.latest.imu is not None and imu_has_settled:
             self._tell_of("the IMU", self.latest.imu, _IMU_NOTICEABLE)
         if imu_settings.get("imu_rate_unit") == "deg/s" != self._config.imu_rate_unit:
