@@ -201,7 +201,7 @@ class Odometry:
             self._report.update(
                 self._rig.mounts,
                 self._estimator.lidars.mount_estimates(),
-                None if imu is None else imu.mount.estimate(self._imu_buffer.mount),
+                None if imu is None else imu.mount_estimate(self._imu_buffer.mount),
                 {} if imu is None else imu.found_settings(),
                 imu is not None and imu.has_settled,
             )

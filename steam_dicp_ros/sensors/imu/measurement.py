@@ -30,6 +30,7 @@ from steam_dicp_ros.sensors.imu.states import (
 )
 from steam_dicp_ros.sensors.imu.stream_check import ImuFinding
 from steam_dicp_ros.sensors.measurement import BiasPrior, Measurement, ScanContext
+from steam_dicp_ros.sensors.mount_estimate import MountEstimate
 
 _LONGEST_STEP = 0.02  # s, over which a rotation is integrated as if its axis stood still
 _BURST_SCANS = 10  # with fewer, the bursts may be a backlog at the start
@@ -78,6 +79,9 @@ class Imu(Measurement):
     @property
     def has_settled(self) -> bool:
         return self._gyro.has_settled
+
+    def mount_estimate(self, given: Array) -> MountEstimate:
+        return self.mount.estimate(given, self._gyro.verdict.state.is_fault)
 
     def found_settings(self) -> dict[str, str]:
         """Those that are not the usual ones."""

@@ -40,6 +40,7 @@ def given_alignment(config: Config) -> ImuAlignment:
 class ImuMount:
     def __init__(self, config: Config) -> None:
         self.alignment, self.origin = given_alignment(config), np.zeros(BIAS_SIZE)
+        self._given_offset = config.imu_time_offset
         self._prior = np.diag(config.calibrate * MOUNT_DEVIATIONS**2)
         self._states, self._covariance = np.zeros(BIAS_SIZE), self._prior
         self._widening: Array | float = 0.0  # the covariance that the states gain with the next scan
@@ -97,8 +98,10 @@ class ImuMount:
         """What an accelerometer with the wrong sign has taught."""
         self._widening = self._widening + _SURPRISE * FROM_MOUNT @ self._prior @ FROM_MOUNT.T
 
-    def estimate(self, given: Array) -> MountEstimate:
-        """`given` is T_reference_imu."""
+    def estimate(self, given: Array, is_faulty: bool) -> MountEstimate:
+        """`given` is T_reference_imu. It stands for an IMU that fits nowhere."""
+        if is_faulty:
+            return MountEstimate(given, given, self._given_offset, self._prior, MOUNT_DEVIATIONS, self._times_moved)
         step, pose, self._given_rotation = self._step(), given.copy(), given[:3, :3]
         pose[:3, :3] = self._rotation()
         pose[:3, 3] += step[:3]

@@ -85,6 +85,12 @@ def test_what_the_user_has_fixed_is_used_from_the_first_scan(logged):
     assert set(imu_states(estimates)) == {"unverified", "verified"} and not logged
 
 
+def test_nothing_is_saved_of_an_imu_that_fits_nowhere():
+    odometry = Odometry(Config(use_imu=True))
+    estimates = list(estimates_with_imu(odometry, SCANS[:60], with_rates(SAMPLES, np.negative)))
+    assert imu_states(estimates)[-1] == "misaligned" and not any(odometry.calibration().imu.corrections)
+
+
 def test_a_unit_that_the_user_has_fixed_is_not_changed():
     odometry = Odometry(Config(use_imu=True, imu_rate_unit="rad/s"))
     estimates = list(estimates_with_imu(odometry, SCANS[:50], with_rates(SAMPLES, np.degrees)))
