@@ -15,7 +15,7 @@ from numba.core import event
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.columns import gather_columns
 from steam_dicp_ros.core.numerics.elimination import eliminate
-from steam_dicp_ros.core.numerics.se3 import quaternion
+from steam_dicp_ros.core.numerics.se3 import ad, quaternion
 from steam_dicp_ros.core.runtime.jit import cache_root
 from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.core.runtime.stopwatch import Stopwatch
@@ -121,6 +121,7 @@ def _drive(config: Config) -> None:
         odometry.moving_mask()
         if config.lidars:
             frames[0].keypoints.moved(np.eye(4))
+            ad(np.zeros(6))
         if config.drive_map_megabytes:
             DriveMap(1.0, 1).points()
         if config.use_imu:

@@ -28,6 +28,34 @@ def test_the_node_needs_none_of_the_offline_libraries(ros):
     assert python(blocked + "from steam_dicp_ros.ros.node.node import SteamDicpNode\nprint('ok')") == "ok\n"
 
 
+def test_the_warm_up_covers_a_rig_that_calibrates_itself():
+    code = """
+import sys
+from numba.core.dispatcher import Dispatcher
+from steam_dicp_ros import Config, Odometry
+from steam_dicp_ros.startup.warmup import warm_up
+from support.drives import STREETS
+from support.imu import TURNED, mounted, samples_of
+from support.rigs import NAMES, mounts_of, rig_scans
+
+def count():
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("steam_dicp_ros")]
+    kernels = {one for module in modules for one in vars(module).values() if isinstance(one, Dispatcher)}
+    return sum(len(one.signatures) for one in kernels)
+
+config = Config(lidars=NAMES[:2], lidar_mounts=mounts_of(2, [0.1, 0, 0, 0.03, 0.03, 0.05]), use_imu=True)
+scans, samples = rig_scans(70), mounted(samples_of(STREETS, 70), TURNED)
+warm_up(config)
+before, odometry = count(), Odometry(config)
+for sample in samples:
+    odometry.add_imu(sample)
+for scan in scans:
+    odometry.process(scan)
+print(count() - before)
+"""
+    assert python(code) == "0\n"
+
+
 def test_after_the_warm_up_no_kernel_is_loaded_or_compiled():
     code = """
 import sys
