@@ -15,7 +15,7 @@ OUTDOOR_MAP_VOXEL = 1.0  # m
 MOST_LIDARS = 8
 _LONGEST_OFFSET = 1e10  # s: one clock may count from 1970, and another from the start of its sensor
 OF_LIDARS = ("lidars", "lidar_mounts", "lidar_settings", "lidar_time_offsets")  # they follow the order of the first
-_SHARING = 0.7  # each of n lidars gets n^-this of the points: two then cost under twice the time of one
+_SHARING = 0.7  # each of n lidars gets n^-this of the points, so that the time grows more slowly than n
 _DECODER_SETTINGS = (
     "doppler_field",
     "doppler_sign",

@@ -202,7 +202,7 @@ class Tracker:
         unchecked = previous.constraints.unconstrained if is_mature else NO_MOTIONS
         measured = self.measurements.factors(frame, timeline, window.bias, window.newest_marginal(), unchecked)
         parts = parts_of(self.measurements, window, others, frame, timeline, unchecked)
-        # Else the map bends too easily.
+        # A young map, a bare one, or one that only light keypoints hold bends too easily to teach a bias.
         teaches_bias = is_mature and not previous.constraints.is_bare and not previous.planes.needs_light
         wander = self.measurements.bias_wander(
             window.bias, timeline.seconds, unchecked if teaches_bias else ALL_MOTIONS

@@ -28,47 +28,44 @@ def test_the_node_needs_none_of_the_offline_libraries(ros):
     assert python(blocked + "from steam_dicp_ros.ros.node.node import SteamDicpNode\nprint('ok')") == "ok\n"
 
 
-def test_the_warm_up_covers_a_rig_that_calibrates_itself():
-    code = """
+SIGNATURES = """
 import sys
 from numba.core.dispatcher import Dispatcher
+
+def signatures():
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("steam_dicp_ros")]
+    kernels = {one for module in modules for one in vars(module).values() if isinstance(one, Dispatcher)}
+    return {(one.__name__, str(signature)) for one in kernels for signature in one.signatures}
+"""
+
+
+def test_the_warm_up_covers_a_rig_that_calibrates_itself():
+    code = """
 from steam_dicp_ros import Config, Odometry
 from steam_dicp_ros.startup.warmup import warm_up
 from support.drives import STREETS
 from support.imu import TURNED, mounted, samples_of
 from support.rigs import NAMES, mounts_of, rig_scans
 
-def count():
-    modules = [module for name, module in list(sys.modules.items()) if name.startswith("steam_dicp_ros")]
-    kernels = {one for module in modules for one in vars(module).values() if isinstance(one, Dispatcher)}
-    return sum(len(one.signatures) for one in kernels)
-
 config = Config(lidars=NAMES[:2], lidar_mounts=mounts_of(2, [0.1, 0, 0, 0.03, 0.03, 0.05]), use_imu=True)
 scans, samples = rig_scans(70), mounted(samples_of(STREETS, 70), TURNED)
 warm_up(config)
-before, odometry = count(), Odometry(config)
+before, odometry = signatures(), Odometry(config)
 for sample in samples:
     odometry.add_imu(sample)
 for scan in scans:
     odometry.process(scan)
-print(count() - before)
+print(signatures() - before)
 """
-    assert python(code) == "0\n"
+    assert python(SIGNATURES + code) == "set()\n"
 
 
 def test_after_the_warm_up_no_kernel_is_loaded_or_compiled():
     code = """
-import sys
 from dataclasses import replace
-from numba.core.dispatcher import Dispatcher
 from steam_dicp_ros import Config, Odometry, Scan
 from steam_dicp_ros.startup.warmup import warm_up
 from support.drives import STREETS, TUNNEL, scans_of
-
-def signatures():
-    modules = [module for name, module in list(sys.modules.items()) if name.startswith("steam_dicp_ros")]
-    kernels = {one for module in modules for one in vars(module).values() if isinstance(one, Dispatcher)}
-    return {(one.__name__, str(signature)) for one in kernels for signature in one.signatures}
 
 streets, stopped = scans_of(STREETS, 60), scans_of(replace(STREETS, stop=(-1.0, 5.0)), 12)
 drives = [
@@ -84,7 +81,7 @@ for scans in drives:
         odometry.process(scan), odometry.moving_mask(), odometry.keypoints()
 print(signatures() - before)
 """
-    assert python(code) == "set()\n"
+    assert python(SIGNATURES + code) == "set()\n"
 
 
 def test_a_damaged_cache_is_made_anew(monkeypatch, tmp_path, logged):

@@ -37,7 +37,7 @@ class Marginal(NamedTuple):
             raise np.linalg.LinAlgError("the marginal is not positive definite")
         return Marginal(system, self.knots, self.bias)
 
-    def bias_system(self, part: slice | Array) -> Array:
+    def bias_system(self, part: slice) -> Array:
         """The equations of some of the bias states alone."""
         size = len(self.system)
         kept = np.arange(self.knots.knot_size, size)[part]
@@ -48,7 +48,7 @@ class Marginal(NamedTuple):
         eliminate(system, others)
         return system[others:, others:].copy()
 
-    def bias_covariance(self, part: slice | Array) -> Array:
+    def bias_covariance(self, part: slice) -> Array:
         system = self.bias_system(part)
         if not eliminate(system, len(system)):
             raise np.linalg.LinAlgError("the marginal is not positive definite")

@@ -72,9 +72,9 @@ class Comparison:
         self._to_mean = np.linalg.inv(self._total + 0.1 * np.eye(3))
 
         self._is_near = np.abs(lags) < LONGEST_LAG
-        self._as_read, self._unrelated = self._misfits(self._read), self._misfits(0.0, math.inf)
-        self._own = int(np.where(self._is_near, self._as_read, np.inf).argmin())
-        self.count, self.healthy = int(self._counts[self._own]), float(self._as_read[self._own])
+        as_read, self._unrelated = self._misfits(self._read), self._misfits(0.0, math.inf)
+        self._own = int(np.where(self._is_near, as_read, np.inf).argmin())
+        self.count, self.healthy = int(self._counts[self._own]), float(as_read[self._own])
         self.unrelated = float(self._unrelated[self._own])
 
     def size_ratio(self) -> float:
