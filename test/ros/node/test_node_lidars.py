@@ -23,14 +23,22 @@ PARAMETERS = {"lidars": list(NAMES[:2]), "lidar_mounts": mounts_of(2), "max_queu
 
 
 class Rig:
-    """Sends each scan once the node has taken the one before, so that a slow machine keeps their order."""
+    """Sends each scan once the node has taken the one before, so that a slow machine keeps their order.
 
-    def __init__(self, start_node, **parameters):
-        prelude = """
+    Times of arrival are evidence on the lidars' clocks. So the node is told each scan's own, whatever the pace.
+    """
+
+    def __init__(self, start_node, folder, **parameters):
+        self._arrival = folder / "arrival_ns"
+        prelude = f"""
+from pathlib import Path
+from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.ros.node.node import SteamDicpNode as Node
 def on_cloud(self, *arguments, original=Node._on_cloud):
     original(self, *arguments), print("taken", flush=True)
-Node._on_cloud = on_cloud
+def from_cdr(message, _, original=Cloud.from_cdr):
+    return original(message, int(Path({str(self._arrival)!r}).read_text()))
+Node._on_cloud, Cloud.from_cdr = on_cloud, from_cdr
 """
         self.live, self.sent = start_node(topic=None, parameters=PARAMETERS | parameters, prelude=prelude), 0
         self.publishers = {name: self.live.node.create_publisher(PointCloud2, name, 50) for name in NAMES[:2]}
@@ -39,6 +47,7 @@ Node._on_cloud = on_cloud
 
     def send(self, scans):
         for scan in scans:
+            self._arrival.write_text(str(scan.arrival_ns))
             self.publishers[scan.sensor].publish(to_message(aeva(scan, scan.sensor)))
             self.sent += 1
             self.live.wait(lambda: self.live.log.count("taken") >= self.sent)
@@ -56,8 +65,8 @@ Node._on_cloud = on_cloud
 
 
 @pytest.mark.parametrize("lidar", NAMES[:2])
-def test_either_lidar_stops_and_returns(start_node, lidar):
-    rig, scans = Rig(start_node), rig_scans(60, change=while_(lidar, 3.5, 5.0, lambda _: None))
+def test_either_lidar_stops_and_returns(start_node, tmp_path, lidar):
+    rig, scans = Rig(start_node, tmp_path), rig_scans(60, change=while_(lidar, 3.5, 5.0, lambda _: None))
     rig.send(scans[:80])
     assert f"the lidar {lidar} is silent" in rig.says(lidar, "silent").message
     rig.send(scans[80:])
@@ -65,16 +74,16 @@ def test_either_lidar_stops_and_returns(start_node, lidar):
     rig.assert_as_offline(scans)
 
 
-def test_a_lidar_that_is_150_ms_late(start_node):
-    rig, scans = Rig(start_node), rig_scans(45, change=while_("rear", 0, 9, late_by(0.15)))
+def test_a_lidar_that_is_150_ms_late(start_node, tmp_path):
+    rig, scans = Rig(start_node, tmp_path), rig_scans(45, change=while_("rear", 0, 9, late_by(0.15)))
     rig.send(scans)
     rig.says("rear", "late")
     rig.assert_as_offline(scans)
 
 
-def test_a_held_mount_that_is_five_degrees_off(start_node):
+def test_a_held_mount_that_is_five_degrees_off(start_node, tmp_path):
     settings = {"lidar_mounts": mounts_of(2, np.radians([0, 0, 0, 0, 0, 5])), "calibrate": False}
-    rig, scans = Rig(start_node, **settings), rig_scans(20)
+    rig, scans = Rig(start_node, tmp_path, **settings), rig_scans(20)
     rig.send(scans)
     status = rig.says("rear", "misaligned")
     assert status.level == status.WARN and "Check its mount" in status.message
@@ -83,7 +92,7 @@ def test_a_held_mount_that_is_five_degrees_off(start_node):
 
 def test_a_mount_is_found_shown_and_saved_for_the_next_start(start_node, tmp_path):
     mounts, file = mounts_of(2, np.radians([0, 0, 0, 0, 0, 5])), tmp_path / "new/rig.yaml"
-    rig = Rig(start_node, lidar_mounts=mounts, calibration_path=str(file))
+    rig = Rig(start_node, tmp_path, lidar_mounts=mounts, calibration_path=str(file))
     assert "no calibration yet" in rig.live.call("save_calibration").message
     rig.send(rig_scans(30))
     values = rig.live.status(lambda _, values: values["processed_scans"] == "30")[1]
