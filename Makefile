@@ -5,10 +5,10 @@ PYTHON ?= python3
 ifneq ($(AMENT_PREFIX_PATH),)
 VENV := .venv-ros
 VENV_FLAGS := --system-site-packages
-PACKAGES = -e '.[test]' -r requirements.txt numpy==$(shell $(PYTHON) -c 'import numpy; print(numpy.__version__)')
+PACKAGES = -e '.[test,maps]' -r requirements.txt numpy==$(shell $(PYTHON) -c 'import numpy; print(numpy.__version__)')
 else
 VENV := .venv
-PACKAGES := -e '.[ros,test]'
+PACKAGES := -e '.[ros,test,maps]'
 endif
 KILTED := 'ros-rclpy[fastrtps]==9.1.2' $(foreach name,sensor-msgs nav-msgs diagnostic-msgs std-srvs,ros-$(name)==5.5.1)
 
@@ -40,13 +40,13 @@ lint: $(VENV)/ready
 
 test-kilted:
 	$(PYTHON) -m venv .venv-kilted
-	.venv-kilted/bin/python -m pip install -q -e '.[test]' $(KILTED)
+	.venv-kilted/bin/python -m pip install -q -e '.[test,maps]' $(KILTED)
 	.venv-kilted/bin/python -m pytest test/ros/node
 
 # The versions of Ubuntu 22.04, Humble's platform. Numba resolves as in docs/vehicle.md. Needs PYTHON=python3.10.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install -q -e '.[test]' -r requirements.txt numpy==1.21.5 scipy==1.8.0
+	.venv-oldest/bin/python -m pip install -q -e '.[test,maps]' -r requirements.txt numpy==1.21.5 scipy==1.8.0
 	.venv-oldest/bin/python -m pytest
 
 $(VENV)/ready: setup.py requirements.txt

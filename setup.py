@@ -34,6 +34,7 @@ setup(
     extras_require={
         "ros": [f"{wheel}; {HAS_WHEELS}" for wheel in ("ros-rclpy[fastrtps]==7.1.6", *JAZZY_MESSAGES)],
         "peers": ["small-gicp", "kiss-icp", "genz-icp", "rko-lio"],
+        "maps": ["gtsam>=4.2.1"],
         "cluster": ["distributed"],
         "test": ["pytest", "pytest-xdist"],
         "dev": ["pytest", "distributed", "evo", "ruff", "mypy", "import-linter>=2.18", "types-PyYAML", "types-tqdm"],
@@ -42,6 +43,8 @@ setup(
         "console_scripts": [
             f"steam-dicp = {PACKAGE}.tools.cli.main:main",
             f"steam_dicp_node = {PACKAGE}.ros.main:main",
+            f"steam_dicp_mapper = {PACKAGE}.ros.maps.main:mapper",
+            f"steam_dicp_localizer = {PACKAGE}.ros.maps.main:localizer",
         ]
     },
 )

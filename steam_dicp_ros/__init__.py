@@ -9,12 +9,16 @@ if TYPE_CHECKING:
     from steam_dicp_ros.errors import ConfigError, InputError, ScanError, SteamDicpError
     from steam_dicp_ros.estimate import DopplerState, Estimate, Health, ImuState, LidarHealth, LidarState, TrackingState
     from steam_dicp_ros.imu import ImuSample
+    from steam_dicp_ros.maps.localizer import LocalizationState, Localizer, MapPose
+    from steam_dicp_ros.maps.mapper import ClosedMap, Mapper
     from steam_dicp_ros.odometry import Odometry
     from steam_dicp_ros.scan import Scan
+    from steam_dicp_ros.settled_scan import SettledScan
 
 __version__ = "0.1.0"
 __all__ = [
     "Calibration",
+    "ClosedMap",
     "Config",
     "ConfigError",
     "DopplerState",
@@ -25,19 +29,26 @@ __all__ = [
     "InputError",
     "LidarHealth",
     "LidarState",
+    "LocalizationState",
+    "Localizer",
+    "MapPose",
+    "Mapper",
     "Odometry",
     "Scan",
     "ScanError",
     "SensorCalibration",
+    "SettledScan",
     "SteamDicpError",
     "TrackingState",
 ]
+_HOMES: tuple[str, ...] = ("errors", "config", "scan", "imu", "estimate", "calibration", "settled_scan", "odometry")
+_HOMES += ("maps.localizer", "maps.mapper")
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line starts without Numba."""
     if name in __all__:
-        for home in ("errors", "config", "scan", "imu", "estimate", "calibration", "odometry"):
+        for home in _HOMES:
             module = import_module(f"{__name__}.{home}")
             if hasattr(module, name):
                 return getattr(module, name)

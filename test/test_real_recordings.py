@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from steam_dicp_ros import Config, DopplerState, Odometry, Scan
+from steam_dicp_ros import Config, DopplerState, Localizer, Odometry, Scan
 from steam_dicp_ros.core.numerics.rotations import poses_from_quaternions
 from steam_dicp_ros.io.bags.bag import POINT_CLOUD, typestore
 from steam_dicp_ros.io.cloud import Cloud
@@ -14,6 +14,7 @@ from steam_dicp_ros.io.reading import read_scans
 from steam_dicp_ros.io.trajectories import Trajectory, read_trajectory
 from steam_dicp_ros.tools.evaluation.metrics import evaluate, from_first_pose
 from support.drives import directions_of, poses_of, track
+from support.places import located, mapped
 
 WHERE_THE_PEERS_END = [15.32, -4.15, 0.22]
 HELIPR_VELOCITY = np.array([22.18, 0.96, -0.66])  # m/s, which the data set took out of its Doppler
@@ -110,3 +111,29 @@ def test_keyframes_with_irregular_stamps(real_data, logged, name, start, stop, p
     poses = poses_of([one for scan in scans if odometry.process(scan) for _, one in odometry.believed()])
     assert [line for line in logged if "clock" in line or "stamps" in line] == []
     assert evaluate(poses, truth)["drift_percent"] < percent
+
+
+def settled_scans(scans):
+    odometry = Odometry()
+    return [one.scan() for scan in scans if odometry.process(scan) for one in odometry.settled()]
+
+
+def test_a_campus_path_is_found_again_backwards(real_data, tmp_path):
+    pytest.importorskip("gtsam", reason="the extra `maps` is not installed")
+    (survey, survey_truth), (visit, truth) = (keyframes(real_data, "nclt", *one) for one in ((260, 420), (470, 640)))
+    (closed := mapped(settled_scans(survey))).save(tmp_path)
+    poses, errors = located(Localizer(tmp_path), settled_scans(visit)), []
+    for pose, true in zip(poses, truth, strict=False):
+        near = np.argmin(np.linalg.norm((survey_truth[: len(closed.poses)] - true)[:, :3, 3], axis=1))
+        errors += [] if pose is None else [closed.poses[near] @ np.linalg.inv(survey_truth[near]) @ true - pose.pose]
+    distances = np.linalg.norm(np.array(errors)[:, :3, 3], axis=1)
+    assert len(distances) > 150 and np.median(distances) < 0.3 and distances.max() < 0.6
+
+
+def test_kittis_loops_are_closed_and_its_look_alike_street_is_not(real_data):
+    pytest.importorskip("gtsam", reason="the extra `maps` is not installed")
+    scans, truth = keyframes(real_data, "kitti_00", 0, None)
+    closed = mapped(settled_scans(scans))
+    assert evaluate(closed.poses, truth[: len(closed.poses)])["ate_m"] < 1.3
+    for loop in closed.loops:
+        assert np.linalg.norm((truth[loop.earlier] - truth[loop.later])[:3, 3]) < 100.0

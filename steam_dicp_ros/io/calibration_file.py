@@ -8,7 +8,7 @@ from typing import Any
 
 from steam_dicp_ros.calibration import VALUE_NAMES, Calibration, SensorCalibration
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.io.whole_file import replacing
+from steam_dicp_ros.core.runtime.whole_file import replacing
 
 FORMAT_VERSION = 1
 _UNITS = (("m", 1.0, 3),) * 3 + (("deg", math.degrees(1.0), 2),) * 3 + (("ms", 1e3, 1),)  # and the digits to show

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.io.whole_file import replacing
+from steam_dicp_ros.core.runtime.whole_file import replacing
 
 _SINGLE_PRECISION_RANGE = 16_384.0  # m, within which float32 rounds by less than half a millimetre
 _CHUNK_POINTS = 1 << 16

@@ -1,1 +1,1 @@
-"""Maps that outlast the local one. The odometry does not import them."""
+"""Closing loops, saved maps, and poses in them. The odometry imports nothing from here."""

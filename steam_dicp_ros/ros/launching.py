@@ -1,4 +1,4 @@
-"""What the two launch files share."""
+"""What the launch files share."""
 
 import os
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 from launch.actions import DeclareLaunchArgument, Shutdown
 from launch.launch_context import LaunchContext
 from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
 
 from steam_dicp_ros.config import OF_LIDARS
 from steam_dicp_ros.core.runtime.shared_files import shared_file
@@ -14,6 +15,7 @@ from steam_dicp_ros.ros.arguments import NODE_NAME
 from steam_dicp_ros.ros.environment import profile_environment
 
 PACKAGE = "steam_dicp_ros"
+_SAVING_TIME = "300"  # s that the mapper gets after Ctrl-C
 VIEW_FRAME = "steam_dicp_view"  # which the RViz file follows, whatever the base is called
 
 
@@ -27,6 +29,17 @@ def common_arguments() -> list[DeclareLaunchArgument]:
         DeclareLaunchArgument("use_imu", default_value="", description="Overrides the parameter, if given"),
         DeclareLaunchArgument("namespace", default_value="", description="The nodes' namespace"),
         DeclareLaunchArgument("rviz", default_value="false", description="Also start RViz 2"),
+    ]
+
+
+def live_arguments() -> list[DeclareLaunchArgument]:
+    return [
+        DeclareLaunchArgument(
+            "topic", default_value="points", description="The PointCloud2 topic; for several lidars, a list with commas"
+        ),
+        DeclareLaunchArgument("imu_topic", default_value="", description="The Imu topic; implies use_imu"),
+        DeclareLaunchArgument("use_sim_time", default_value="", description="true to follow /clock"),
+        *common_arguments(),
     ]
 
 
@@ -53,8 +66,38 @@ def process_options(context: LaunchContext) -> dict[str, Any]:
     return {"namespace": namespace or None, "output": "screen", "additional_env": profile_environment(os.environ)}
 
 
-def odometry_nodes(context: LaunchContext, topics: list[str], imu_topic: str, overrides: dict[str, Any]) -> list[Node]:
-    """The node, and RViz if it was asked for. The end of either ends the launch."""
+def live_nodes(context: LaunchContext, map_executable: str = "") -> list[Node]:
+    """The odometry on live topics, and the mapper or the localiser if one is named."""
+    given = context.launch_configurations
+    clock = {"use_sim_time": flag(context, "use_sim_time")} if given["use_sim_time"] else {}
+    topics, imu_topic = topic_list(context) or ["points"], given["imu_topic"] or "imu"
+    if not map_executable:
+        return odometry_nodes(context, topics, imu_topic, clock)
+    texts = {name: ParameterValue(given[name], value_type=str) for name in ("map", "map_frame")}
+    return [
+        Node(
+            package=PACKAGE,
+            executable=map_executable,
+            parameters=[texts | clock],
+            on_exit=Shutdown(),
+            sigterm_timeout=_SAVING_TIME,
+            **process_options(context),
+        ),
+        *odometry_nodes(context, topics, imu_topic, clock, (f"rviz/{map_executable}.rviz", given["map_frame"])),
+    ]
+
+
+def odometry_nodes(
+    context: LaunchContext,
+    topics: list[str],
+    imu_topic: str,
+    overrides: dict[str, Any],
+    view: tuple[str, str] = ("rviz/steam_dicp.rviz", ""),
+) -> list[Node]:
+    """The node, and RViz if it was asked for. The end of either ends the launch.
+
+    `view` is RViz's file and its fixed frame, by default the odometry's.
+    """
     given, files = context.launch_configurations, config_files(context)
     frames = {name: given[name] for name in ("base_frame", "odom_frame") if given[name]}
     frames |= {"view_frame": VIEW_FRAME} if flag(context, "rviz") else {}
@@ -78,10 +121,10 @@ def odometry_nodes(context: LaunchContext, topics: list[str], imu_topic: str, ov
         )
     ]
     if flag(context, "rviz"):
-        fixed_frame, shown = given["odom_frame"] or config.odom_frame, config.lidars or topics
+        fixed_frame, shown = view[1] or given["odom_frame"] or config.odom_frame, config.lidars or topics
         shared["remappings"] = [(f"points_{number}", topic) for number, topic in enumerate(shown[1:], 2)]
         shared["on_exit"] = Shutdown(reason="RViz was closed")
-        arguments = ["-d", str(shared_file("rviz/steam_dicp.rviz")), "-f", fixed_frame]
+        arguments = ["-d", str(shared_file(view[0])), "-f", fixed_frame]
         clock = {"use_sim_time": overrides.get("use_sim_time", False)}
         nodes.append(Node(package="rviz2", executable="rviz2", arguments=arguments, parameters=[clock], **shared))
     return nodes

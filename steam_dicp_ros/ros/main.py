@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from importlib import import_module
 from importlib.util import find_spec
 
 from steam_dicp_ros.core.runtime.blas import single_threaded_blas
@@ -11,6 +12,11 @@ from steam_dicp_ros.ros import NO_RCLPY
 
 
 def main(argv: list[str] | None = None) -> int:
+    return run_node("steam_dicp_ros.ros.node.node", "SteamDicpNode", argv, with_bare_sections=True)
+
+
+def run_node(module: str, name: str, argv: list[str] | None, with_bare_sections: bool = False) -> int:
+    """The node's class is imported late: BLAS must be set up first, and rclpy may be missing."""
     # Until the node runs there is nothing to put away, and the compiler cannot be interrupted cleanly.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: os._exit(0))
@@ -19,14 +25,14 @@ def main(argv: list[str] | None = None) -> int:
         return 1
     single_threaded_blas()
     from steam_dicp_ros.ros.arguments import with_bare_sections_applied
-    from steam_dicp_ros.ros.node.node import SteamDicpNode
     from steam_dicp_ros.ros.runtime import ros_context, stop_on_signal
 
+    arguments = sys.argv if argv is None else argv
     try:
-        with ros_context(with_bare_sections_applied(sys.argv if argv is None else argv)):
-            node = SteamDicpNode()
+        with ros_context(with_bare_sections_applied(arguments) if with_bare_sections else arguments):
+            node = getattr(import_module(module), name)()
             try:
-                return node.run(stop_on_signal())
+                return int(node.run(stop_on_signal()))
             finally:
                 node.destroy_node()
     except SteamDicpError as error:

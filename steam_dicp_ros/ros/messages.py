@@ -1,6 +1,7 @@
 """From the package's types to ROS messages."""
 
 import array
+from typing import Any
 
 import numpy as np
 from builtin_interfaces.msg import Time
@@ -32,6 +33,10 @@ def time_message(stamp_ns: int) -> Time:
 
 def header(stamp_ns: int, frame: str) -> Header:
     return Header(stamp=time_message(stamp_ns), frame_id=frame)
+
+
+def stamp_of(message: Any) -> int:
+    return int(message.header.stamp.sec * 10**9 + message.header.stamp.nanosec)
 
 
 def cloud_message(cloud: Cloud) -> PointCloud2:

@@ -6,7 +6,7 @@ import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
@@ -25,7 +25,6 @@ from steam_dicp_ros.core.trajectory.knots import Knots
 from steam_dicp_ros.core.trajectory.motion_model import MotionModel
 from steam_dicp_ros.core.trajectory.motions import NO_MOTIONS
 from steam_dicp_ros.estimate import DopplerState, Health, TrackingState
-from steam_dicp_ros.maps.drive_map import DriveMap
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.sensors.clock.scan_time import ScanTime
@@ -43,6 +42,7 @@ from steam_dicp_ros.sensors.imu.samples import ImuTrack
 from steam_dicp_ros.sensors.imu.states import BIAS_SIZE
 from steam_dicp_ros.sensors.imu.stream_check import StreamCheck
 from steam_dicp_ros.tracking.output.base_frame import BaseFrame
+from steam_dicp_ros.tracking.output.drive_map import DriveMap
 from steam_dicp_ros.tracking.tracker import Tracker
 
 
@@ -76,15 +76,19 @@ class _ColdStart(event.Listener):
 
 
 def warm_up(config: Config) -> None:
+    with_sound_cache(lambda: _drive(config))
+
+
+def with_sound_cache(use_kernels: Callable[[], None]) -> None:
     try:
-        _drive(config)
+        use_kernels()
     except (EOFError, pickle.UnpicklingError):  # a power loss can leave files of the cache empty
         if (root := cache_root()) is None:
             raise
         log.warning(f"the kernel cache in {root} is damaged, so it is made anew")
         for file in root.rglob("*.nb[ci]"):
             file.unlink(missing_ok=True)
-        _drive(config)
+        use_kernels()
 
 
 def _drive(config: Config) -> None:
@@ -119,6 +123,7 @@ def _drive(config: Config) -> None:
         quaternion(estimates[-1].pose)
         odometry.state_at(estimates[-1].stamp_ns)
         odometry.moving_mask()
+        odometry.window()[-1].scan()
         if config.lidars:
             frames[0].keypoints.moved(np.eye(4))
             ad(np.zeros(6))

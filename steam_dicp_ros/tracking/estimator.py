@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from steam_dicp_ros.core.solver.window import SolveError
 from steam_dicp_ros.core.trajectory.dead_reckoning import SensorState
 from steam_dicp_ros.core.trajectory.motions import ALL_MOTIONS, NO_MOTIONS
 from steam_dicp_ros.estimate import Estimate, Health, ImuState, TrackingState
-from steam_dicp_ros.scan import seconds_between
+from steam_dicp_ros.scan import Scan, seconds_between
 from steam_dicp_ros.sensors.frame import Frame
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.imu.levelling import Levelling
@@ -25,7 +26,7 @@ from steam_dicp_ros.tracking.judgement import why_degraded
 from steam_dicp_ros.tracking.lidar_monitor import LidarMonitor
 from steam_dicp_ros.tracking.output.base_frame import BaseFrame
 from steam_dicp_ros.tracking.output.forecast import Forecast
-from steam_dicp_ros.tracking.output.stretch import Stretch
+from steam_dicp_ros.tracking.output.stretch import Reported, Stretch
 from steam_dicp_ros.tracking.output.undistortion import undistorted_along, undistorted_at
 from steam_dicp_ros.tracking.scan_segment import ScanSegment, best_informed
 from steam_dicp_ros.tracking.starting import review_previous, start
@@ -53,6 +54,8 @@ class Estimator:
         self._state: SensorState | None = None  # the last one solved
         self._coasted: SensorState | None = None  # the last one reported, if its scan's points did not count
         self._used_ns, self._lost = 0, False  # the end of the last scan whose points did, and whether one since could
+        self._reported: WeakKeyDictionary[Scan, Reported] = WeakKeyDictionary()
+        self._up: Array | None = None  # in the odometry frame
         self.settled: tuple[Stretch, ...] = ()  # the scans that the last update took out of the window
 
     def update(self, epoch: Epoch, deadline: float) -> Estimate:
@@ -65,7 +68,9 @@ class Estimator:
             tracking, cause = TrackingState.COASTING, f"the solve failed: {error}"
         remaining = [segment.frame.scan for segment in self._tracker.segments]
         self.settled = tuple(self._stretch(segment) for segment in before if segment.frame.scan not in remaining)
-        return self._report(epoch, tracking, cause)
+        estimate = self._report(epoch, tracking, cause)
+        self._reported[epoch.frame.scan] = Reported(estimate.pose_covariance, self._up, epoch.frame is self._first)
+        return estimate
 
     def _advance(self, epoch: Epoch, deadline: float) -> tuple[TrackingState, str]:
         """The tracking state after this epoch, and its cause if that is a fault."""
@@ -137,7 +142,7 @@ class Estimator:
         return undistorted_at(np.zeros(6) if self._state is None else self._state.twist, frame)
 
     def _stretch(self, segment: ScanSegment) -> Stretch:
-        return Stretch(segment, self._mount, self._base.to_odom)
+        return Stretch(segment, self._mount, self._base.to_odom, self._reported[segment.frame.scan])
 
     def _is_gap(self, since_ns: int, frame: Frame) -> bool:
         return frame.end_ns - since_ns > 1e9 * frame.time.longest_interval(self._config.max_gap)
@@ -181,6 +186,7 @@ class Estimator:
         if is_starting and len(segments) <= _SETTLING_SCANS:
             base.to_odom = self._origin @ inverse(segments[0].knots.poses[-1])
             self._levelling.first_turn = base.to_odom[:3, :3]
+        self._up = None
         if self.imu is not None and (gravity := self._tracker.gravity()):
             base.to_odom = self._levelling.levelled(
                 base.to_odom,
@@ -189,6 +195,8 @@ class Estimator:
                 self.imu.knows_up_from_down,
                 math.inf if is_starting else seconds,
             )
+            if self.imu.knows_up_from_down:
+                self._up = base.to_odom[:3, :3] @ gravity[1] / math.hypot(*gravity[1])
 
     def _extrapolated(self, frame: Frame) -> SensorState:
         if self._state is None:

@@ -12,6 +12,7 @@ from steam_dicp_ros.tracking.scan_segment import ScanSegment, best_informed
 _CONFLICT_RISE = 1.3  # a poor scan has this many times more conflicts than usual
 _POOR_MARGIN, _CONTRADICTING_MARGIN = 0.1, 0.25  # above the usual share of conflicts
 _VANISHED = 0.2  # of the usual inliers; a passing truck leaves more
+_SLID = 0.5  # of the usual share of upright inliers
 _USUAL_GAIN = 0.2  # the weight of each scan in the usual fit, which so follows a new scene within a second
 # Without Doppler nothing tells traffic from the static world, and following it looks like a fit. So this share of the
 # inliers must then face every motion, and the share of conflicts must stay below the second.
@@ -47,8 +48,13 @@ class UsualFit:
         self._usual = Fit(*(old + _USUAL_GAIN * (new - old) for old, new in zip(usual, fit, strict=True)))
 
     def is_poor(self, fit: Fit) -> bool:
-        """Whether a better alignment is worth a search."""
         return self._more_conflicts(fit, _POOR_MARGIN) or self._misses_the_map(fit)
+
+    def has_slid(self, fit: Fit) -> bool:
+        """Whether little but the ground still fits. Far enough from its place, a scan has no conflicts either."""
+        usual = self._usual
+        share = 0.0 if usual is None else usual.upright / max(usual.keypoints, 1.0)
+        return fit.upright + ENOUGH_SUPPORT < _SLID * share * fit.keypoints
 
     def contradicts_the_map(self, fit: Fit) -> bool:
         """For a scan that closely follows the last one in the map."""

@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import steam_dicp_ros
 from steam_dicp_ros.core.runtime import jit
 from steam_dicp_ros.startup import warmup
@@ -24,7 +26,9 @@ def test_help_loads_neither_numba_nor_numpy():
 
 
 def test_the_node_needs_none_of_the_offline_libraries(ros):
-    blocked = "import sys\nsys.modules.update(dict.fromkeys(['rosbags', 'mcap', 'tqdm', 'zstandard', 'lz4']))\n"
+    blocked = (
+        "import sys\nsys.modules.update(dict.fromkeys(['rosbags', 'mcap', 'tqdm', 'zstandard', 'lz4', 'gtsam']))\n"
+    )
     assert python(blocked + "from steam_dicp_ros.ros.node.node import SteamDicpNode\nprint('ok')") == "ok\n"
 
 
@@ -104,3 +108,22 @@ def test_one_version_everywhere():
         for name in ("package.xml", "setup.py")
     ]
     assert found == [steam_dicp_ros.__version__] * 2
+
+
+def test_after_their_warm_up_maps_load_no_kernel(tmp_path):
+    pytest.importorskip("gtsam", reason="the extra `maps` is not installed")
+    code = f"""
+from steam_dicp_ros import Config, Localizer
+from steam_dicp_ros.startup.map_warmup import warm_up_maps
+from support.places import BLOCK, STREET, drive, located, mapped, town
+
+survey, visit = drive(town(0), BLOCK)[0], drive(town(0), STREET)[0]
+warm_up_maps()
+before = signatures()
+mapped(survey).save({str(tmp_path)!r})
+localizer = Localizer({str(tmp_path)!r})
+localizer.guess(0.0, 0.0, 0.0)
+assert located(localizer, visit)[-1]
+print(signatures() - before)
+"""
+    assert python(SIGNATURES + code) == "set()\n"

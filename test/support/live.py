@@ -20,7 +20,7 @@ from sensor_msgs.msg import PointCloud2, PointField
 from std_srvs.srv import Trigger
 
 from steam_dicp_ros.io.cloud import Cloud
-from steam_dicp_ros.ros.messages import header, pose_matrix
+from steam_dicp_ros.ros.messages import header, pose_matrix, stamp_of
 
 OUTPUTS = {
     "odometry": Odometry,
@@ -47,10 +47,6 @@ def to_message(cloud):
         array.array("B", bytes(cloud.data)),
     )
     return message
-
-
-def stamp_of(message):
-    return message.header.stamp.sec * 10**9 + message.header.stamp.nanosec
 
 
 def pose_of(message):

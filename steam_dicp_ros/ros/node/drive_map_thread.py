@@ -9,7 +9,7 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import Notices, log
 from steam_dicp_ros.io.map_file import write_map
-from steam_dicp_ros.maps.drive_map import DriveMap
+from steam_dicp_ros.tracking.output.drive_map import DriveMap
 
 _MOST_WAITING = 200  # scans, while a slow disk takes a map
 

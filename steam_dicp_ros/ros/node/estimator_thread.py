@@ -108,6 +108,7 @@ class EstimatorThread(threading.Thread):
             if self._prediction is not None:
                 self._prediction.follow(job.odometry, estimate.stamp_ns, job.prepared.frame.scan.arrival_ns or 0)
             self._publishers.publish_points(job.odometry, job.prepared.frame, job.source, job.kept)
+        self._publishers.publish_settled(job.odometry)
         if self.drive_map is not None:
             for stretch in job.odometry.settled():
                 self.drive_map.add(stretch.points())

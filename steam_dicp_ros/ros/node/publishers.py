@@ -17,6 +17,7 @@ from steam_dicp_ros.io.cloud import Cloud, point_records
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.ros.messages import cloud_message, fill_odometry, header, pose_message, with_points
 from steam_dicp_ros.ros.node.frames import Frames
+from steam_dicp_ros.ros.settled_topics import SettledPublisher
 from steam_dicp_ros.sensors.frame import Frame
 
 _PATH_PERIOD = 0.5  # s; serialising a long path holds the GIL for milliseconds
@@ -48,6 +49,7 @@ class Publishers:
         self._moving = node.create_publisher(PointCloud2, "~/moving_points", 2)
         self._undistorted = node.create_publisher(PointCloud2, "~/undistorted_points", 2)
         self._predicted = node.create_publisher(OdometryMessage, "~/predicted_odometry", 100)
+        self._settled = SettledPublisher(node)
         self._map = _Throttle(node.create_publisher(PointCloud2, "~/local_map", 1), config.map_publish_period)
         self._path = _Throttle(node.create_publisher(Path, "~/path", 1), _PATH_PERIOD)
         self._poses: deque[PoseStamped] = deque(maxlen=config.path_length)
@@ -88,6 +90,10 @@ class Publishers:
             more = {} if scan.doppler is None else {"velocity": scan.doppler[moving]}
             records = point_records(scan.points[moving] + odometry.lidar_config().ray_origin, **more)
             self._moving.publish(cloud_message(Cloud.from_records(scan.stamp_ns, source.frame_id, records)))
+
+    def publish_settled(self, odometry: Odometry) -> None:
+        for stretch in odometry.settled() if self._settled.is_wanted else ():
+            self._settled.publish(stretch.scan(), odometry.config.odom_frame, odometry.config.base_frame)
 
     def publish_throttled(self, odometry: Odometry) -> None:
         if self._poses and self._map.due():

@@ -123,12 +123,13 @@ class SurfelMap:
         self.table = VoxelTable(voxel_size, 16, exp(_GRID_TILT * math.sqrt(voxel_size))[:3, :3])
         self._noise, self._full = noise, float(full)
 
-    def insert(self, points: Array) -> None:
-        """Add points (3, N), and refit the planes that they changed."""
+    def insert(self, points: Array) -> Array:
+        """Add points (3, N), and refit the planes that they changed. Gives each point's row of the table."""
         table = self.table
         rows, offsets = table.claim(points)
         stale, covariances = _insert(table.data, rows, offsets, self._full)
         _store(table.data, stale, fit_planes(covariances), _NARROWEST * table.size)
+        return rows
 
     def match(self, points: Array, matches: Matches, start: int, stop: int) -> None:
         """Give points[:, start:stop] the plane of their voxel, where it is surer than the one that they have."""

@@ -37,7 +37,11 @@ def build_parser() -> ArgumentParser:
             group(subparser)
         return subparser.add_argument
 
-    command("run", "run:run", "estimate the trajectory of a bag or a data set", _input, _selection, _config, _results)
+    of_a_run = _input, _selection, _config, _results
+    add = command("run", "run:run", "estimate the trajectory of a bag or a data set", *of_a_run)
+    add("--in-map", type=Path, metavar="MAP", help="also find the poses in a map that `map` has made")
+    add("--first-guess", type=float, nargs=3, metavar=("X", "Y", "YAW"), help="where it starts in that map (m, rad)")
+    command("map", "run:make_map", "make a map of a recording, with its loops closed", *of_a_run)
 
     add = command(
         "batch",

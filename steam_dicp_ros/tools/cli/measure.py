@@ -8,6 +8,7 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.runtime.jit import cache_root
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.config_file import load_config
+from steam_dicp_ros.startup.map_warmup import warm_up_maps
 from steam_dicp_ros.startup.warmup import warm_up
 from steam_dicp_ros.tools.benchmarks import benchmark as timing
 from steam_dicp_ros.tools.benchmarks.ablation import ablation_table
@@ -25,6 +26,7 @@ def warmup(_: Namespace) -> None:
         raise InputError("no folder is writable for the kernel cache; set NUMBA_CACHE_DIR")
     warm_up(Config(use_imu=True, drive_map_megabytes=1, lidars=("front", "rear")))
     warm_up(Config(plane_source="neighbors", weighting="paper", dense_doppler=False, average_points=False))
+    warm_up_maps()
     print(f"the kernels are compiled, and cached in {cache_root()}")
 
 

@@ -1,23 +1,33 @@
-"""steam-dicp run."""
+"""steam-dicp run and map."""
 
 import json
+import shutil
 from argparse import Namespace
 from collections.abc import Iterable
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
 from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.core.runtime.notices import log
+from steam_dicp_ros.core.runtime.whole_file import replacing_together
+from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.estimate import DopplerState, TrackingState
 from steam_dicp_ros.io.calibration_file import describe_calibration, describe_unobserved, write_calibration
 from steam_dicp_ros.io.config_file import config_as_yaml
 from steam_dicp_ros.io.map_file import write_map
 from steam_dicp_ros.io.mounts import with_recorded_mount
+from steam_dicp_ros.io.result_names import RESULT_NAMES
+from steam_dicp_ros.maps.pose_graph import require_gtsam
+from steam_dicp_ros.maps.saved_map import MAP_FILE
 from steam_dicp_ros.tools.cli.console import deferred_interrupt, print_facts, progress, selected_count
 from steam_dicp_ros.tools.cli.inputs import config_of, recording_of
 from steam_dicp_ros.tools.cli.main import INTERRUPTED, describe_failure
 from steam_dicp_ros.tools.evaluation.metrics import describe
+from steam_dicp_ros.tools.offline.companion import Companion
+from steam_dicp_ros.tools.offline.localizing import Localizing
+from steam_dicp_ros.tools.offline.mapping import Mapping
 from steam_dicp_ros.tools.offline.maps import RunMap
 from steam_dicp_ros.tools.offline.result_files import ResultFiles, check_output
 from steam_dicp_ros.tools.offline.run import Run
@@ -25,16 +35,47 @@ from steam_dicp_ros.tools.report.page import describe_counts, render_report
 from steam_dicp_ros.tracking.output.health_log import UNTESTED_DOPPLER
 from steam_dicp_ros.tracking.output.stretch import Stretch
 
+_INTERRUPTED_MAP = "interrupted"
 _TESTABLE_TRAVEL = 10.0  # m; a shorter run need not have tested its Doppler
 
 
 def run(arguments: Namespace) -> int:
-    config, folder = config_of(arguments), arguments.output
+    folder, companion = arguments.output, Companion()
+    if arguments.first_guess and not arguments.in_map:
+        raise InputError("--first-guess is a pose in a map, so it needs --in-map")
     check_output(folder, arguments.force)
-    recording = recording_of(arguments)
+    if arguments.in_map:
+        companion = Localizing(arguments.in_map, folder, arguments.first_guess)
+    return _drive(_job_of(arguments), companion, arguments, folder, arguments.map)
+
+
+def make_map(arguments: Namespace) -> int:
+    """An earlier map stays until the new one is complete."""
+    folder = arguments.output
+    check_output(folder, arguments.force, is_map=True)
+    require_gtsam()
+    job = _job_of(arguments)
+    mapping = Mapping(job, arguments.map or "ply", arguments.map_voxel, arguments.skip)
+    with replacing_together(folder, RESULT_NAMES) as partial:
+        code = _drive(job, mapping, arguments, partial, None)
+        if code == INTERRUPTED and (folder / MAP_FILE).exists():
+            shutil.rmtree(folder / _INTERRUPTED_MAP, ignore_errors=True)
+            partial.rename(folder / _INTERRUPTED_MAP)
+            partial.mkdir()
+            log.warning(f"the earlier map is kept. What was mapped until now is in {folder / _INTERRUPTED_MAP}")
+    return code
+
+
+def _job_of(arguments: Namespace) -> Run:
+    config, recording = config_of(arguments), recording_of(arguments)
+    selected_count(recording, arguments.start, arguments.stop)
+    return Run(recording, with_recorded_mount(config, recording))
+
+
+def _drive(job: Run, companion: Companion, arguments: Namespace, folder: Path, cloud_format: str | None) -> int:
+    recording = job.recording
     total = selected_count(recording, arguments.start, arguments.stop)
-    job = Run(recording, with_recorded_mount(config, recording))
-    run_map = RunMap(arguments.map and arguments.map_voxel, pose_from_mount(config.initial_pose)[:3, 3])
+    run_map = RunMap(arguments.map_voxel if cloud_format else None, pose_from_mount(job.config.initial_pose)[:3, 3])
 
     with deferred_interrupt() as interrupted, ResultFiles(folder, arguments.smoothed_rate) as files:
 
@@ -42,12 +83,14 @@ def run(arguments: Namespace) -> int:
             for stretch in stretches:
                 files.add_stretch(stretch)
                 run_map.add(stretch)
+                companion.add_stretch(stretch)
 
         clouds = progress(recording.clouds(arguments.start, arguments.stop), total)
         try:
             for estimate in job.estimates(clouds, arguments.start, interrupted):
                 settle(job.settled)
                 files.add_estimate(estimate, job.history.milliseconds[-1])
+                companion.add_estimate(estimate)
             settle(job.odometry.window())
         except Exception as error:
             clouds.close()  # the progress bar must not write over the message
@@ -55,19 +98,22 @@ def run(arguments: Namespace) -> int:
             with suppress(Exception):  # the first failure is the one to report
                 settle(job.odometry.window())
             with suppress(Exception):
-                _finish(job, run_map, arguments)
+                if folder == arguments.output:  # a map is whole, or not written at all
+                    _finish(job, run_map, companion, arguments, folder)
             raise
-        _finish(job, run_map, arguments)
+        files.close()
+        _finish(job, run_map, companion, arguments, folder)
         if interrupted():
             return INTERRUPTED
     job.require_most_scans()
     return 0
 
 
-def _finish(job: Run, run_map: RunMap, arguments: Namespace) -> None:
+def _finish(job: Run, run_map: RunMap, companion: Companion, arguments: Namespace, folder: Path) -> None:
     if not job.history.stamps_ns:
         return
-    folder, summary = arguments.output, job.summary(arguments.skip)
+    additions = companion.finish(folder)
+    summary = job.summary(arguments.skip) | additions.summary
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
     (folder / "config.yaml").write_text(config_as_yaml(job.config))
     calibration = job.odometry.calibration()
@@ -75,7 +121,8 @@ def _finish(job: Run, run_map: RunMap, arguments: Namespace) -> None:
     if (points := run_map.whole()) is not None:
         write_map(folder / f"map.{arguments.map}", points)
     pairs = None if job.comparison is None else job.comparison.pairs(arguments.skip)
-    report = render_report(summary, job.history, pairs, run_map.preview())
+    from_above = additions.top_view or (run_map.preview(), np.array(job.history.positions))
+    report = render_report(summary, job.history, pairs, from_above, additions.facts, additions.figures)
     (folder / "report.html").write_text(report, encoding="utf-8", errors="replace")
 
     if job.comparison is not None and summary["metrics"] is None:
@@ -90,7 +137,7 @@ def _finish(job: Run, run_map: RunMap, arguments: Namespace) -> None:
     facts |= {"Ended early": job.stopped} if job.stopped else {}
     facts |= {"Time per scan": f"{summary['mean_ms']:.1f} ms mean, {summary['p99_ms']:.1f} ms p99"}
     facts |= describe(summary["metrics"]) if summary["metrics"] else {}
-    print_facts(facts | {"Report": str(folder / "report.html")})
+    print_facts(facts | additions.facts | {"Report": str(arguments.output / "report.html")})
     _warn_of_faults(job)
 
 

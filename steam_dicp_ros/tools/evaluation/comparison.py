@@ -46,6 +46,10 @@ class Comparison:
                     return stretch.state_at(min(max(stamp_ns, stretch.start_ns), stretch.end_ns))[0] @ self._mount
         return estimate.pose @ self._mount
 
+    def move(self, corrections: Array) -> None:
+        """Each scan's pose by its own correction (N, 4, 4), as from closing loops."""
+        self._poses = list(corrections @ np.array(self._poses))
+
     def pairs(self, skip: int = 0) -> tuple[Array, Array]:
         """The sensor's estimated and true poses, where there are both."""
         stamps = np.array(self._stamps_ns[skip:], np.int64)

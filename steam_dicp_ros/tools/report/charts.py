@@ -14,7 +14,7 @@ from steam_dicp_ros.core.runtime.arrays import Array
 
 _WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM = 560, 56, 12, 10, 38
 _MOST_POINTS = 1500
-_MAP_PIXELS = 1160, 420
+_MAP_PIXELS = 1160, 640
 _HEIGHT_COLOURS = np.array([[45, 75, 130], [40, 150, 160], [120, 205, 110], [250, 225, 80]])
 
 
@@ -55,9 +55,8 @@ def line_chart(title: str, x_label: str, y_label: str, series: list[Series], to_
         parts.append(f'<polyline class="line {styles[number]}" points="{drawn}"/>')
     parts.append(_text(_LEFT + size[0] / 2, height - 5, x_label))
     parts.append(f'<g transform="rotate(-90)">{_text(-_TOP - size[1] / 2, 11, y_label)}</g>')
-    keys = "".join(
-        f'<span class="key {styles[n]}">{html.escape(one.label)}</span>' for n, one in enumerate(series) if one.label
-    )
+    labels = {one.label: style for one, style in zip(series, styles, strict=True) if one.label}
+    keys = "".join(f'<span class="key {style}">{html.escape(label)}</span>' for label, style in labels.items())
     return _figure(title, keys, height, "".join(parts))
 
 
@@ -82,11 +81,7 @@ def state_chart(title: str, rows: dict[str, list[str]]) -> str:
 
 def top_view(points: Array, path: Array) -> str:
     """The map from above, coloured by height over the nearest part of the path."""
-    everything = np.vstack([points, path])[:, :2]
-    axes = np.linalg.eigh(np.cov(np.vstack([everything[::50], everything[-1:] + 1.0]).T))[1][:, 1]
-    axes = axes * (1.0 if axes @ (path[-1, :2] - path[0, :2]) >= 0.0 else -1.0)
-    turn = np.array([[axes[0], axes[1]], [axes[1], -axes[0]]])  # the long side lies across the page
-    flat = np.einsum("ij,nj->ni", turn, everything)
+    flat = np.vstack([points, path])[:, :2] * [1.0, -1.0]  # x to the right and y up, as in the chart of the path
     low, extent = flat.min(axis=0), np.ptp(flat, axis=0) + 1.0
     scale = min(np.array(_MAP_PIXELS) / extent)
     columns, rows = ((flat - low) * scale).astype(int).T

@@ -1,5 +1,6 @@
 """report.html: one file that shows how a run went."""
 
+from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -30,13 +31,21 @@ rect { fill: var(--c) } .key { font-weight: 400; margin-left: 14px; white-space:
 .tracking, .active, .verified, .constrained { --c: #3a9d6e } .starting, .unverified, .testing { --c: #7fb2e5 }
 .degraded, .recovering, .unconstrained { --c: #f0a030 } .coasting, .flipped, .compensated { --c: #d1453b }
 .lost, .misscaled, .displaced, .misaligned, .inconsistent { --c: #7a1f6b } .late, .saturated { --c: #f0a030 }
+.loop, .localized { --c: #3a9d6e } .refused { --c: #d1453b } .line.loop, .line.refused { stroke-width: 2.5 }
+.searching { --c: #aab3bd } .off_map { --c: #7fb2e5 } .ambiguous { --c: #f0a030 }
 .absent, .disabled, .silent, .covered { --c: #aab3bd }
 """
 
 
 def render_report(
-    summary: dict[str, Any], history: History, pairs: tuple[Array, Array] | None, map_points: Array
+    summary: dict[str, Any],
+    history: History,
+    pairs: tuple[Array, Array] | None,
+    from_above: tuple[Array, Array],
+    more_facts: Mapping[str, str],
+    more_figures: Sequence[str],
 ) -> str:
+    """`from_above` is the points and the path to draw as the map."""
     seconds = np.array(history.seconds)
     positions = np.array(history.positions)
     paths, errors = [Series("estimate", *positions.T[:2])], []
@@ -60,9 +69,10 @@ def render_report(
     health = {"state": history.states, "Doppler": history.doppler, "planes": geometry}
     health |= {"IMU": history.imu} if summary["config"]["use_imu"] else {}
     figures = [
-        f"<figure><figcaption>Summary</figcaption>{_table(_facts(summary))}</figure>",
+        f"<figure><figcaption>Summary</figcaption>{_table({**_facts(summary), **more_facts})}</figure>",
         line_chart("Path", "x (m)", "y (m)", paths, to_scale=True),
-        top_view(map_points, positions),
+        top_view(*from_above),
+        *more_figures,
         *errors,
         over_time("Speed", "m/s", history.speeds),
         over_time("Time per scan", "ms", history.milliseconds),

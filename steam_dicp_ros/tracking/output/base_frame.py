@@ -19,7 +19,7 @@ _FADE_TIME = 0.7  # s, in which a correction after coasting falls to 1/e: slow e
 _MAP_ERROR_FACTOR = 2.0
 # Noisy normals mimic information along directions that no plane faces. This much (m) is assumed unknown there.
 _UNCONSTRAINED_DEVIATION = 0.1
-_MAP_AGE = 1.0  # s: the pose's covariance is of the error made in about this time
+MAP_AGE = 1.0  # s: the pose's covariance is of the error made in about this time
 _UNMODELLED_BIAS = 0.1  # the share of the Doppler noise that the bias model may miss
 
 
@@ -102,9 +102,7 @@ def _covariances(
     of_pose = transformed_covariance(of_twist, projector)
     for i in range(6):
         for j in range(6):
-            of_pose[i, j] = (
-                _MAP_AGE**2 * of_pose[i, j] + _MAP_ERROR_FACTOR**2 * covariance[i, j] + offset[i] * offset[j]
-            )
+            of_pose[i, j] = MAP_AGE**2 * of_pose[i, j] + _MAP_ERROR_FACTOR**2 * covariance[i, j] + offset[i] * offset[j]
             for m in range(len(free)):
                 of_pose[i, j] += _UNCONSTRAINED_DEVIATION**2 * free[m, i] * free[m, j]
     for i in range(3):

@@ -1,5 +1,7 @@
 """A piece of the smoothed trajectory, as users see it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from steam_dicp_ros.core.numerics.rotations import transformed
@@ -7,17 +9,28 @@ from steam_dicp_ros.core.numerics.se3 import adjoint, inverse
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.interpolation import interpolate
 from steam_dicp_ros.sensors.frame import Samples
+from steam_dicp_ros.sensors.sampling import moved_rows
+from steam_dicp_ros.settled_scan import AFTER_LOST_TRACK, FIRST_POSE, SettledScan
+from steam_dicp_ros.tracking.output.base_frame import MAP_AGE
 from steam_dicp_ros.tracking.scan_segment import ScanSegment
+
+
+class Reported(NamedTuple):
+    """What was known of a scan when it was the newest."""
+
+    pose_covariance: Array
+    up: Array | None  # in the odometry frame
+    is_first: bool
 
 
 class Stretch:
     """The trajectory of the base frame from the end of one scan to the end of the next, on the header's clock."""
 
-    def __init__(self, segment: ScanSegment, mount: Array, to_odom: Array) -> None:
+    def __init__(self, segment: ScanSegment, mount: Array, to_odom: Array, reported: Reported) -> None:
         time, start_ns = segment.frame.time, segment.curve.timeline.start_ns
         self.end_ns = time.header_end_ns
         self.start_ns = min(start_ns - time.step_ns - segment.start_dejitter_ns, self.end_ns - 1000)
-        self._segment, self._mount, self._to_odom = segment, mount, to_odom
+        self._segment, self._mount, self._to_odom, self._reported = segment, mount, to_odom, reported
 
     def state_at(self, stamp_ns: int) -> tuple[Array, Array]:
         """T_odom_base and the base's twist, by exact Gaussian-process interpolation."""
@@ -33,6 +46,21 @@ class Stretch:
 
     def points(self) -> Array:
         """The scan's thinned, undistorted points in the odometry frame, (N, 3)."""
+        return transformed(self._to_odom, self._placed().T)
+
+    def scan(self) -> SettledScan:
+        """The scan at its end, for a `Mapper` or a `Localizer`."""
+        in_map = self._segment.knots.poses[-1] @ inverse(self._mount)
+        pose, points = self._to_odom @ in_map, moved_rows(self._placed(), inverse(in_map)).T
+        return SettledScan(self.end_ns, pose, points, self._step_covariance(pose), self._reported.up)
+
+    def _placed(self) -> Array:
         segment = self._segment
-        points = Samples.joined([segment.frame.map_points, *(part.map_points for part in segment.parts)])
-        return transformed(self._to_odom, segment.place(points).T)
+        return segment.place(Samples.joined([segment.frame.map_points, *(part.map_points for part in segment.parts)]))
+
+    def _step_covariance(self, pose: Array) -> Array:
+        if self._segment.opens_window:
+            return FIRST_POSE if self._reported.is_first else AFTER_LOST_TRACK
+        axes, share = np.zeros((6, 6)), min((self.end_ns - self.start_ns) * 1e-9 / MAP_AGE, 1.0)
+        axes[:3, :3] = axes[3:, 3:] = pose[:3, :3]
+        return share * axes.T @ self._reported.pose_covariance @ axes

@@ -3,8 +3,8 @@ import threading
 import numpy as np
 
 from steam_dicp_ros import Config
-from steam_dicp_ros.maps.drive_map import DriveMap
 from steam_dicp_ros.ros.node.drive_map_thread import DriveMapThread
+from steam_dicp_ros.tracking.output.drive_map import DriveMap
 
 
 def saved(thread, folder):

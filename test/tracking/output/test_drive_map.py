@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 from scipy.spatial import cKDTree
 
-from steam_dicp_ros.maps.drive_map import DriveMap
+from steam_dicp_ros.tracking.output.drive_map import DriveMap
 
 
 def test_a_long_drive_stays_within_its_memory_and_keeps_its_whole_length():

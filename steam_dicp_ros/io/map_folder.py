@@ -1,0 +1,19 @@
+"""The files that the command and the node both write of a map."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.io.map_file import write_map
+from steam_dicp_ros.io.pose_lines import kitti_line, tum_line
+from steam_dicp_ros.maps.mapper import ClosedMap
+
+
+def write_map_files(folder: Path, closed: ClosedMap, cloud_format: str, voxel_size: float) -> None:
+    closed.save(folder)
+    write_map(folder / f"map.{cloud_format}", closed.points(voxel_size))
+
+
+def write_trajectories(folder: Path, stamps_ns: Sequence[int], poses: Array) -> None:
+    (folder / "trajectory.tum").write_text("".join(map(tum_line, stamps_ns, poses)))
+    (folder / "trajectory_kitti.txt").write_text("".join(map(kitti_line, poses)))

@@ -1,0 +1,155 @@
+"""Which submaps show the same landmarks as a view, and from where.
+
+Three landmarks make a triangle whose sides do not depend on the viewpoint. Each pair of alike triangles votes for a
+submap and a pose in it. The poses with most votes are scored by all the landmarks that they bring together.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from steam_dicp_ros.core.numerics.se3 import inverse
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
+from steam_dicp_ros.maps.landmarks import Landmarks
+
+_STORED_NEIGHBOURS, _ASKED_NEIGHBOURS = 7, 10  # with which each landmark forms triangles
+_SIDE_STEP, _SIDE_STEPS = 0.8, 128  # m, of a triangle's key; the most of them in a side
+_SIDE_ERROR, _SAME_LANDMARK = 0.4, 0.7  # m
+_VOTE_SHIFT, _VOTE_TURN = 4.0, 0.15  # m and rad, of the bins of poses
+_SCORED_POSES, _FEWEST_SHARED = 40, 6
+
+
+class Candidate(NamedTuple):
+    submap: int
+    pose: Array  # T_submap_view
+    shared: int  # landmarks
+
+
+class PlaceIndex:
+    def __init__(self, places: Sequence[Landmarks] = ()) -> None:
+        self._places: list[Landmarks] = []
+        self._keys, self._corners = np.empty(0, np.int32), np.empty((0, 3), np.int32)  # of triangles, by key
+        self._spots, self._owners = np.empty((0, 2)), np.empty(0, np.int64)  # of all landmarks: x, y, and the submap
+        self.extend(places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def extend(self, places: Sequence[Landmarks]) -> None:
+        keys, corners, spots, owners = [self._keys], [self._corners], [self._spots], [self._owners]
+        first = len(self._spots)
+        for place in places:
+            spots.append(np.ascontiguousarray(place.feet[:, :2], float))
+            triangles, sides = _triangles(spots[-1], _STORED_NEIGHBOURS)
+            keys.append(_key((sides / _SIDE_STEP).astype(np.int32)))
+            corners.append(triangles + np.int32(first))
+            owners.append(np.full(len(place.feet), len(self._places)))
+            first += len(place.feet)
+            self._places.append(place)
+        order = np.argsort(np.concatenate(keys), kind="stable")
+        self._keys, self._corners = np.concatenate(keys)[order], np.concatenate(corners).take(order, axis=0)
+        self._spots, self._owners = np.concatenate(spots), np.concatenate(owners)
+
+    def candidates(self, view: Landmarks, scale: float) -> list[Candidate]:
+        """One place may come several times, in each submap that shows it."""
+        spots = np.ascontiguousarray(view.feet[:, :2], float)
+        triangles, sides = _triangles(spots, _ASKED_NEIGHBOURS)
+        neighbours = np.mgrid[:2, :2, :2].reshape(3, -1).T.astype(np.int32)
+        keys = _key(np.floor(sides / _SIDE_STEP - 0.5).astype(np.int32)[:, None] + neighbours)
+        starts, stops = np.searchsorted(self._keys, keys), np.searchsorted(self._keys, keys, side="right")
+        votes = _votes(spots, triangles, sides, starts, stops, self._spots, self._corners, _SIDE_ERROR * scale)
+        owners = self._owners[votes[:, 0].astype(np.int64)]
+        bins = np.floor(votes[:, 1:] / [_VOTE_SHIFT * scale, _VOTE_SHIFT * scale, _VOTE_TURN]).astype(np.int64) & 1023
+        ballots = owners << 30 | bins @ [1 << 20, 1 << 10, 1]
+        _, firsts, counts = np.unique(ballots, return_index=True, return_counts=True)
+        winners = firsts[np.argsort(-counts, kind="stable")[:_SCORED_POSES]]
+        scored = (self._scored(view, int(owners[one]), votes[one, 1:], scale) for one in winners)
+        return list(filter(None, scored))
+
+    def _scored(self, view: Landmarks, submap: int, vote: Array, scale: float) -> Candidate | None:
+        """The vote's x, y and yaw, fitted to the landmarks that it brings together. As complex numbers, x + i y."""
+        place, turn, shift = self._places[submap], np.exp(1j * vote[2]), complex(*vote[:2])
+        seen, known = (one.feet[:, 0] + 1j * one.feet[:, 1] for one in (view, place))
+        for reach in (2.5, 1.0):
+            distances = np.abs((turn * seen + shift)[:, None] - known)
+            ours, theirs = np.nonzero(distances < reach * _SAME_LANDMARK * scale)
+            if len(ours) < _FEWEST_SHARED:
+                return None
+            middle, known_middle = seen[ours].mean(), known[theirs].mean()
+            turn = np.exp(1j * np.angle(np.vdot(seen[ours] - middle, known[theirs] - known_middle)))
+            shift = known_middle - turn * middle
+        pose = np.eye(4)
+        pose[:2, :2] = [turn.real, -turn.imag], [turn.imag, turn.real]
+        pose[:3, 3] = shift.real, shift.imag, np.median(place.feet[theirs, 2] - view.feet[ours, 2])
+        return Candidate(submap, inverse(place.to_level) @ pose @ view.to_level, len(ours))
+
+
+def _key(steps: Array) -> Array:
+    return ((steps[..., 0] * _SIDE_STEPS + steps[..., 1]) * _SIDE_STEPS + steps[..., 2]).astype(np.int32)
+
+
+@kernel
+def _distance(spots: Array, first: int, second: int) -> float:
+    return np.sqrt((spots[first, 0] - spots[second, 0]) ** 2 + (spots[first, 1] - spots[second, 1]) ** 2)
+
+
+@kernel
+def _triangles(spots: Array, neighbours: int) -> tuple[Array, Array]:
+    """Their corners, anticlockwise from the start of the longest side, and their sides in that order."""
+    count, found = len(spots), 0
+    near = np.zeros((count, count), np.bool_)
+    for i in range(count):
+        for j in range(count):
+            nearer = 0
+            for k in range(count):
+                nearer += _distance(spots, i, k) < _distance(spots, i, j)
+            near[i, j] = nearer <= neighbours
+    most = count * (neighbours + 1) ** 2
+    corners, sides = np.empty((most, 3), np.int32), np.empty((most, 3))
+    for i in range(count):
+        for j in range(i):
+            for k in range(j):
+                if found == most or not (
+                    (near[i, j] and near[i, k]) or (near[j, i] and near[j, k]) or (near[k, i] and near[k, j])
+                ):
+                    continue
+                area = (spots[j, 0] - spots[i, 0]) * (spots[k, 1] - spots[i, 1])
+                area -= (spots[j, 1] - spots[i, 1]) * (spots[k, 0] - spots[i, 0])
+                a, b, c = (i, j, k) if area > 0.0 else (i, k, j)
+                for _ in range(2):
+                    if _distance(spots, a, b) < max(_distance(spots, b, c), _distance(spots, c, a)):
+                        a, b, c = b, c, a
+                corners[found, 0], corners[found, 1], corners[found, 2] = a, b, c
+                sides[found, 0], sides[found, 1] = _distance(spots, a, b), _distance(spots, b, c)
+                sides[found, 2] = _distance(spots, c, a)
+                found += sides[found, 0] < _SIDE_STEP * (_SIDE_STEPS - 2)
+    return corners[:found], sides[:found]
+
+
+@kernel
+def _votes(
+    seen: Array, triangles: Array, sides: Array, starts: Array, stops: Array, known: Array, corners: Array, error: float
+) -> Array:
+    """For each pair of alike triangles: one of the known landmarks, then the view's x, y and yaw among those."""
+    total, count = 0, 0
+    for n in range(starts.shape[0]):
+        for probe in range(starts.shape[1]):
+            total += stops[n, probe] - starts[n, probe]
+    votes = np.empty((total, 4))
+    for n in range(starts.shape[0]):
+        p, q = triangles[n, 0], triangles[n, 1]
+        x, y = 0.5 * (seen[p, 0] + seen[q, 0]), 0.5 * (seen[p, 1] + seen[q, 1])
+        heading = np.arctan2(seen[q, 1] - seen[p, 1], seen[q, 0] - seen[p, 0])
+        for probe in range(starts.shape[1]):
+            for m in range(starts[n, probe], stops[n, probe]):
+                a, b, c = corners[m, 0], corners[m, 1], corners[m, 2]
+                misfit = (_distance(known, a, b) - sides[n, 0]) ** 2 + (_distance(known, b, c) - sides[n, 1]) ** 2
+                if misfit + (_distance(known, c, a) - sides[n, 2]) ** 2 < error**2:
+                    yaw = (np.arctan2(known[b, 1] - known[a, 1], known[b, 0] - known[a, 0]) - heading) % (2.0 * np.pi)
+                    votes[count, 0], votes[count, 3] = a, yaw
+                    votes[count, 1] = 0.5 * (known[a, 0] + known[b, 0]) - np.cos(yaw) * x + np.sin(yaw) * y
+                    votes[count, 2] = 0.5 * (known[a, 1] + known[b, 1]) - np.sin(yaw) * x - np.cos(yaw) * y
+                    count += 1
+    return votes[:count]

@@ -1,0 +1,78 @@
+"""The node that makes a map while driving."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticStatus
+from nav_msgs.msg import Path as PathMessage
+from std_srvs.srv import Trigger
+
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.notices import log
+from steam_dicp_ros.core.runtime.whole_file import replacing_together
+from steam_dicp_ros.io.map_folder import write_map_files, write_trajectories
+from steam_dicp_ros.io.result_names import RESULT_NAMES
+from steam_dicp_ros.maps.mapper import Mapper
+from steam_dicp_ros.maps.saved_map import MAP_FILE, overview_of
+from steam_dicp_ros.ros.maps.map_node import LATCHED, MapNode, Status
+from steam_dicp_ros.ros.messages import header, pose_message
+from steam_dicp_ros.settled_scan import SettledScan
+
+_PREVIEW_SHARE = 0.1  # of the time, at most, goes into closing loops and showing the map before it is saved
+_CLOUD_VOXEL = 0.2  # m
+
+
+class MapperNode(MapNode):
+    def __init__(self) -> None:
+        super().__init__("steam_dicp_mapper", "mapping")
+        self.setting("map", "map", "The folder that the map is saved in", read_only=False)
+        self._mapper, self._to_map = Mapper(), np.eye(4)
+        self._shown_submaps, self._show_at = 0, 0.0
+        self._saved: tuple[Path, int] | None = None  # where, and with how many scans
+        self._path = self.create_publisher(PathMessage, "~/path", LATCHED)
+        self.listen()
+        self.create_service(Trigger, "~/save_map", self._on_save)
+
+    def on_scan(self, scan: SettledScan) -> None:
+        self._mapper.add(scan)
+        submaps, began = self._mapper.counts[1], time.monotonic()
+        if submaps > self._shown_submaps and began >= self._show_at and (preview := self._mapper.preview()):
+            self._to_map, atlas = preview
+            self.show(overview_of(atlas) + atlas.poses[0][:3, 3])
+            poses = [pose_message(0, self.map_frame, pose) for pose in atlas.poses]
+            self._path.publish(PathMessage(header=header(0, self.map_frame), poses=poses))
+            self._shown_submaps, self._show_at = submaps, began + (time.monotonic() - began) / _PREVIEW_SHARE
+
+    def on_exit(self) -> None:
+        """A drive is not lost for a forgotten call. But only a call replaces a map that this node did not write."""
+        scans, folder = self._mapper.counts[0], self.map_path
+        if scans == 0 or (self._saved is not None and self._saved[1] == scans):
+            return
+        is_foreign = any((folder / name).exists() for name in (MAP_FILE, *RESULT_NAMES))
+        if is_foreign and (self._saved is None or self._saved[0] != folder):
+            folder = folder / "interrupted"
+        done, message = self._save(folder)
+        (log.info if done else log.error)(message)
+
+    def map_from_odom(self) -> Array | None:
+        return self._to_map
+
+    def status(self) -> Status:
+        _, submaps, loops = self._mapper.counts
+        return DiagnosticStatus.OK, "mapping", {"submaps": submaps, "loops": loops}
+
+    def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        response.success, response.message = self._save(self.map_path)
+        return response
+
+    def _save(self, folder: Path) -> tuple[bool, str]:
+        try:
+            closed = self._mapper.close_loops()
+            with replacing_together(folder, RESULT_NAMES) as partial:
+                write_map_files(partial, closed, "ply", _CLOUD_VOXEL)
+                write_trajectories(partial, closed.stamps_ns, closed.poses)
+        except (OSError, ValueError) as error:
+            return False, f"the map was not saved in {folder}: {error}"
+        self._saved, loops = (folder, len(closed.stamps_ns)), sum(loop.is_kept for loop in closed.loops)
+        return True, f"saved {len(closed.atlas.poses)} submaps with {loops} loops in {folder}"

@@ -1,0 +1,80 @@
+"""A run that closes its loops and saves its map."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.notices import log
+from steam_dicp_ros.estimate import Estimate
+from steam_dicp_ros.io.map_folder import write_map_files, write_trajectories
+from steam_dicp_ros.io.result_names import BEFORE_LOOPS
+from steam_dicp_ros.maps.mapper import ClosedMap, Mapper
+from steam_dicp_ros.maps.saved_map import overview_of
+from steam_dicp_ros.startup.map_warmup import warm_up_maps
+from steam_dicp_ros.tools.offline.companion import Additions, Companion
+from steam_dicp_ros.tools.offline.run import Run
+from steam_dicp_ros.tools.report.loop_charts import loop_charts
+from steam_dicp_ros.tracking.output.stretch import Stretch
+
+
+class Mapping(Companion):
+    def __init__(self, job: Run, cloud_format: str, voxel_size: float, skip: int) -> None:
+        self._job, self._cloud, self._skip = job, (cloud_format, voxel_size), skip
+        self._mapper, self._seconds = Mapper(), 0.0
+        self._estimated: list[Array] = []  # the odometry's poses as they were reported,
+        self._settled: list[Array] = []  # and as they were smoothed
+        warm_up_maps()
+
+    def add_stretch(self, stretch: Stretch) -> None:
+        began = time.perf_counter()
+        self._mapper.add(scan := stretch.scan())
+        self._settled.append(scan.pose)
+        self._seconds += time.perf_counter() - began
+
+    def add_estimate(self, estimate: Estimate) -> None:
+        self._estimated.append(estimate.pose)
+
+    def finish(self, folder: Path) -> Additions:
+        began, job = time.perf_counter(), self._job
+        closed = self._mapper.close_loops()
+        self._seconds += time.perf_counter() - began
+        poses, before = self._pose_of_every_scan(closed), None
+        (folder / "trajectory.tum").rename(folder / BEFORE_LOOPS)
+        write_trajectories(folder, job.history.stamps_ns, poses)
+        write_map_files(folder, closed, *self._cloud)
+        if job.comparison is not None:
+            before = job.comparison.metrics(self._skip)
+            job.comparison.move(poses @ np.linalg.inv(self._estimated))
+        job.history.positions = list(poses[:, :3, 3])
+
+        kept, submaps = sum(loop.is_kept for loop in closed.loops), len(closed.atlas.poses)
+        summary = {
+            "submaps": submaps,
+            "loops": kept,
+            "refused_loops": len(closed.loops) - kept,
+            "loose_pieces": closed.loose_pieces,
+            "mean_ms": round(1e3 * self._seconds / len(poses), 3),
+            "odometry_metrics": before,
+        }
+        facts = {"Map": f"{submaps} submaps; {kept} loops closed, {summary['refused_loops']} refused"}
+        facts |= {"Without loops": f"{before['ate_m']:.3f} m after the best fit"} if before else {}
+        if closed.loose_pieces:
+            log.warning(
+                f"{closed.loose_pieces} piece(s) of the map follow a lost track, and no loop ties them to the rest. "
+                "Each is sound, but may be shifted or turned as a whole."
+            )
+        figures = loop_charts(np.array(self._settled)[:, :3, 3], closed.poses[:, :3, 3], closed.loops)
+        points = overview_of(closed.atlas) + closed.atlas.poses[0][:3, 3]
+        return Additions({"mapping": summary}, facts, figures, (points, poses[:, :3, 3]))
+
+    def _pose_of_every_scan(self, closed: ClosedMap) -> Array:
+        """One that never entered the odometry's window moves with the last one that did."""
+        poses, index, correction = [], 0, closed.poses[0] @ np.linalg.inv(self._settled[0])
+        for stamp_ns, pose in zip(self._job.history.stamps_ns, self._estimated, strict=True):
+            if index < len(closed.stamps_ns) and closed.stamps_ns[index] == stamp_ns:
+                pose, index = self._settled[index], index + 1
+                correction = closed.poses[index - 1] @ np.linalg.inv(pose)
+            poses.append(correction @ pose)
+        return np.array(poses)

@@ -1,0 +1,84 @@
+"""The mapper and the localiser beside the odometry, over real DDS."""
+
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+pytest.importorskip("rclpy", reason="rclpy is not installed")
+pytest.importorskip("gtsam", reason="the extra `maps` is not installed")
+
+from steam_dicp_ros import Localizer
+from support.clouds import aeva
+from support.live import PATIENCE, points_of
+from support.live_maps import SURVEY, VISIT, assert_in_map, listen, save, save_survey, send_guess, wait_for_scans
+
+PARAMETERS = {"max_queue_delay": 100}
+
+
+def command(kind, folder, namespace="/"):
+    code = f"import sys\nfrom steam_dicp_ros.ros.maps.main import {kind}\nsys.exit({kind}())"
+    return [sys.executable, "-c", code, "--ros-args", "-r", f"__ns:={namespace}", "-p", f"map:={folder}"]
+
+
+@pytest.fixture
+def start_both(start_node, tmp_path):
+    started = []
+
+    def start(kind, folder):
+        live = start_node(parameters=PARAMETERS)
+        with (tmp_path / "second.log").open("w") as log:
+            started.append(subprocess.Popen(command(kind, folder, live.namespace), stdout=log, stderr=log))
+        listen(live, f"steam_dicp_{kind}")
+        return live, started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.wait()
+
+
+def test_the_mapper_shows_saves_and_loses_nothing_at_its_end(start_both, tmp_path):
+    live, mapper = start_both("mapper", tmp_path / "map")
+    assert "no scan" in save(live).message
+    live.feed(map(aeva, SURVEY[:20]))
+    wait_for_scans(live, 15)
+    assert save(live).success and len(np.loadtxt(tmp_path / "map/trajectory.tum")) == 15
+    live.feed(map(aeva, SURVEY[20:]))
+    assert wait_for_scans(live, 40)[1]["incomplete_scans"] == "0"
+    assert len(points_of(live.wait(lambda: live.heard["map"])[-1])) > 5000
+    mapper.send_signal(signal.SIGINT)
+    assert mapper.wait(PATIENCE) == 0
+    assert len(np.loadtxt(tmp_path / "map/trajectory.tum")) == 40 and len(Localizer(tmp_path / "map").map) == 2
+
+
+def test_the_localizer_finds_the_place_obeys_a_guess_and_outlives_a_reset(start_both, tmp_path):
+    live, _ = start_both("localizer", save_survey(tmp_path / "map"))
+    assert len(points_of(live.wait(lambda: live.heard["map"])[0])) > 5000
+    assert live.status(lambda _, values: values.get("localization_state") == "searching")
+    live.feed(VISIT[:20])
+    assert wait_for_scans(live, 15)[1]["localization_state"] == "localized"
+    live.feed(VISIT[20:21])
+    assert 0.0 < live.wait(lambda: live.heard["pose"])[-1].pose.covariance[0] < 0.05
+
+    send_guess(live, "initialpose", 0.0, 0.0, frame="odom")
+    live.wait(lambda: "set Fixed Frame to map" in (tmp_path / "second.log").read_text())
+    send_guess(live, "initialpose", 30.0, 0.0)
+    live.status(lambda _, values: values.get("localization_state") == "searching")
+    live.feed(VISIT[21:])
+    assert wait_for_scans(live, 20)[1]["localization_state"] == "localized"
+
+    before = len(live.heard["pose"])
+    assert live.call("reset").success
+    live.feed(VISIT[:20])
+    wait_for_scans(live, 35)
+    live.feed(VISIT[20:21])
+    live.wait(lambda: len(live.heard["pose"]) > before)
+    assert_in_map(live.heard["pose"])
+
+
+def test_a_missing_map_ends_the_localizer_with_its_cause(ros, tmp_path):
+    done = subprocess.run(command("localizer", tmp_path), capture_output=True, text=True, timeout=PATIENCE)
+    assert done.returncode == 1 and "error: there is no map at" in done.stderr

@@ -1,0 +1,111 @@
+"""steam-dicp map, and run --in-map."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from steam_dicp_ros.io.result_names import RESULT_NAMES
+from steam_dicp_ros.tools.cli.main import main
+from steam_dicp_ros.tools.offline import mapping
+from steam_dicp_ros.tools.simulation.export import write_drive
+from support.drives import STREETS
+
+pytest.importorskip("gtsam", reason="the extra `maps` is not installed")
+
+
+@pytest.fixture(scope="module")
+def made(streets_folder, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("maps") / "map"
+    assert main(["map", str(streets_folder), "-o", str(folder)]) == 0
+    return folder
+
+
+def contents(folder):
+    return {path.name: path.is_file() and path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_map_has_the_files_of_a_run_and_a_pose_for_every_scan(made):
+    assert set(contents(made)) == {*RESULT_NAMES, "submaps.npz"} - {"map.pcd", "trajectory_in_map.tum"}
+    closed, odometry = (np.loadtxt(made / name) for name in ("trajectory.tum", "trajectory_odometry.tum"))
+    assert len(closed) == 25 and np.array_equal(closed[:, 0], odometry[:, 0])
+    np.testing.assert_allclose(closed[:, 1:], odometry[:, 1:], atol=0.05)
+    summary = json.loads((made / "summary.json").read_text())
+    assert summary["mapping"]["submaps"] == 1 and summary["metrics"]["ate_m"] < 0.02
+    assert "the path before and after" in (made / "report.html").read_text()
+
+
+def test_the_traffic_is_not_in_it(made):
+    stored = np.load(made / "submaps.npz")
+    to_world = STREETS.motion.poses(np.full(1, 0.09))[0]
+    x, y, z = to_world[:3, :3] @ (stored["points_0"] * stored["resolutions"][0]) + to_world[:3, 3:]
+    _, middle, heading = STREETS.motion.road.place(x, 0.0)
+    in_the_oncoming_lane = np.abs((y - middle) * np.cos(heading) - 3.4) < 1.0
+    assert (in_the_oncoming_lane & (z < 0.2)).sum() > 300 and (in_the_oncoming_lane & (z > 0.4) & (z < 1.6)).sum() < 10
+
+
+def test_another_lidar_finds_itself_in_it_and_the_odometry_is_the_same(cli, made, tmp_path):
+    write_drive(replace(STREETS, pattern="spinning"), tmp_path / "visit", range(8, 30))
+    code, out, _ = cli("run", tmp_path / "visit", "--in-map", made, "-o", tmp_path / "in")
+    rows = np.loadtxt(tmp_path / "in/trajectory_in_map.tum")
+    truth = np.linalg.inv(STREETS.poses([round(1e9 * np.loadtxt(made / "trajectory.tum")[0, 0])])) @ STREETS.poses(
+        np.round(1e9 * rows[:, 0]).astype(np.int64)
+    )
+    assert code == 0 and "localized" in out and len(rows) >= 8
+    np.testing.assert_allclose(rows[:, 1:4], truth[:, :3, 3], atol=0.1)
+    assert json.loads((tmp_path / "in/summary.json").read_text())["localization"]["poses"] == len(rows)
+    cli("run", tmp_path / "visit", "-o", tmp_path / "plain")
+    assert contents(tmp_path / "plain")["trajectory.tum"] == contents(tmp_path / "in")["trajectory.tum"]
+
+
+def test_elsewhere_the_file_is_empty(cli, made, tmp_path):
+    write_drive(replace(STREETS, seed=6), tmp_path / "visit", range(20))
+    code, _, err = cli("run", tmp_path / "visit", "--in-map", made, "--first-guess", 0, 0, 0, "-o", tmp_path / "in")
+    assert code == 0 and "no pose in the map" in err and (tmp_path / "in/trajectory_in_map.tum").read_text() == ""
+
+
+def test_a_full_disk_leaves_the_earlier_map_whole(cli, made, streets_folder, tmp_path, monkeypatch):
+    def fill(folder, closed, *_):
+        closed.save(folder)
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    folder = shutil.copytree(made, tmp_path / "map")
+    monkeypatch.setattr(mapping, "write_map_files", fill)
+    code, _, err = cli("map", streets_folder, "--stop", 10, "-o", folder, "--force")
+    assert code == 1 and "No space left" in err and contents(folder) == contents(made)
+
+
+def test_ctrl_c_keeps_the_earlier_map_and_what_was_mapped(cli, made, streets_folder, tmp_path, monkeypatch):
+    def interrupt(self, estimate, original=mapping.Mapping.add_estimate):
+        original(self, estimate)
+        if len(self._estimated) == 10:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    folder = shutil.copytree(made, tmp_path / "map")
+    monkeypatch.setattr(mapping.Mapping, "add_estimate", interrupt)
+    assert cli("map", streets_folder, "-o", folder, "--force")[0] == 130
+    assert contents(folder) == contents(made) | {"interrupted": False}
+    assert len(np.loadtxt(folder / "interrupted/trajectory.tum")) == 10
+
+
+def test_replacing_a_map_keeps_the_users_files_and_drops_stale_ones(cli, made, streets_folder, tmp_path):
+    folder = shutil.copytree(made, tmp_path / "map")
+    (folder / "notes.txt").write_text("mine")
+    assert "--force" in cli("map", streets_folder, "-o", folder)[2]
+    assert cli("map", streets_folder, "--stop", 10, "--map", "pcd", "-o", folder, "--force")[0] == 0
+    assert set(contents(folder)) ^ set(contents(made)) == {"notes.txt", "map.ply", "map.pcd"}
+
+
+def test_mistakes_are_named_before_anything_is_written(cli, made, streets_folder, tmp_path, monkeypatch):
+    out = tmp_path / "out"
+    assert "holds a saved map" in cli("run", streets_folder, "--in-map", made, "-o", made, "--force")[2]
+    assert "there is no map" in cli("run", streets_folder, "--in-map", tmp_path, "-o", out)[2]
+    assert "needs --in-map" in cli("run", streets_folder, "--first-guess", 0, 0, 0, "-o", out)[2]
+    monkeypatch.setitem(sys.modules, "gtsam", None)
+    assert "pip install" in cli("map", streets_folder, "-o", out)[2] and not out.exists()
