@@ -10,15 +10,13 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.maps.landmarks import Landmarks
 from steam_dicp_ros.maps.place_index import Candidate, PlaceIndex
 from steam_dicp_ros.maps.submaps import Submap, middle_of
-from steam_dicp_ros.maps.surfaces import CONVINCING, Match, Surfaces
+from steam_dicp_ros.maps.surfaces import Match, Surfaces
 
 _NEAR_SUBMAPS, _MOST_HELD = 4, 8  # that a view is matched to; that stay in memory, since adding one is cheap
 _REACH, _TWIN = 100.0, 15.0  # m from a view's middle to theirs; m between two that show much the same
 _ENOUGH_SHARED, _SHARE_OF_FEW = 12, 0.4  # landmarks: chance brings up to about ten of sixty together
-_AMPLE_SHARED, _LANDMARK_WORTH = (
-    28,
-    0.0125,
-)  # up to so many, each further one is worth this much of the planes' agreement
+_AMPLE_SHARED = 28
+_AGREEMENT_BY_SHARED = (6, _ENOUGH_SHARED, _AMPLE_SHARED), (0.9, 0.6, 0.4)  # what the planes must reach
 _EXPECTED_WORTH = 10  # landmarks
 _RIVAL_SHARE = 0.7  # of the best candidate's landmarks
 MOST_RIVALS = 4  # that are worth aligning
@@ -68,7 +66,11 @@ class Atlas:
         return self._near
 
     def candidates(
-        self, view: View, place: Landmarks, is_expected: Callable[[Candidate], bool], count: int | None = None
+        self,
+        view: View,
+        place: Landmarks,
+        count: int | None = None,
+        is_expected: Callable[[Candidate], bool] = lambda _: False,
     ) -> list[Candidate]:
         """Distinct places with the view's landmarks, among the first `count` submaps. Their poses are T_map_view.
 
@@ -92,8 +94,8 @@ class Atlas:
     def verified(self, view: View, candidate: Candidate, among: range | None = None) -> Match | None:
         """Its match, if that leaves no doubt. The more landmarks agree, the less the planes have to prove."""
         match = self.surfaces_near(view, candidate.pose, among).align(view.cloud, candidate.pose, is_rough=True)
-        bonus = _LANDMARK_WORTH * (min(candidate.shared, _AMPLE_SHARED) - _ENOUGH_SHARED)
-        return match if match.fixes_all and match.agreement + bonus > CONVINCING else None
+        needed = np.interp(candidate.shared, *_AGREEMENT_BY_SHARED)
+        return match if match.fixes_all and match.agreement > needed else None
 
     def _are_twins(self, first: int, second: int, scale: float) -> bool:
         """As from two passes along a street in one direction."""

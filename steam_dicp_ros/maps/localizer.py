@@ -28,7 +28,7 @@ _MATCH_PERIOD = 5  # scans
 _MATCH_POINTS, _PLACE_POINTS, _LANDMARK_POINTS = 2000, 3000, 60_000
 # m of travel between two look-ups. The first is doubled after each one in vain; the last holds while the map fits.
 _FIRST_WAIT, _LONGEST_WAIT, _CHECK_WAIT = 1.0, 16.0, 150.0
-_EXPLAINED = 0.6  # of a view's points must lie on the map, for a guess that no landmarks confirm
+_EXPLAINED = 0.45  # of what stands on the ground must lie on the map, for a guess that no landmarks confirm
 _LONGEST_DOUBT = 30  # scans, for one that never settles
 _ON_THE_PATH = 5.0  # m from the mapping drive's, where the map ought to fit
 
@@ -158,7 +158,8 @@ class Localizer:
         view, up = View(gathered(scans, origin, _PLACE_POINTS), scale), scans[-1].up
         points, up = gathered(scans, origin, _LANDMARK_POINTS)[:3], None if up is None else up @ origin[:3, :3]
         place = find_landmarks(points, path_of(scans, origin), scale, up)
-        candidates = self._atlas.candidates(view, place, lambda one: belief is not None and belief.allows(one.pose))
+        candidates = self._atlas.candidates(view, place)
+        candidates.sort(key=lambda one: belief is not None and not belief.allows(one.pose))
         held = belief.pose if belief is not None and self.state is LocalizationState.LOCALIZED else None
         if held is not None and any(are_alike(one.pose, held) for one in candidates):
             return
@@ -176,7 +177,7 @@ class Localizer:
     def _search_near(self, guess: Belief, view: View) -> list[Match]:
         """Where there are no landmarks, as in a tunnel. Among so many tries, one wall and the ground fit anywhere."""
         best = self._atlas.surfaces_near(view, guess.pose).search(view.cloud, guess.pose, guess.widened())
-        return [best] if best.is_convincing and best.fit.inliers > _EXPLAINED * best.fit.keypoints else []
+        return [best] if best.is_convincing and best.explained > _EXPLAINED else []
 
     def _beats_the_belief(self, match: Match, view: View) -> bool:
         if self._belief is None or self.state is not LocalizationState.LOCALIZED:

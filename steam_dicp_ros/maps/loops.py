@@ -38,7 +38,7 @@ class LoopFinder:
                 if match.is_plausible and not any(one in around for one in found):
                     found |= dict.fromkeys(atlas.nearest(view, match.pose, around)[:1], (loops, match))
         recognised: list[tuple[int, Match]] = []
-        candidates = atlas.candidates(view, atlas.places[new], self._is_expected, self._settled_count())
+        candidates = atlas.candidates(view, atlas.places[new], self._settled_count(), self._is_expected)
         for candidate in candidates[:MOST_RIVALS]:
             around = self._around(candidate.submap)
             if not any(one in around for one in found) and (verified := atlas.verified(view, candidate, around)):

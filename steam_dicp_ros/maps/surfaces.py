@@ -25,7 +25,7 @@ _INDEPENDENT_POINTS = 10.0  # of a view: neighbours share the errors of the two 
 MATCH_COVARIANCE = np.diag(np.repeat([0.015, 0.0005], 3) ** 2)  # m^2, rad^2: of the errors that all of them share
 _ON_PLANE, _FACING_POINTS = 0.2, 10.0  # m; the points that face a direction, from which on it is judged
 # Right matches have an agreement of 0.4 to 0.8, as places change and lidars differ. Wrong ones have about 0.2.
-_PLAUSIBLE, CONVINCING = 0.35, 0.6
+_PLAUSIBLE, _CONVINCING = 0.35, 0.6
 
 
 class Match(NamedTuple):
@@ -43,7 +43,12 @@ class Match(NamedTuple):
 
     @property
     def is_convincing(self) -> bool:
-        return self.faced > 1 and self.agreement > CONVINCING
+        return self.faced > 1 and self.agreement > _CONVINCING
+
+    @property
+    def explained(self) -> float:
+        """The share of inliers among the points that are not on the commonest surface, which as a rule is the ground."""
+        return self.fit.upright / max(self.fit.keypoints - self.fit.inliers + self.fit.upright, 1.0)
 
     @property
     def is_contradicted(self) -> bool:

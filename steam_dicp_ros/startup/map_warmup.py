@@ -23,6 +23,6 @@ def _find_a_yard_again() -> None:
     cloud = averaged(gathered([scan], pose), 1.0)
     place, view = find_landmarks(cloud[:3], path, 1.0, None), View(cloud, 1.0)
     atlas = Atlas([Submap.of(cloud, 1.0, path)], [pose], [place])
-    atlas.candidates(view, place, lambda _: False)
+    atlas.candidates(view, place)
     atlas.surfaces_near(view, pose).search(cloud, pose, 1e-4 * np.eye(6))
     quaternion(retract(pose, adjoint(pose)[0]))
