@@ -47,7 +47,7 @@ class Match(NamedTuple):
 
     @property
     def explained(self) -> float:
-        """The share of inliers among the points that are not on the commonest surface, which as a rule is the ground."""
+        """The share of inliers among the points off the commonest surface, which as a rule is the ground."""
         return self.fit.upright / max(self.fit.keypoints - self.fit.inliers + self.fit.upright, 1.0)
 
     @property

@@ -23,7 +23,7 @@ def in_turns(methods: Mapping[str, Callable[[], Generator[None, None, Result]]])
             for name in waiting:
                 try:
                     ended, result = pools[name].submit(_take_turn, methods[name]).result()
-                except (BrokenProcessPool, RuntimeError):
+                except (BrokenProcessPool, RuntimeError, ValueError):
                     ended, result = True, None
                 if ended:
                     results[name] = result

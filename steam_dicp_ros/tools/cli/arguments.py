@@ -23,6 +23,7 @@ FORMATS = (
 )
 SCENES = ("tunnel", "highway", "streets", "convoy")
 LIDARS = ("ideal", "realistic")
+PEERS = ("small_gicp", "KISS-ICP", "GenZ-ICP", "RKO-LIO")
 
 
 def build_parser() -> ArgumentParser:
@@ -103,10 +104,16 @@ def build_parser() -> ArgumentParser:
         "time and score against small_gicp, KISS-ICP, GenZ-ICP and RKO-LIO",
         _source,
         _config,
+        _peers,
     )
     add("input", nargs="?", type=Path, help="a recording; by default three simulated drives")
     _drive(add, frames=None)
     add("--repeats", type=_between(1, 100), default=1, metavar="N", help="give the median of this many runs")
+
+    add = command("trials", "measure:trials", "the spread of errors over drawn simulated drives", _config, _peers)
+    add("--first", type=_between(0, 2**31), default=0, metavar="N", help="the first drive's number (default 0)")
+    add("--count", type=_between(1, 10_000), default=40, metavar="N", help="drives (default 40)")
+    add("--frames", type=_between(20, 10_000), default=100, help="scans in each (default 100)")
 
     add = command("paper-table", "measure:paper_table", "the paper's tables beside our figures", _config)
     add("folder", type=Path, help="holds the Aeva or KITTI sequences as 00, 01, ...")
@@ -155,6 +162,11 @@ def _config(parser: ArgumentParser) -> None:
         "--config", type=Path, metavar="FILE", help="the node's YAML parameter file, or a preset's name"
     )
     parser.add_argument("--set", action="extend", nargs="+", default=[], metavar="NAME=VALUE", help="set parameters")
+
+
+def _peers(parser: ArgumentParser) -> None:
+    text = f"which of {', '.join(PEERS)} to run (default: all)"
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS, metavar="NAME", help=text)
 
 
 def _results(parser: ArgumentParser) -> None:

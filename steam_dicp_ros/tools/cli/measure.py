@@ -1,4 +1,4 @@
-"""steam-dicp warmup, benchmark, paper-table, ablation and soak."""
+"""steam-dicp warmup, benchmark, trials, paper-table, ablation and soak."""
 
 import tempfile
 from argparse import Namespace
@@ -12,9 +12,11 @@ from steam_dicp_ros.startup.map_warmup import warm_up_maps
 from steam_dicp_ros.startup.warmup import warm_up
 from steam_dicp_ros.tools.benchmarks import benchmark as timing
 from steam_dicp_ros.tools.benchmarks.ablation import ablation_table
+from steam_dicp_ros.tools.benchmarks.methods import Job
 from steam_dicp_ros.tools.benchmarks.paper_table import paper_tables
 from steam_dicp_ros.tools.benchmarks.resources import hardware
 from steam_dicp_ros.tools.benchmarks.soak import soak_table
+from steam_dicp_ros.tools.benchmarks.trials import trials_table
 from steam_dicp_ros.tools.cli.console import progress
 from steam_dicp_ros.tools.cli.inputs import config_of, recording_of
 from steam_dicp_ros.tools.simulation.drive import Drive
@@ -36,8 +38,8 @@ def benchmark(arguments: Namespace) -> None:
     print(f"{hardware()}\n")
     if arguments.input is not None:
         path = recording_of(arguments).path
-        job = timing.Job(path, arguments.format, arguments.topic, config, arguments.frames, arguments.imu_topic)
-        print(f"{path.name}\n\n{timing.benchmark(job, arguments.repeats)}")
+        job = Job(path, arguments.format, arguments.topic, config, arguments.frames, arguments.imu_topic)
+        print(f"{path.name}\n\n{timing.benchmark(job, arguments.repeats, arguments.peers)}")
         return
     frames = arguments.frames or 300
     for scene in ("tunnel", "highway", "streets"):
@@ -47,9 +49,21 @@ def benchmark(arguments: Namespace) -> None:
                 Path(folder, scene),
                 progress(range(frames), frames),
             )
-            table = timing.benchmark(timing.Job(Path(folder, scene), None, None, config, frames), arguments.repeats)
+            table = timing.benchmark(
+                Job(Path(folder, scene), None, None, config, frames), arguments.repeats, arguments.peers
+            )
         drive = f"simulated {arguments.lidar} lidar, {frames} scans of {arguments.rays} rays, seed {arguments.seed}"
         print(f"{scene}: {drive}\n\n{table}", flush=True)
+
+
+def trials(arguments: Namespace) -> None:
+    config, numbers = (
+        load_config(arguments.config, arguments.set),
+        range(arguments.first, arguments.first + arguments.count),
+    )
+    warm_up(config.updated({"use_imu": True}))  # or else each process would compile
+    table = trials_table(numbers, arguments.frames, config, arguments.peers)
+    print(f"Largest error over distance, on the simulated drives {numbers[0]} to {numbers[-1]}\n\n{table}")
 
 
 def paper_table(arguments: Namespace) -> None:
