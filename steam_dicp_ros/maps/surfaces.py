@@ -86,7 +86,9 @@ class Surfaces:
         """The best match from a pose that may be metres off."""
         few, local = thinned(cloud, SEARCH_POINTS), inverse(self._origin) @ pose
         match = partial(self._match, local[:3, :3] @ few[3:])
-        steps = search(few[:3], np.ones(few.shape[1]), local, covariance, match, LEVEL_RATIO * self._scale)
+        steps = search(
+            few[:3], np.ones(few.shape[1]), local, covariance, match, LEVEL_RATIO * self._scale, uses_all_points=True
+        )
         starts = pose, *(pose @ exp(step) for step in steps)
         return max((self.align(cloud, start, is_rough=True) for start in starts), key=lambda one: one.fit.score)
 

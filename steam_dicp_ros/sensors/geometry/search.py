@@ -1,7 +1,7 @@
 """Finding where a scan fits the map, when its predicted pose may be further off than a registration reaches.
 
-Guesses are drawn from the prediction's covariance. All are aligned at once, rigidly and on a few points, and the
-worse half is dropped after each step.
+Guesses are drawn from the prediction's covariance. All are aligned at once, rigidly and on a few points. After each
+step only the best third goes on, with three times the points.
 """
 
 from collections.abc import Callable
@@ -15,12 +15,14 @@ from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.trajectory.knots import LEVER
 from steam_dicp_ros.sensors.geometry.fit import commonest_normal, stands_out
 from steam_dicp_ros.sensors.geometry.planes import OFFSET, PLANARITY, VARIANCE, Matches
+from steam_dicp_ros.sensors.sampling import GOLDEN_STEP
 
 SEARCH_POINTS = 300
 _UNLIKELY = 20.0  # squared deviations
 REACH = 0.5  # map voxels: a registration finds a pose that is this far off
 _SCALES = (0.6, 0.45, 0.3, 0.2, 0.15, 0.1, 0.07)  # map voxels: the robust cost's width, at each step
-_FEWEST_GUESSES, _MOST_GUESSES, _FINALISTS = 32, 512, 3
+_FEWEST_GUESSES, _MOST_GUESSES, _FINALISTS = 32, 256, 3
+_MATCHES = 16_000  # in each step, of all guesses together. This bounds the time
 _NORMAL_DRAWS = (
     np.random.default_rng(0).normal(size=(_MOST_GUESSES, 6))
     * 1.3
@@ -36,6 +38,7 @@ def search(
     match: Callable[[Array], Matches],
     voxel_size: float,
     centres: Array | None = None,
+    uses_all_points: bool = False,
 ) -> list[Array]:
     """The likeliest steps from `pose` that put points (3, N) on the planes that `match` finds, the best first.
 
@@ -54,20 +57,39 @@ def search(
     whitening = levers[:, None] * axes / np.hypot(deviations, REACH * voxel_size)
     damping = levers**2 / voxel_size**2
     for index, scale in enumerate(_SCALES):
-        placed = _place(points, shares, pose, steps)
-        matches = match(placed)
-        normal = commonest_normal(matches.rows)
-        scores = _align(points, shares, pose, steps, placed, matches.rows, normal, scale * voxel_size, damping)
+        size = len(shares) if uses_all_points else min(_MATCHES // max(len(steps), 1), len(shares))
+        chosen = _evenly_chosen(len(shares), size, index)
+        few, their_shares, part = points.take(chosen, axis=1), shares[chosen], size / max(len(shares), 1)
+        placed = _place(few, their_shares, pose, steps)
+        matches = match(placed).rows
+        scores = _align(
+            few,
+            their_shares,
+            pose,
+            steps,
+            placed,
+            matches,
+            commonest_normal(matches),
+            scale * voxel_size,
+            part * damping,
+        )
         surprises = (((steps[:, None] - centres) @ whitening) ** 2).sum(axis=2).min(axis=1)
-        scores, steps = (scores - surprises)[surprises < _UNLIKELY], steps[surprises < _UNLIKELY]
-        steps = steps[
-            np.argsort(-scores, kind="stable")[: max(len(steps) // (2 if index else 1), _FEWEST_GUESSES // 4)]
-        ]
+        scores, steps = (scores - part * surprises)[surprises < _UNLIKELY], steps[surprises < _UNLIKELY]
+        # The first scores are those of the draws, before any was aligned.
+        kept = max(len(steps) // (3 if index else 1), _FEWEST_GUESSES // 4)
+        steps = steps[np.argsort(-scores, kind="stable")[:kept]]
     distinct: list[Array] = []
     for step in steps:
         if all(np.linalg.norm((step - other) * levers) > REACH * voxel_size for other in distinct):
             distinct.append(step)
     return distinct[:_FINALISTS]
+
+
+def _evenly_chosen(count: int, size: int, turn: int) -> Array:
+    """`size` of `count` indices, and others in each turn."""
+    if size == count:
+        return np.arange(count)
+    return ((np.arange(size) + turn * size) * GOLDEN_STEP % 1.0 * count).astype(np.int64)
 
 
 @kernel
