@@ -245,7 +245,8 @@ class Tracker:
         result = alignment.from_prediction() if follows_points else alignment.within_covariance(self._mapped_pose)
         # A young map is too thin to be held to the usual fit.
         is_poor = usual.is_poor if is_mature else lambda fit: fit.mostly_conflicts
-        if is_mature and follows_points and (is_poor(result.fit) or usual.has_slid(result.fit)):
+        may_slide = not any(factor.measures_velocity for factor in draft.measured)
+        if is_mature and follows_points and (is_poor(result.fit) or (may_slide and usual.has_slid(result.fit))):
             result = alignment.after_sudden_motion(result)
         self.registration = result._replace(fits_poorly=is_poor(result.fit))
         # After a gap, little of the map may be in view. A lost track has all of it, and must fit it as well as ever.
