@@ -27,6 +27,7 @@ from steam_dicp_ros.sensors.imu.stream_check import ImuFinding
 _MOST_SCANS, _HISTORY = 30, 3.0  # that are compared, or more if they last less than this (s): lags reach a second
 _FIRST_SCANS = 10  # are each tested
 _TEST_PERIOD = 4  # scans between two later tests
+_PROVEN_PERIOD = 16  # scans between two searches for a slight fault, which the window also follows
 _PROVING_SCANS = 40  # in which a search has covered every lag
 _PATIENCE = 30  # scans, in which a fault that may yet be corrected is not reported
 _CHANGE = 6.0  # times the least misfit so far: then it is not what it was
@@ -100,7 +101,8 @@ class GyroCheck:
         is_good = evidence_of(near.count, near.healthy, near.unrelated / 4.0) > DECISIVE
         if self.verdict.state.is_used and is_good and not is_searching:
             self.verdict = ImuFinding(ImuState.VERIFIED)  # no fault could do much better, but a slight turn or lag may
-            slight = near.best([1.0]) if self._corrects else None
+            is_due = not self.is_proven or self._scans % _PROVEN_PERIOD == 0
+            slight = near.best([1.0]) if self._corrects and is_due else None
             return slight if slight and slight.over_health > DECISIVE and not slight.is_mirrored else None
 
         other_unit, ratio = _DEGREE if rate_scale == 1.0 else 1.0 / _DEGREE, near.size_ratio()

@@ -68,8 +68,9 @@ class Comparison:
         self._lags, self._read = lags, _mean_rates(track, edges) @ (correction @ track.mount[:3, :3]).T
         covered = (edges[0] >= track.times[0]) & (edges[1] <= track.times[-1] + track.harmless_gap)
         self._counts, self._covered = covered.sum(axis=1), covered[..., None]
-        self._total = (covered @ self._observed.reshape(-1, 9)).reshape(-1, 3, 3)
-        self._to_mean = np.linalg.inv(self._total + 0.1 * np.eye(3))
+        total = (covered @ self._observed.reshape(-1, 9)).reshape(-1, 3, 3)
+        self._to_mean = np.linalg.inv(total + 0.1 * np.eye(3))
+        self._freedoms = np.maximum(total.trace(axis1=1, axis2=2), 1.0)
 
         self._is_near = np.abs(lags) < LONGEST_LAG
         as_read, self._unrelated = self._misfits(self._read), self._misfits(0.0, math.inf)
@@ -84,7 +85,7 @@ class Comparison:
 
     def best(self, scales: Sequence[float]) -> Explanation:
         """Among the lags and `scales`, with the axes as they are, turned or mirrored."""
-        read, seen = self._centred(self._read), self._centred(self._observed_part(self._seen))
+        read, seen = self._centred(self._read), self._centred(self._observed_part(self._seen[None]))
         left, _, right = np.linalg.svd(seen.transpose(0, 2, 1) @ read)  # Procrustes' method
         flipped = left @ np.diag([1.0, 1.0, -1.0]) @ right
         is_proper = (np.linalg.det(left @ right) > 0.0)[:, None, None]
@@ -119,7 +120,8 @@ class Comparison:
         )
 
     def _observed_part(self, rates: Array) -> Array:
-        return (self._observed * rates[..., None, :]).sum(axis=-1)
+        """Of rates (lags, turns, 3). Either of the first two may be 1."""
+        return (rates.swapaxes(0, 1) @ self._observed).swapaxes(0, 1)
 
     def _centred(self, rates: Array) -> Array:
         mean = (self._covered * rates).sum(axis=1, keepdims=True) / np.maximum(self._counts, 1)[:, None, None]
@@ -127,10 +129,10 @@ class Comparison:
 
     def _misfits(self, rates: Array | float, largest_offset: float = 2.0 * DEVIATIONS[RATE_OFFSET]) -> Array:
         """For each lag, after the best offset."""
-        errors = self._covered * self._observed_part(self._seen - rates)
+        errors = self._covered * self._observed_part(self._seen[None] - rates)
         offsets = np.clip(errors.sum(axis=1, keepdims=True) @ self._to_mean, -largest_offset, largest_offset)
         errors -= self._covered * self._observed_part(offsets)
-        return (errors**2).sum(axis=(1, 2)) / np.maximum(self._total.trace(axis1=1, axis2=2), 1.0) + _LEAST_MISFIT**2
+        return np.einsum("ijk,ijk->i", errors, errors) / self._freedoms + _LEAST_MISFIT**2
 
 
 def _mean_rates(track: ImuTrack, edges: Array) -> Array:

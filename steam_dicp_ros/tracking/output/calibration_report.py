@@ -6,7 +6,6 @@ from logging import WARNING
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from steam_dicp_ros.calibration import VALUE_NAMES, Calibration, SensorCalibration
 from steam_dicp_ros.config import Config
@@ -99,7 +98,8 @@ def _calibration(
 ) -> SensorCalibration:
     """Its mount is `before` times the estimate's pose times `after`."""
     given, pose = (before @ one @ after for one in (estimate.given, estimate.pose))
-    axes = block_diag(before[:3, :3], before[:3, :3], 1.0)
+    axes = np.eye(7)
+    axes[:3, :3] = axes[3:6, 3:6] = before[:3, :3]
     deviations = np.sqrt(((axes @ estimate.covariance) * axes).sum(axis=1))
     is_unobserved = deviations > _OBSERVED * estimate.prior_deviations
     return SensorCalibration(
