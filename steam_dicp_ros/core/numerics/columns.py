@@ -7,6 +7,7 @@ from steam_dicp_ros.core.runtime.jit import kernel
 
 _INFINITY, _MAGNITUDE = np.uint32(0x7F800000), np.uint32(0x7FFFFFFF)  # in a float32's bits; a NaN's are larger
 _BLOCK = 512  # rows, which are tested while they are in the fastest cache
+_ROOM = 16_384  # rows: memory is taken in such steps, so that a slightly larger scan fits where an old one was
 
 
 @kernel
@@ -18,7 +19,8 @@ def gather_columns(table: Array, columns: Array, chosen: Array) -> tuple[Array, 
     count, width, cells = len(chosen) or len(table), np.uint64(table.shape[1]), table.reshape(-1)
     a, b, c = np.uint64(columns[0]), np.uint64(columns[1]), np.uint64(columns[2])
     d, e = np.uint64(columns[3]), np.uint64(columns[4])
-    rows, largest, least = np.empty((5, count), np.uint32), np.uint32(0), _MAGNITUDE
+    rows = np.empty(5 * (count // _ROOM + 1) * _ROOM, np.uint32)[: 5 * count].reshape(5, count)
+    largest, least = np.uint32(0), _MAGNITUDE
     for first in range(0, count, _BLOCK):
         start, stop = np.uint64(first), np.uint64(min(first + _BLOCK, count))
         for n in range(start, stop):
