@@ -20,9 +20,10 @@ def undistorted(scan: PeerInput, step: Array, step_ns: int, pose_ns: int) -> Arr
     if len(scan.phases) == 0:
         return scan.points
     shares = (scan.stamps_ns - pose_ns)[:, None] / step_ns
-    turns = shares * Rotation.from_matrix(step[:3, :3]).as_rotvec()
-    swept = np.cross(turns, scan.points)  # to second order, which is exact enough for the turn of half a scan
-    return scan.points + swept + 0.5 * np.cross(turns, swept) + shares * step[:3, 3]
+    turn, chord = Rotation.from_matrix(step[:3, :3]).as_rotvec(), step[:3, 3]
+    # To second order, which is exact enough for the turn of one scan.
+    first_order = shares * (np.cross(turn, scan.points) + chord - 0.5 * np.cross(turn, chord))
+    return scan.points + first_order + 0.5 * shares * np.cross(turn, first_order)
 
 
 def run_up(points: Array, shift: Array, step_ns: int, pose_ns: int, resting_force: Array) -> Iterator[PeerInput]:

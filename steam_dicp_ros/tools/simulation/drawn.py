@@ -27,21 +27,21 @@ class DrawnDrive(Drive):
     gyroscope_offset: tuple[float, ...] = (0.0, 0.0, 0.0)  # rad/s
 
     @cached_property
-    def _mount(self) -> Array:
+    def mount(self) -> Array:
         return pose_from_mount((0.0, 0.0, 0.0, *self.turn)) @ (_CAMERA_AXES if self.has_camera_axes else np.eye(4))
 
     def poses(self, stamps_ns: Array) -> Array:
-        return self._mount.T @ super().poses(stamps_ns) @ self._mount
+        return self.mount.T @ super().poses(stamps_ns) @ self.mount
 
     def twists(self, stamps_ns: Array) -> Array:
-        return (super().twists(stamps_ns).reshape(-1, 3) @ self._mount[:3, :3]).reshape(-1, 6)
+        return (super().twists(stamps_ns).reshape(-1, 3) @ self.mount[:3, :3]).reshape(-1, 6)
 
     def labelled_scan(self, index: int) -> tuple[Scan, Array]:
         scan, moving = super().labelled_scan(index)
-        return replace(scan, points=scan.points @ self._mount[:3, :3]), moving
+        return replace(scan, points=scan.points @ self.mount[:3, :3]), moving
 
     def imu_samples(self, start: int = -1) -> Iterator[ImuSample]:
-        turn = self._mount[:3, :3]
+        turn = self.mount[:3, :3]
         for one in super().imu_samples(start):
             phase = 2.0 * np.pi * self.motor_hz * (one.stamp_ns - START_NS) * 1e-9
             yield ImuSample(

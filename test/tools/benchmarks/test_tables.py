@@ -67,3 +67,12 @@ def test_ablation_and_soak_make_their_tables(cli):
     rows = table_rows(cli("soak", "--frames", 30, "--rays", 20_000)[1], "| ")[2:]
     assert len(rows) == 10
     assert float(rows[-1][-1]) < 10.0
+
+
+def test_trials_give_the_spread_over_drawn_drives(cli):
+    code, output, _ = cli("trials", "--count", 2, "--frames", 20, "--peers")
+    assert (code, "Median, tunnel" in output) == (0, True)
+    for median, tail, lost, *places in (rows := table_rows(output, "| steam_dicp_ros")):
+        assert lost == "0 of 2"
+        assert [median, tail] == sorted(places)
+    assert len(rows) == 2
