@@ -41,7 +41,7 @@ class Finding(NamedTuple):
     @property
     def is_unlikely(self) -> bool:
         """Whether chance explains it as well: it is slight, or takes two faults at once."""
-        is_near_one = 1.0 / _GROSS_SCALE < self.scale < _GROSS_SCALE
+        is_near_one = 1.0 / _GROSS_SCALE < self.scale**2 < _GROSS_SCALE
         return self.is_slight or (self.state is DopplerState.FLIPPED and not is_near_one)
 
     def agrees_with(self, other: "Finding") -> bool:
@@ -69,6 +69,7 @@ class DopplerCheck:
         self._ray_offset: Array | None = None
         self._length: Callable[[Array], float] = lambda vector: math.hypot(*vector[:3])
         self._pause, self._still_tests, self._last_ns = 0.0, 0, 0
+        self._has_tried = False  # in vain. Among many tries, one finds a false peak
 
     @property
     def rejected(self) -> bool:
@@ -119,6 +120,7 @@ class DopplerCheck:
         if self._length(now - before) > reachable_change(seconds):
             # No vehicle does that: the field itself has changed.
             before, self._baseline, self._pause, self._findings = now, None, 0.0, []
+            self._has_tried = False
             if not self.rejected:
                 self.verdict = self.verdict._replace(state=DopplerState.UNVERIFIED)
         self._pause -= seconds
@@ -146,6 +148,7 @@ class DopplerCheck:
             baseline.stage += 1
             if finding is None and baseline.stage < len(_BASELINES) and self.verdict.state is DopplerState.UNVERIFIED:
                 return
+            self._has_tried |= finding is None
         elif seconds < _LONGEST_BASELINE:
             return
         self._baseline = None
@@ -153,14 +156,14 @@ class DopplerCheck:
         self._weigh(finding, slow=speed < _HASTE)
 
     def _weigh(self, finding: Finding | None, slow: bool) -> None:
-        """One clear finding gives a first verdict. Overturning one takes two, as does a rejection if `slow`."""
+        """One clear finding gives a first verdict. Overturning one takes two, as does a slow or a late rejection."""
         undecided = self.verdict.state is DopplerState.UNVERIFIED
         if finding is None:
             self._findings, self._pause = [], 0.0 if undecided else _PAUSE
             return
         alike = [one for one in self._findings if one.agrees_with(finding)]
         self._findings = [*alike[-2:], finding]
-        hasty = undecided and not (slow and finding.state.is_rejection)
+        hasty = undecided and not ((slow or self._has_tried) and finding.state.is_rejection)
         if len(self._findings) >= (3 if finding.is_unlikely else 1 if hasty else 2):
             self.verdict = finding._replace(scale=float(np.median([one.scale for one in self._findings])))
         if finding.state is self.verdict.state and alike:

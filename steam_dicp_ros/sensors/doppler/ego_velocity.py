@@ -12,6 +12,7 @@ from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.sensors.doppler.equations import MEASURED, eliminated_system, errors_of
 from steam_dicp_ros.sensors.doppler.pillars import fit_pillars
+from steam_dicp_ros.sensors.doppler.road import ROAD_SHARE, ROAD_VOXEL, find_up, lowest
 from steam_dicp_ros.sensors.sampling import (
     DOPPLER,
     LARGEST_DOPPLER,
@@ -24,8 +25,8 @@ from steam_dicp_ros.sensors.sampling import (
 
 # A truck alongside fills the scan but few voxels, so voxels vote, not points. Trucks on all sides fill most
 # voxels too, so the lowest returns, which are the road, get further votes.
-_VOTING_VOXELS, _ROAD_VOXEL = (2.0, 0.5, 0.1), 1.0  # m; the smaller ones serve close to a wall
-_ROAD_SHARE, _ROAD_VOTES = 0.05, 4  # the lowest share of the returns is road; votes for each of its voxels
+_VOTING_VOXELS = 2.0, 0.5, 0.1  # m; the smaller ones serve close to a wall
+_ROAD_VOTES, _ROAD_PERIOD = 4, 2.0  # for each of its voxels; s between two searches for its tilt
 _SAMPLE, _QUEUE_SAMPLE, _FIRST_SAMPLE = 1_000, 2_000, 8_000  # returns; the first scan has no velocity to lean on
 _ZEROS = np.zeros(3)
 _FEWEST_VOTES = 12  # four for each unknown
@@ -82,28 +83,6 @@ def _spread_sample(returns: Array, wanted: int) -> Array:
         for k in range(sample.shape[1]):
             sample[i, k] = returns[i, chosen[k]]
     return sample
-
-
-@kernel
-def _lowest(sample: Array, up: Array) -> Array:
-    """The indices of the `_ROAD_SHARE` that lies lowest."""
-    heights, reach = np.empty(sample.shape[1]), 0.0
-    for n in range(len(heights)):
-        heights[n] = up[0] * sample[0, n] + up[1] * sample[1, n] + up[2] * sample[2, n]
-        reach += abs(heights[n])
-    low, high, wanted, count = -reach, reach, int(_ROAD_SHARE * len(heights)), 0
-    for _ in range(40):  # a bisection for the height
-        middle, count = 0.5 * (low + high), 0
-        for n in range(len(heights)):
-            count += heights[n] < middle
-        low, high = (middle, high) if count <= wanted else (low, middle)
-        if count == wanted:
-            break
-    indices, count = np.empty(wanted + 1, np.int64), 0
-    for n in range(len(heights)):
-        indices[count] = n
-        count += heights[n] < low
-    return indices[:count]
 
 
 @kernel
@@ -177,7 +156,8 @@ def _refine(equations: Array, count: int, velocity: Array, width: float) -> tupl
 
 class EgoVelocityTracker:
     def __init__(self, up: Array) -> None:
-        self._up, self._change, self._queue_left = up, _ZEROS, 0.0
+        self._given_up, self._change, self._queue_left = up, _ZEROS, 0.0
+        self._up, self._up_ns = up, 0
         self._last: tuple[int, EgoVelocity] | None = None
 
     def update(self, stamp_ns: int, returns: Array) -> EgoVelocity | None:
@@ -194,14 +174,17 @@ class EgoVelocityTracker:
                 break
         if len(voters) < _FEWEST_VOTES:
             return None
-        road = _lowest(sample, self._up)
-        road_voters = one_per_voxel(take_columns(sample, road, sample.shape[1]), _ROAD_VOXEL, _ZEROS)
+        narrow_axis = narrowest_axis(sample)
+        if not reach or abs(seconds_between(self._up_ns, stamp_ns)) > _ROAD_PERIOD:
+            self._up, self._up_ns = find_up(sample, self._given_up, narrow_axis), stamp_ns
+        road = lowest(sample, self._up, ROAD_SHARE)
+        road_voters = one_per_voxel(take_columns(sample, road, sample.shape[1]), ROAD_VOXEL, _ZEROS)
         equations, time = _equations(sample, voters, road, road_voters)
         velocity, votes = _consensus(equations, width, previous, reach)
         if votes < max(_FEWEST_VOTES, _LEAST_CONSENSUS * equations.shape[1]):
             return None
         motion, noise = _refine(equations, len(voters) + len(road_voters), velocity, width)
-        ego = EgoVelocity(motion[:3], motion[3:], time, noise, narrowest_axis(sample))
+        ego = EgoVelocity(motion[:3], motion[3:], time, noise, narrow_axis)
         elapsed = max(elapsed, 0.01)
         self._queue_left -= elapsed
         if ego.level_speed < _QUEUE_SPEED or self._queue_left > 0.0:
