@@ -1,4 +1,4 @@
-# STEAM-DICP as in Wu et al., "Picking Up Speed" (RA-L 2023), with every extension off.
+# STEAM-DICP as in Wu et al., "Picking Up Speed" (RA-L 2023). docs/method.md lists the extensions that stay on.
 /**:
   ros__parameters:
     min_range: 5.0
