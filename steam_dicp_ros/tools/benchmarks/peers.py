@@ -26,7 +26,7 @@ class Setup(NamedTuple):
     imu_mount: Array  # T_lidar_imu
 
 
-Register = Callable[[PeerInput], Array]  # gives the pose
+Register = Callable[[PeerInput], Array]  # gives the pose. A peer that gives up raises RuntimeError or ValueError
 
 
 class Peer(NamedTuple):
@@ -87,14 +87,19 @@ def _genz_icp(setup: Setup) -> Register:
 def _rko_lio(setup: Setup) -> Register:
     """It finds which way is up between its first two scans, in which it expects to stand still."""
     config = import_module("rko_lio.config").LIOConfig(max_range=setup.max_range, initialization_phase=True)
-    odometry = import_module("rko_lio.lio").LIO(config)
+    odometry, errors = import_module("rko_lio.lio").LIO(config), import_module("rko_lio.rko_lio_pybind")
 
     def register(scan: PeerInput) -> Array:
         for one in scan.imu:
             odometry.add_imu_measurement(
                 np.array(one.linear_acceleration), np.array(one.angular_velocity), one.stamp_ns, setup.imu_mount
             )
-        odometry.register_scan(scan.points, scan.stamps_ns)
+        try:
+            odometry.register_scan(scan.points, scan.stamps_ns)
+        except errors.InputError:
+            pass  # its own pipeline drops such a scan, and goes on
+        except errors.RegistrationError as error:
+            raise RuntimeError(str(error)) from error
         return np.array(odometry.pose())
 
     return register

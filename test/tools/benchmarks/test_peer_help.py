@@ -30,3 +30,12 @@ def test_a_run_up_starts_at_rest_and_reaches_the_first_scan_at_its_speed():
     assert (steps[0], steps[-1]) == pytest.approx((0.0, 2.5))
     assert np.abs(np.diff(steps)).max() < 0.06
     assert scans[-1].stamps_ns[0] == scans[-1].imu[-1].stamp_ns == 10**12 - STEP_NS
+
+
+def test_rko_lio_keeps_its_pose_over_a_scan_that_it_cannot_use():
+    pytest.importorskip("rko_lio", reason="needs the extra 'peers'")
+    register = peers.PEERS["RKO-LIO"].make(peers.Setup(100.0, np.eye(4), np.eye(4)))
+    points = np.random.default_rng(0).uniform(-20.0, 20.0, (2000, 3))
+    scans = list(run_up(points, np.array([0.5, 0.0, 0.0]), STEP_NS, 10**12, np.array([0.0, 0.0, 9.8])))
+    before = [register(scan) for scan in scans[:-1]][-1]
+    assert register(scans[-1]._replace(points=1000.0 * scans[-1].points)) == pytest.approx(before)
