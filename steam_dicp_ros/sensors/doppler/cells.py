@@ -99,14 +99,12 @@ def _correct(
 
 
 @kernel
-def _fit_step(equations: Array, variances: Array, expected: Array, deviation: float) -> tuple[Array, Array]:
-    """The step of the motion that removes the errors, with Cauchy's weights, and the velocity's covariance.
+def _fit_step(equations: Array, weights: Array, expected: Array, deviation: float) -> tuple[Array, Array]:
+    """The step of the motion that removes the errors, and the velocity's covariance.
 
     Its acceleration has a prior about that of `expected`, with this `deviation`.
     """
-    weights, prior = np.empty(len(variances)), np.empty(6)
-    for n in range(len(weights)):
-        weights[n] = 1.0 / (variances[n] + equations[MEASURED, n] ** 2 / _OUTLIER)
+    prior = np.empty(6)
     for i in range(3):
         prior[i], prior[3 + i] = 1e-3, 1.0 / deviation**2  # a flat scan says nothing across its plane
     system = eliminated_system(equations, weights, prior, expected)
@@ -122,10 +120,12 @@ def _observe(
 
     A scalar Kalman filter learns each cell's bias, and a running mean of its scatter gives its noise.
     """
-    expected = np.zeros(6)
+    expected, weights = np.zeros(6), np.empty(len(variances))
     for i in range(3):
         expected[3 + i] = -acceleration[i]
-    step, covariance = _fit_step(equations, variances, expected, _FREE_ACCELERATION)
+    for n in range(len(weights)):
+        weights[n] = 1.0 / (variances[n] + equations[MEASURED, n] ** 2 / _OUTLIER)
+    step, covariance = _fit_step(equations, weights, expected, _FREE_ACCELERATION)
     for i in range(3):
         for k in range(3):
             velocities[k, i] = velocities[k + 1, i]
@@ -138,12 +138,14 @@ def _observe(
         step[3 + i] = (velocities[3, i] - velocities[2, i]) / seconds - acceleration[i]
     errors = errors_of(equations, step)
     for n in range(len(errors)):
-        equations[MEASURED, n] = errors[n]
-    step = _fit_step(equations, variances, expected, _FIXED_ACCELERATION)[0]
+        equations[MEASURED, n], number = errors[n], np.uint64(np.int64(numbers[n]))
+        weights[n] = table[number, _BIAS_VARIANCE] / (variances[n] + scatter[n] ** 2 / _OUTLIER)
+    # Weighed as the cells learn, or else each scan leaves a little velocity in the table, which adds up for hours.
+    step = _fit_step(equations, weights, expected, _FIXED_ACCELERATION)[0]
     for n in range(len(errors)):
         number, surprise = np.uint64(np.int64(numbers[n])), scatter[n] ** 2 / variances[n]
         error = errors[n] + step[0] * equations[0, n] + step[1] * equations[1, n] + step[2] * equations[2, n]
-        gain = noise * noise * table[number, _BIAS_VARIANCE] / (variances[n] * (1.0 + surprise / _OUTLIER))
+        gain = noise * noise * weights[n]
         table[number, _BIAS] += gain * error
         table[number, _BIAS_VARIANCE] += _BIAS_WANDER - gain * table[number, _BIAS_VARIANCE]
         excess = table[number, _EXCESS_NOISE] * (1.0 + _NOISE_GAIN * (min(surprise, _OUTLIER) - 1.0))
