@@ -99,12 +99,14 @@ def _distance(spots: Array, first: int, second: int) -> float:
 def _triangles(spots: Array, neighbours: int) -> tuple[Array, Array]:
     """Their corners, anticlockwise from the start of the longest side, and their sides in that order."""
     count, found = len(spots), 0
-    near = np.zeros((count, count), np.bool_)
+    near, distances = np.zeros((count, count), np.bool_), np.empty(count)
     for i in range(count):
+        for j in range(count):
+            distances[j] = _distance(spots, i, j)
         for j in range(count):
             nearer = 0
             for k in range(count):
-                nearer += _distance(spots, i, k) < _distance(spots, i, j)
+                nearer += distances[k] < distances[j]
             near[i, j] = nearer <= neighbours
     most = count * (neighbours + 1) ** 2
     corners, sides = np.empty((most, 3), np.int32), np.empty((most, 3))
