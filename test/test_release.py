@@ -1,6 +1,6 @@
 """Programs written against a release keep working, and the files that it wrote keep opening.
 
-In each release's folder, `api.json` lists its names. It wrote the other files itself, from four simulated scans.
+In each release's folder, `api.json` lists its names. It wrote the other files itself, from a few simulated scans.
 Never edit them.
 """
 
@@ -16,7 +16,7 @@ import pytest
 import yaml
 
 import steam_dicp_ros
-from steam_dicp_ros import Config, Odometry
+from steam_dicp_ros import Config, Localizer, Mapper, Odometry, SettledScan
 from steam_dicp_ros.io.config_file import load_config
 from steam_dicp_ros.io.datasets.cloud_files import read_pcd, read_ply
 from steam_dicp_ros.io.trajectories import read_trajectory
@@ -27,7 +27,8 @@ from support.imu import samples_of
 from support.rigs import NAMES, mounts_of, rig_scans
 
 ROOT = Path(__file__).parent.parent
-FIRST, SECOND = RELEASES = [ROOT / f"test/support/release_{commit}" for commit in ("3018b1d", "5df6ae8")]
+RELEASES = [ROOT / f"test/support/release_{commit}" for commit in ("3018b1d", "5df6ae8", "d52212f")]
+FIRST, SECOND, THIRD = RELEASES
 each_api = pytest.mark.parametrize(
     "api", [pytest.param(json.loads((one / "api.json").read_text()), id=one.name) for one in RELEASES]
 )
@@ -37,10 +38,19 @@ TOPICS = {
     "steam_dicp/twist": "geometry_msgs/msg/TwistWithCovarianceStamped",
     "steam_dicp/path": "nav_msgs/msg/Path",
     "steam_dicp/predicted_odometry": "nav_msgs/msg/Odometry",
+    "steam_dicp/settled_odometry": "nav_msgs/msg/Odometry",
+    "steam_dicp/up": "geometry_msgs/msg/Vector3Stamped",
     **{
         f"steam_dicp/{name}": "sensor_msgs/msg/PointCloud2"
-        for name in ("local_map", "keypoints", "moving_points", "undistorted_points")
+        for name in ("local_map", "keypoints", "moving_points", "undistorted_points", "settled_points")
     },
+}
+MAP_NODES = {  # topics and services, then diagnostics
+    "mapper": ("steam_dicp_mapper/map steam_dicp_mapper/path steam_dicp_mapper/save_map", "submaps loops"),
+    "localizer": (
+        "steam_dicp_localizer/map steam_dicp_localizer/pose initialpose",
+        "localization_state position_deviation",
+    ),
 }
 DIAGNOSTICS = """input_rate_hz received_scans processed_scans dropped_scans rejected_scans last_rejection tracking_state
     processing_time_ms delay_ms keypoints inliers doppler_in_use doppler_state doppler_noise unconstrained_directions
@@ -110,7 +120,9 @@ def test_every_command_keeps_its_arguments_and_their_choices(api):
 
 def test_the_launch_files_keep_their_arguments():
     common = {"config", "base_frame", "odom_frame", "namespace", "rviz", "topic", "imu_topic", "use_imu"}
-    for name, own in {"odometry": {"use_sim_time"}, "replay": {"input", "rate", "loop", "format"}}.items():
+    launches = {"odometry": {"use_sim_time"}, "replay": {"input", "rate", "loop", "format"}}
+    launches |= dict.fromkeys(("mapping", "localization"), frozenset({"use_sim_time", "map", "map_frame"}))
+    for name, own in launches.items():
         text = (ROOT / f"launch/{name}.launch.py").read_text() + (ROOT / "steam_dicp_ros/ros/launching.py").read_text()
         assert common | own <= set(re.findall(r'DeclareLaunchArgument\(\s*"(\w+)"', text))
 
@@ -121,7 +133,7 @@ def test_the_node_keeps_its_topics_services_and_diagnostics(start_node):
     graph, own = live.node, ("steam_dicp", live.namespace)
     offered = graph.get_publisher_names_and_types_by_node(*own) + graph.get_subscriber_names_and_types_by_node(*own)
     assert all((f"{live.namespace}/{name}", [kind]) in offered for name, kind in TOPICS.items())
-    for name in ("reset", "save_map", "save_drive_map"):
+    for name in ("reset", "save_map", "save_drive_map", "save_calibration"):
         service = f"{live.namespace}/steam_dicp/{name}", ["std_srvs/srv/Trigger"]
         assert service in graph.get_service_names_and_types_by_node(*own)
     assert set(DIAGNOSTICS.split()) <= set(live.status(lambda _, values: "inliers" in values)[1])
@@ -163,3 +175,78 @@ def test_its_batch_goes_on_with_its_settings(cli, tmp_path):
     stored = tmp_path / "batch.yaml"
     assert cli("batch", SECOND / "bag", "--topic", "/front/points", "--config", stored, "--output", tmp_path)[0] == 0
     assert stored.read_text() == (SECOND / "batch/batch.yaml").read_text()
+
+
+def test_its_calibration_opens_whole_and_later_ones_only_grew_at_the_end(cli, two_lidar_bag, tmp_path):
+    for name in ("calibration.yaml", "config.yaml"):
+        stored = yaml.safe_load((THIRD / "run" / name).read_text())["/**"]["ros__parameters"]
+        assert stored.items() <= json.loads(json.dumps(asdict(load_config(THIRD / "run" / name)))).items()
+    assert cli("run", two_lidar_bag, "--config", THIRD / "run/calibration.yaml", "--output", tmp_path)[0] == 0
+    now, then = (yaml.safe_load((one / "calibration.yaml").read_text()) for one in (tmp_path, THIRD / "run"))
+    notes, old_notes = (one["/steam_dicp_calibration"]["ros__parameters"] for one in (now, then))
+    assert notes["format_version"] == 1 and starts_with(notes, old_notes)
+    assert set(then["/**"]["ros__parameters"]) <= set(now["/**"]["ros__parameters"])
+    assert starts_with(*((one / "health.csv").read_text().split()[0].split(",") for one in (tmp_path, THIRD / "run")))
+
+
+def stored_scans():
+    """The stored map's own cloud, as seen from each pose of its drive."""
+    cloud, poses = read_ply(THIRD / "map/map.ply"), read_trajectory(THIRD / "map/trajectory.tum").poses
+    points = np.column_stack([cloud[axis] for axis in "xyz"]).astype(float)
+    seen = [(points[index % 3 :: 3] - pose[:3, 3]) @ pose[:3, :3] for index, pose in enumerate(poses)]
+    return [SettledScan(index * 10**8, pose, seen[index], 1e-6 * np.eye(6)) for index, pose in enumerate(poses)]
+
+
+def test_its_map_opens_whole_and_is_found():
+    localizer, stored = Localizer(THIRD / "map"), np.load(THIRD / "map/submaps.npz")
+    np.testing.assert_array_equal(localizer.map[0].steps, stored["points_0"])
+    np.testing.assert_array_equal(localizer.map.atlas.places[0].feet, stored["landmarks"])
+    localizer.guess(0.5, -0.5, 0.02, deviation=1.0)
+    for scan in stored_scans():
+        localizer.add(scan)
+    assert localizer.state is steam_dicp_ros.LocalizationState.LOCALIZED
+    np.testing.assert_allclose(localizer.map_from_odom, np.eye(4), atol=0.05)
+
+
+def test_a_program_that_makes_a_map_and_finds_itself(tmp_path):
+    pytest.importorskip("gtsam", reason="the extra `maps` is not installed")
+    odometry, mapper = Odometry(), Mapper()
+    for scan in scans_of(STREETS, 25):
+        odometry.process(scan)
+        for piece in odometry.settled():
+            mapper.add(piece.scan())
+    closed = mapper.close_loops()
+    closed.save(tmp_path)
+    assert (mapper.counts, closed.loops, closed.loose_pieces) == ((20, 1, 0), [], 0)
+    assert closed.poses.shape == (len(closed.stamps_ns), 4, 4) and closed.points(0.5).shape[1] == 3
+    odometry, localizer = Odometry(), Localizer(str(tmp_path))
+    for scan in scans_of(STREETS, 25, 5):
+        estimate = odometry.process(scan)
+        for piece in odometry.settled():
+            localizer.add(piece.scan())
+    located = localizer.locate(estimate)
+    assert (located.stamp_ns, located.pose.shape, located.covariance.shape) == (estimate.stamp_ns, (4, 4), (6, 6))
+    assert not odometry.calibration().sensors
+
+
+def test_the_commands_for_maps_keep_their_files_and_keys(cli, streets_folder, tmp_path):
+    pytest.importorskip("gtsam", reason="the extra `maps` is not installed")
+    assert cli("map", streets_folder, "--output", tmp_path / "mapping")[0] == 0
+    assert cli("run", streets_folder, "--in-map", THIRD / "map", "--output", tmp_path / "localization")[0] == 0
+    assert all((tmp_path / "mapping" / file.name).is_file() for file in (THIRD / "map").iterdir())
+    assert (tmp_path / "localization/trajectory_in_map.tum").is_file()
+    for key, released in json.loads((THIRD / "api.json").read_text())["summary"].items():
+        assert starts_with(json.loads((tmp_path / key / "summary.json").read_text())[key], released)
+
+
+@pytest.mark.parametrize("kind", MAP_NODES)
+def test_the_nodes_for_maps_keep_their_names(start_node, tmp_path, kind):
+    pytest.importorskip("gtsam", reason="the extra `maps` is not installed")
+    parameters = {"map": shutil.copytree(THIRD / "map", tmp_path / "map"), "map_frame": "site", "publish_tf": False}
+    parameters |= {"transform_tolerance": 0.1, "odometry_node": "other"}
+    live, (names, diagnostics) = start_node(executable=kind, parameters=parameters, topic=None), MAP_NODES[kind]
+    assert {"received_scans", "incomplete_scans", *diagnostics.split()} <= set(live.status()[1])
+    wanted = {f"{live.namespace}/{name}" for name in (*names.split(), "other/settled_points", "other/odometry")}
+    live.wait(
+        lambda: wanted <= set(dict(live.node.get_topic_names_and_types() + live.node.get_service_names_and_types()))
+    )

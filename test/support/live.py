@@ -144,9 +144,10 @@ class Client:
 class LiveNode(Client):
     """`prelude` is Python that runs in the node's process first, to slow or break its estimator."""
 
-    def __init__(self, context, folder, parameters=None, prelude="", arguments=(), **options):
-        namespace = f"/test_{os.getpid()}_{next(_numbers)}"
-        code = f"import sys\n{prelude}\nfrom steam_dicp_ros.ros.main import main\nsys.exit(main())"
+    def __init__(self, context, folder, parameters=None, prelude="", arguments=(), executable="main", **options):
+        """`executable` may also be `mapper` or `localizer`."""
+        namespace, module = f"/test_{os.getpid()}_{next(_numbers)}", "main" if executable == "main" else "maps.main"
+        code = f"import sys\n{prelude}\nfrom steam_dicp_ros.ros.{module} import {executable}\nsys.exit({executable}())"
         words = [word for name, value in (parameters or {}).items() for word in ("-p", f"{name}:={value}")]
         self._log = folder / f"{namespace[1:]}.log"
         with self._log.open("w") as log:
