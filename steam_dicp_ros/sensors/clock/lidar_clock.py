@@ -24,6 +24,7 @@ from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.sensors.clock.period_filter import PeriodFilter, period_for
 from steam_dicp_ros.sensors.clock.scan_time import ScanTime
 from steam_dicp_ros.sensors.clock.scene_motion import SceneMotion
+from steam_dicp_ros.sensors.doppler.ego_velocity import reachable_change
 from steam_dicp_ros.sensors.frame import Frame
 
 _LEAST_INTERVAL = 1e-3  # s; less is a repeat
@@ -31,7 +32,7 @@ _LARGEST_OVERLAP = 0.45  # of a scan's duration; stamps on arrival make it look 
 _FULL_SCAN = 0.85  # periods: a scan that lasts this long gives its lidar's rate away
 _NOTICEABLE = 0.1  # periods of jitter, from which on the user is told
 _AFTER_UNSET_STAMP = 10.0  # s; a longer jump from the stamp zero shows that zero was no time
-_ARRIVALS_COMPARED = 5  # intervals in a row, before times of arrival are trusted
+_ARRIVALS_COMPARED = 5  # intervals in a row, or all so far, before times of arrival are trusted
 _LOGGED_STEPS = 10  # a clock that keeps stepping must not flood the log
 
 
@@ -72,10 +73,10 @@ class LidarClock:
         self._config, self._prepare, self._notices = config, prepare, Notices()
         self._filter = PeriodFilter(period_for(0.0))
         self._frames: deque[Frame] = deque(maxlen=2)  # the last ones that were believed
-        self._first_scan: tuple[int, bytes] | None = None
+        self._beginnings: set[tuple[int, bytes]] = set()  # the scans at which a looped recording may begin again
         self._jump: _Jump | None = None
         self._skipped, self._last_skipped = 0, ScanTime(0, 0.0, 0.0)  # scans since the last frame
-        self._punctual_arrivals = self._steps = 0
+        self._punctual_arrivals, self._steps = _ARRIVALS_COMPARED, 0
 
     @property
     def period(self) -> float:
@@ -103,7 +104,7 @@ class LidarClock:
         time = ScanTime(scan.stamp_ns, *scan.time_span(), self.step_ns)
         period = period_for(time.duration)
         self._filter = PeriodFilter(period, is_sure=_FULL_SCAN * period < time.duration < 0.98 * period)
-        self._first_scan = _identity(scan)
+        self._beginnings.add(_identity(scan))
         self._frames.append(self._prepare(scan, time._replace(period=period)))
         return self._frames[-1]
 
@@ -112,7 +113,7 @@ class LidarClock:
         config, last, periods = self._config, self._frames[-1].time, 1 + self._skipped
         interval = self._interval(last, time)
         went_back = interval < -config.restart_jump
-        if went_back and (_identity(scan) == self._first_scan or not config.repair_stamps):
+        if went_back and (_identity(scan) in self._beginnings or not config.repair_stamps):
             raise TimeWentBack(scan)
         too_early = "" if went_back else _why_too_early(last, time, config.repair_stamps)
         # The second such scan in a row may be on a clock that has stepped back.
@@ -146,7 +147,7 @@ class LidarClock:
         jumped, interval, is_step = jump
         after, frame = self._interval(jumped.time, time), None
         if not self._filter.periods_in(after) or abs(after - self.period) > abs(after - interval):
-            is_step = False  # after a step, the period would go on as it was
+            is_step = is_step and self._arrived_on_time(jumped.scan)  # after one step, the period would go on
         elif not self._filter.is_measured:  # only now are there two scans that show the motion
             frame = self._prepare(scan, time._replace(step_ns=jumped.time.step_ns))
             is_step = self._is_step(SceneMotion.between(jumped, frame, after), jumped, interval)
@@ -155,6 +156,8 @@ class LidarClock:
                 raise TimeWentBack(jumped.scan, scan)
             self._skip(jumped.time, "")
             return self._follow(scan, time, frame)._replace(abandoned="its stamp is before that of the previous scan")
+        if is_step and interval < -self._config.restart_jump:
+            self._beginnings.add(_identity(jumped.scan))  # if it comes again, it was a loop after all
         if is_step and (steps := self._steps + 1) <= _LOGGED_STEPS:
             self._steps, miss = steps, self._filter.miss(interval, 1 + self._skipped)
             log.warning(
@@ -171,9 +174,12 @@ class LidarClock:
             return False
         counted = (1 + self._skipped) * self.period
         is_step = None if motion is None else motion.confirms(self._frames[-1], frame, counted, interval, self.period)
-        if is_step is not None or interval < -self._config.restart_jump:  # a looped bag arrives without a pause too
+        if is_step is not None:
             return is_step
-        if self._punctual_arrivals >= _ARRIVALS_COMPARED and self._arrived_after(frame.scan, counted):
+        if interval < -self._config.restart_jump:
+            # A looped bag arrives without a pause too. But it keeps its stamps' beat, and seldom its velocity.
+            return (self._filter.is_off_beat(interval) and _keeps_velocity(self._frames[-1], frame, counted)) or None
+        if self._arrived_on_time(frame.scan):
             return True
         matters = self._filter.is_measured and (motion is None or motion.shows(interval - counted, frame.voxel_size))
         if matters and interval > counted + 0.5 * self.period and not self._arrived_after(frame.scan, interval):
@@ -239,6 +245,11 @@ class LidarClock:
     def _is_next(self, earlier: ScanTime, later: ScanTime) -> bool:
         return abs(self._interval(earlier, later) - self.period) < self._filter.tolerance
 
+    def _arrived_on_time(self, scan: Scan) -> bool:
+        """Whether regular times of arrival show that no scan was lost since the last frame."""
+        is_regular = self._filter.is_measured and self._punctual_arrivals >= _ARRIVALS_COMPARED
+        return is_regular and self._arrived_after(scan, (1 + self._skipped) * self.period)
+
     def _arrived_after(self, scan: Scan, seconds: float) -> bool:
         """Whether the scan arrived about that long after the last frame's."""
         before, now = self._frames[-1].scan.arrival_ns, scan.arrival_ns
@@ -247,6 +258,14 @@ class LidarClock:
 
 def _identity(scan: Scan) -> tuple[int, bytes]:
     return scan.stamp_ns, np.ascontiguousarray(scan.points[:16]).tobytes()
+
+
+def _keeps_velocity(earlier: Frame, later: Frame, seconds: float) -> bool:
+    """Whether Doppler shows a motion in both scans, and no more change than a vehicle makes in that time."""
+    if earlier.ego is None or later.ego is None:
+        return False
+    change = later.ego.level_length(later.ego.velocity - earlier.ego.velocity)
+    return change < reachable_change(seconds) < later.ego.level_speed
 
 
 def _why_too_early(earlier: ScanTime, later: ScanTime, refuse_overlap: bool) -> str:

@@ -56,6 +56,11 @@ class PeriodFilter:
         count = round((interval + self._lateness) / self.period)
         return count if count > 0 and abs(self.miss(interval, count)) < self.tolerance else 0
 
+    def is_off_beat(self, interval: float) -> bool:
+        """Whether the stamp `interval` after the last lies between the beats of stamps that do not jitter."""
+        miss = self.miss(interval, round(interval / self.period))
+        return self._exact_stamps >= _RECENT_STAMPS and abs(miss) > _LEAST_JITTER_SHARE * self.period
+
     def miss(self, interval: float, periods: int) -> float:
         """How late the stamp is that comes `interval` after the last, if so many periods have passed."""
         return interval + self._lateness - periods * self.period

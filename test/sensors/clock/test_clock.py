@@ -1,6 +1,5 @@
 """Stamps and point times that are wrong, from the cloud to the path."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -238,8 +237,8 @@ def test_the_start_is_not_made_from_two_scans_that_overlap_in_time():
 
 
 def faulty_clouds(rng, scans):
-    """One to three faults at random, and the words by which a warning would name one of them."""
-    count, causes = len(scans), []
+    """With one to three faults at random."""
+    count = len(scans)
     late, zeros, times = np.zeros(count), 0, [scan.time_offsets.astype(float) for scan in scans]
     point_fault = rng.choice(["counter", "scaled", "holes"])
     for fault in rng.choice(["arrival", "step", "wild", "zeros", point_fault], rng.integers(1, 4), replace=False):
@@ -259,28 +258,19 @@ def faulty_clouds(rng, scans):
         else:
             share = rng.uniform(0.02, 0.4)
             times = [(s.stamp_ns * 1e-9 + t) * (rng.random(len(t)) > share) for s, t in zip(scans, times, strict=True)]
-        causes.append(
-            {
-                "arrival": "stamped on arrival",
-                "step": "step|jumped back|stamp is .* before",
-                "wild": "one stamp is|stamp is .* before|stamp is early|step of the clock",
-                "zeros": "stamp.* zero",
-                "counter": "another clock",
-                "scaled": "scaled to 0..1",
-                "holes": "partly zero",
-            }[fault]
-        )
     stamps = [0 if n < zeros else scan.stamp_ns + round(late[n] * 1e9) for n, scan in enumerate(scans)]
     clouds = [timed_cloud(*parts) for parts in zip(scans, stamps, times, strict=True)]
-    return clouds if zeros or rng.random() < 0.5 else without_arrival(clouds), "|".join(causes)
+    return clouds if zeros or rng.random() < 0.5 else without_arrival(clouds)
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_any_mix_of_clock_faults_gives_the_right_path_or_names_a_cause(logged, seed):
+def test_any_mix_of_clock_faults_gives_the_right_path(seed):
     drive, scans = [(STREETS, SCANS), (HIGHWAY, scans_of(HIGHWAY, 30)), (TUNNEL, IN_TUNNEL)][seed % 3]
-    clouds, causes = faulty_clouds(np.random.default_rng(seed), scans)
-    estimates, refusals = follow(clouds)
-    said = logged + refusals + ["time jumped back" for one in estimates.values() if one.health.restarted]
-    right = len(estimates) >= 25 and largest_error(drive, scans, estimates) < 0.6
-    assert right or re.search(causes, "\n".join(said))
-    assert np.isfinite(poses_of(estimates.values())).all()
+    estimates, _ = follow(faulty_clouds(np.random.default_rng(seed), scans))
+    assert len(estimates) >= 25 and largest_error(drive, scans, estimates) < 0.6
+
+
+def test_a_loop_that_passed_for_a_step_is_known_when_it_comes_again():
+    clouds = [timed_cloud(scan, scan.stamp_ns + 3 * 10**7) for scan in IN_TUNNEL[:20]]
+    estimates, _ = follow([*map(timed_cloud, IN_TUNNEL[4:20]), *clouds, *clouds])
+    assert [index for index, one in estimates.items() if one.health.restarted] == [36]
