@@ -1,15 +1,18 @@
 """The `kernel` decorator: Numba compilation with a disk cache that is never stale."""
 
+import fcntl
 import hashlib
 import os
 import re
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,9 +31,37 @@ def kernel(function: Function) -> Function:
         folder = root / fingerprint(Path(function.__code__.co_filename))
         numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
     try:
-        return cast(Function, numba.njit(cache=root is not None, **_OPTIONS)(function))
+        dispatcher: Any = numba.njit(**_OPTIONS)(function)
+        if root is not None and not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+            dispatcher._cache = _SharedCache(function)
+        return cast(Function, dispatcher)
     finally:
         numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
+
+
+class _SharedCache(FunctionCache):
+    """Numba's cache, for several processes at once.
+
+    Numba numbers a kernel's files without a lock. Two processes that compile it for different types can take the same
+    number, and the code for one type is then run on the other's arrays for as long as the cache lasts.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with self._locked(fcntl.LOCK_SH):
+            return super().load_overload(sig, target_context)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with self._locked(fcntl.LOCK_EX):
+            super().save_overload(sig, data)
+
+    @contextmanager
+    def _locked(self, kind: int) -> Iterator[None]:
+        with ExitStack() as stack:
+            with suppress(OSError):  # the folder may have been deleted, and some file systems have no locks
+                folder = os.open(self.cache_path, os.O_RDONLY)
+                stack.callback(os.close, folder)
+                fcntl.flock(folder, kind)
+            yield
 
 
 @cache

@@ -1,5 +1,6 @@
 """Stamps and point times that are wrong, from the cloud to the path."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
