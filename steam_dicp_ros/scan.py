@@ -16,12 +16,12 @@ _FLOAT32 = np.dtype(np.float32)
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """Points in the sensor's frame, as measured. Rows with a NaN or an infinity are ignored."""
+    """Points in the sensor's frame, as measured. One whose position or time is not finite is ignored."""
 
     stamp_ns: int
     points: Array  # (N, 3), m
     time_offsets: Array | None = None  # (N,), s after the stamp
-    doppler: Array | None = None  # (N,), m/s, positive when receding
+    doppler: Array | None = None  # (N,), m/s, positive when receding; NaN for a point that has none
     arrival_ns: int | None = None  # when it was received or recorded, on any clock; it tells clock steps from gaps
     sensor: str = ""  # which of the configuration's `lidars` it is from
 

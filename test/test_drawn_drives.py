@@ -1,4 +1,4 @@
-"""Rough drives whose place, lidar, mount and IMU are drawn from their number, and that nothing was tuned for."""
+"""Rough drives whose place, lidar, mount and IMU are drawn from their number. The first sixteen, as they fall."""
 
 from dataclasses import replace
 
@@ -19,7 +19,10 @@ def largest_error_percent(drive, estimates):
     return 100.0 * np.linalg.norm(poses_of(estimates)[:, :3, 3] - positions, axis=1).max() / length
 
 
-@pytest.mark.parametrize("number", [*range(6), 7, 15])  # the last two are tilted between trucks, as 3 is
+LOST = pytest.mark.xfail(reason="without the IMU, the start between trucks is lost", strict=True)
+
+
+@pytest.mark.parametrize("number", [pytest.param(one, marks=LOST) if one == 11 else one for one in range(16)])
 def test_the_track_holds_and_no_healthy_sensor_is_left_out(number):
     drive = drawn_drive(number)
     scans = list(drive.scans(COUNT))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from steam_dicp_ros import DopplerState, Odometry, Scan, ScanError, TrackingState
+from steam_dicp_ros import Config, DopplerState, Odometry, Scan, ScanError, TrackingState
 from steam_dicp_ros.core.solver.segment import Segment
 from steam_dicp_ros.tools.simulation.drive import Drive
 from support.drives import HIGHWAY, STREETS, TUNNEL, compensated, poses_of, scan_of, scans_of, score, stamps_of, track
@@ -198,3 +198,29 @@ def test_the_guesses_after_a_gap_do_not_count_as_scans_at_rest():
     believed = [one for scan in scans if odometry.process(scan) for _, one in odometry.believed()]
     assert believed[10].health.state.value == "recovering"
     assert not believed[10].health.standstill and believed[-1].health.standstill
+
+
+@pytest.mark.parametrize("marker", [np.nan, np.inf, -32768.0])
+@pytest.mark.parametrize("settings", [{}, {"dense_doppler": False, "joint_robust_cost": True}])
+def test_points_without_doppler_are_matched_and_mapped(marker, settings):
+    scans = [
+        replace(scan, doppler=np.where(np.linalg.norm(scan.points, axis=1) < 12.0, scan.doppler, marker))
+        for scan in scans_of(STREETS, 15)
+    ]
+    odometry = Odometry(Config(**settings))
+    estimates = [odometry.process(scan) for scan in scans]
+    assert all(one.health.doppler_used for one in estimates) and estimates[-1].health.state is TrackingState.TRACKING
+    assert np.linalg.norm(odometry.keypoints() - estimates[-1].pose[:3, 3], axis=1).max() > 50.0
+    assert not odometry.moving_mask()[~(np.abs(scans[-1].doppler) < 100.0)].any()
+    assert score(STREETS, estimates)["final_error_m"] < 0.1
+
+
+def test_a_new_verdict_on_doppler_is_reported_as_a_break_of_the_track():
+    scans = [replace(scan, doppler=-scan.doppler) if n >= 12 else scan for n, scan in enumerate(scans_of(STREETS, 30))]
+    odometry, has_new_map, healths = Odometry(), [], []
+    for scan in scans:
+        healths.append(odometry.process(scan).health)
+        has_new_map.append(len(odometry.window()) < 5)
+    turned = [one.doppler.is_rejection for one in healths].index(True)
+    assert has_new_map[turned] and healths[turned].state is TrackingState.RECOVERING
+    assert "new map" in healths[turned].message

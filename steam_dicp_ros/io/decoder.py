@@ -51,11 +51,11 @@ def _column(cloud: Cloud, name: str, chosen: Array) -> Array:
     return cloud.column(name)[chosen] if len(chosen) else cloud.column(name)
 
 
-def _valid(cloud: Cloud, chosen: Array, coordinates: Array, doppler: Array | None) -> Array:
+def _valid(cloud: Cloud, chosen: Array, coordinates: Array) -> Array:
     valid = np.isfinite(coordinates).all(axis=0) & (coordinates != 0.0).any(axis=0)
     if "drop_reason" in cloud.field_names:
         valid &= _column(cloud, "drop_reason", chosen) == _VALID_DROP_REASON
-    return valid if doppler is None else valid & np.isfinite(doppler)
+    return valid
 
 
 class _Layout(NamedTuple):
@@ -101,7 +101,7 @@ class Decoder:
             if self._config.point_scale != 1.0:
                 coordinates *= np.float32(self._config.point_scale)
             doppler = self._doppler(cloud, doppler, plain) if self._config.use_doppler else None
-            valid = None if plain and not layout.may_drop else _valid(cloud, chosen, coordinates, doppler)
+            valid = None if plain and not layout.may_drop else _valid(cloud, chosen, coordinates)
             times = (
                 self._times(cloud, layout.time, raw_times, stamp_ns, valid) if self._config.use_point_times else None
             )

@@ -38,6 +38,8 @@ def usable_ranges(points: Array, times: Array, first: float, last: float, near: 
 def thin_returns(points: Array, times: Array, doppler: Array, ranges: Array, wanted: int) -> Array:
     """Rows x, y, z, time, Doppler and range of about `wanted` of the returns whose range is not 0.
 
+    A Doppler that is no speed becomes NaN.
+
     Near returns crowd together, so the chance of staying rises with range. The draw is a golden-ratio sequence,
     which is even along every beam however the beams are interleaved.
     """
@@ -61,7 +63,8 @@ def thin_returns(points: Array, times: Array, doppler: Array, ranges: Array, wan
         while word:
             n = np.uint64(64 * index) + lowest_set_bit(word)
             rows[0, column], rows[1, column], rows[2, column] = points[0, n], points[1, n], points[2, n]
-            rows[TIME, column], rows[DOPPLER, column], rows[RANGE, column] = times[n], doppler[n], ranges[n]
+            rows[TIME, column], rows[RANGE, column] = times[n], ranges[n]
+            rows[DOPPLER, column] = doppler[n] if abs(doppler[n]) < np.float32(LARGEST_DOPPLER) else np.float32(np.nan)
             word, column = word & (word - np.uint64(1)), column + np.uint64(1)
     return rows
 

@@ -88,12 +88,14 @@ class Estimator:
         if resumes:
             return self._resume(epoch, deadline)
         with self._stopwatch.stage("start"):
-            review_previous(config, tracker, frame, last, self.lidars.usable(epoch))
+            has_new_map = review_previous(config, tracker, frame, last, self.lidars.usable(epoch))
             others = self.lidars.admitted(epoch)
         if not tracker.extend(frame, others, deadline):
             return TrackingState.LOST, _CONTRADICTION
         with self._stopwatch.stage("start"):
             self.lidars.review(epoch)
+        if has_new_map:
+            return TrackingState.RECOVERING, "the verdict on Doppler has changed, so a new map begins"
         cause = why_degraded(config, tracker.segments, tracker.registration, self._base.axis_names)
         return TrackingState.DEGRADED if cause else TrackingState.TRACKING, cause
 

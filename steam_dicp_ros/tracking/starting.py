@@ -28,25 +28,30 @@ def start(tracker: Tracker, frame: Frame, pose: Array) -> None:
     tracker.begin_map(frame, pose, np.append(np.zeros(3) if velocity is None else velocity, np.zeros(3)))
 
 
-def review_previous(config: Config, tracker: Tracker, frame: Frame, last: SensorState, others: Sequence[Frame]) -> None:
+def review_previous(config: Config, tracker: Tracker, frame: Frame, last: SensorState, others: Sequence[Frame]) -> bool:
     """Begin again at the previous scan if it began the map, or if `frame` turns the verdict on Doppler.
+
+    True in the second case, which breaks the track.
 
     The Doppler of `others` stands in where the frame has none: planes alone may follow the traffic.
     """
     previous = tracker.segments[-1]
     if previous.frame.lidar != frame.lidar or not previous.has_points:
-        return
+        return False
     seconds, twist = seconds_between(last.stamp_ns, frame.end_ns), last.mean_twist
     if previous.opens_window and not previous.is_matched:
         lent = next((one for one in map(tracker.velocity_of, others) if one is not None), None)
         if lent is not None and tracker.ego_of(frame) is None:
             tracker.begin_map(previous.frame, last.pose, np.append(lent, twist[3:]))
-            return tracker.update_map()
+            tracker.update_map()
+            return False
         twist = _begin_at_best_twist(tracker, previous.frame, last, frame, twist)
     if frame.mount is None and (doppler := tracker.dopplers[0]).review(
         previous.frame, last.pose, frame, retract(last.pose, twist * seconds)
     ):
         _begin_at_best_twist(tracker, previous.frame, last, frame, doppler.check.verdict.twist)
+        return True
+    return False
 
 
 class _Trial(NamedTuple):

@@ -117,10 +117,10 @@ def test_without_doppler_it_warns_once(logged, doppler):
 @pytest.mark.parametrize("origin", [0.0, STAMP * 1e-9])
 def test_invalid_points_and_stray_times_share_one_mask(origin):
     points, doppler, times = SCAN.points.copy(), SCAN.doppler.copy(), origin + SECONDS
-    points[0::40], points[1::40, 2], points[2::40], doppler[3::40] = np.nan, np.inf, 0.0, np.nan
+    points[0::40], points[1::40, 2], points[2::40] = np.nan, np.inf, 0.0
     times[2::40], times[4::400], times[5::400], times[6::400] = 0.0, origin + 3.0, origin - 2.0, np.nan
     index = np.arange(len(times))
-    kept = (index % 40 > 3) & ~np.isin(index % 400, [4, 5, 6])
+    kept = (index % 40 > 2) & ~np.isin(index % 400, [4, 5, 6])
     assert_same(
         decode(make_cloud(STAMP, xyz(replace(SCAN, points=points)) | {"v": ("f4", doppler), "t": ("f8", times)})), kept
     )
@@ -206,3 +206,11 @@ def test_a_stream_may_change_its_fields():
 def test_a_serialised_message_that_is_cut_off_is_refused():
     with pytest.raises(ScanError, match="cut off"):
         Cloud.from_cdr(b"\0\1\0\0" + bytes(10))
+
+
+@pytest.mark.parametrize("for_odometry", [False, True])
+def test_a_point_without_doppler_keeps_its_position(for_odometry):
+    doppler = np.where(np.arange(len(SCAN.points)) % 3, SCAN.doppler, np.nan)
+    scan = Decoder(Config(), for_odometry).decode(aeva(SCAN, velocity=("f4", doppler)))
+    np.testing.assert_array_equal(scan.points, SCAN.points)
+    np.testing.assert_array_equal(scan.doppler, doppler)

@@ -41,7 +41,7 @@ class DopplerFactor(Factor):
         """`bias_jacobian` leads from the bias to the velocity that it mimics. `mount` is T_reference_lidar."""
         self.mount, self._to_lidar = mount, None if mount is None else adjoint(inverse(mount))
         self.noise, self.bias_jacobian, self.bias_slice = noise, bias_jacobian, bias_slice
-        self._config, self._samples, self._node_times = config, samples, node_times
+        self._config, self.samples, self._node_times = config, samples, node_times
         self._informed, self._has_offset = np.ones(6), bias_jacobian.size > 0
 
     def leave_turns_to_gyroscope(self) -> None:
@@ -53,8 +53,8 @@ class DopplerFactor(Factor):
 
         `doubt` (3,) is the variance of what that leaves out.
         """
-        self._samples = self._samples.copy()
-        self._samples.doppler -= (jacobian @ assumed) @ self._samples.vectors
+        self.samples = self.samples.copy()
+        self.samples.doppler -= (jacobian @ assumed) @ self.samples.vectors
         self.noise = self.noise._replace(jitter=self.noise.jitter + doubt)
         self.bias_jacobian, self.bias_slice = np.hstack([self.bias_jacobian, jacobian]), np.r_[self.bias_slice, states]
 
@@ -62,7 +62,7 @@ class DopplerFactor(Factor):
         self, system: Array, curve: Curve, bias: Array, prediction_sigma: float, other_terms: Array = NO_TERMS
     ) -> None:
         """`other_terms` are those of errors that share each sample's robust cost."""
-        config, samples, (variances, jitter, _) = self._config, self._samples, self.noise
+        config, samples, (variances, jitter, _) = self._config, self.samples, self.noise
         _, twists, _, jacobians = curve.nodes
         if self._to_lidar is not None:  # its velocity is R'(v + w x r), so the turn rate shows too
             twists, jacobians = twists @ self._to_lidar.T, (self._to_lidar[:3] * self._informed) @ jacobians
@@ -177,7 +177,7 @@ class JointCost(Factor):
 
     def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
         doppler, planes = self._doppler, self._planes
-        shared = self._same_samples and planes.matches is not None
+        shared = self._same_samples and planes.matches is not None and len(doppler.samples) == len(planes.keypoints)
         point_terms = planes.cauchy_terms(curve, prediction_sigma) if shared else NO_TERMS
         doppler.add_to(system, curve, bias, prediction_sigma, point_terms)
         doppler_terms = doppler.keypoint_terms(curve, planes.keypoints, planes.node_times, prediction_sigma)

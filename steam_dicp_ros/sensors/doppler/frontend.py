@@ -12,7 +12,7 @@ from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity, EgoVelocity
 from steam_dicp_ros.sensors.doppler.moving import may_be_static, static_means
 from steam_dicp_ros.sensors.doppler.ray_origin import RayOriginCheck
 from steam_dicp_ros.sensors.frame import Samples
-from steam_dicp_ros.sensors.sampling import DOPPLER, LARGEST_DOPPLER, TIME, take_columns, time_order
+from steam_dicp_ros.sensors.sampling import DOPPLER, TIME, take_columns, time_order
 
 if TYPE_CHECKING:
     from steam_dicp_ros.sensors.clock.scan_time import ScanTime
@@ -41,14 +41,11 @@ class DopplerFrontend:
         return ego
 
     def mapped(self, returns: Array, static: Array) -> Array:
-        """A flag for each return that may enter the map."""
-        if self._config.remove_moving_points:
-            return static
-        with np.errstate(invalid="ignore"):
-            return np.abs(returns[DOPPLER]) < LARGEST_DOPPLER
+        """A flag for each return that may enter the map. One without Doppler is not known to move."""
+        return static | np.isnan(returns[DOPPLER]) if self._config.remove_moving_points else np.ones(len(static), bool)
 
     def static(self, returns: Array, ego: EgoVelocity) -> Array:
-        """A flag for each return that does not plainly move."""
+        """A flag for each return that has a Doppler, and does not plainly move."""
         return may_be_static(returns, ego, self._config.moving_sigmas)
 
     def without_movers(self, means: Samples, ego: EgoVelocity) -> Samples:
@@ -59,6 +56,7 @@ class DopplerFrontend:
         self, returns: Array, static: Array, keypoints: Samples, time: "ScanTime", ego: EgoVelocity
     ) -> DopplerScan:
         if not self._config.dense_doppler:
+            keypoints = keypoints.take(np.flatnonzero(~np.isnan(keypoints.doppler)))
             variances = np.full(len(keypoints), ego.noise**2)
             return DopplerScan(ego, keypoints.as_directions(), variances, np.zeros(3), self._origin.offset)
         cells = doppler_cells(returns, static, time.first, time.last)

@@ -9,6 +9,7 @@ from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity
 from steam_dicp_ros.sensors.sampling import (
     COUNT,
     DOPPLER,
+    LARGEST_DOPPLER,
     RANGE,
     TIME,
     group,
@@ -74,7 +75,7 @@ def _static_means(rows: Array, velocity: Array, acceleration: Array, time: float
         along = x * (vx + ax * t) + y * (vy + ay * t) + z * (vz + az * t)
         speed = rows[DOPPLER, n] + along / np.sqrt(x * x + y * y + z * z)
         square_limit = threshold**2 * (_SHARED_VARIANCE + (1.0 - _SHARED_VARIANCE) / rows[COUNT, n])
-        indices[n] = speed**2 < max(square_limit, (0.5 * _LEAST_SPEED) ** 2)
+        indices[n] = not speed**2 >= max(square_limit, (0.5 * _LEAST_SPEED) ** 2)  # one without Doppler stays
     for n in range(len(indices)):  # from flags to indices, in place
         is_static, indices[count] = np.uint64(indices[n]), n
         count += is_static
@@ -87,7 +88,7 @@ def moving_mask(scan: Scan, ego: EgoVelocity, sigmas: float) -> Array:
     times = np.zeros(len(scan.points), np.float32) if scan.time_offsets is None else scan.time_offsets
     ranges = usable_ranges(scan.coordinates, times, *scan.time_span(), 0.1, 1e4)
     slowest = speed_threshold(ego, sigmas)
-    moving = _speeds_within(scan.coordinates, times, scan.doppler, ranges, *ego[:3], slowest, np.inf)
+    moving = _speeds_within(scan.coordinates, times, scan.doppler, ranges, *ego[:3], slowest, LARGEST_DOPPLER)
     labels, _ = group(voxel_keys(scan.coordinates, times, moving, _SUPPORT_VOXEL, np.zeros(3), 0.0, 0.0))
     labels = labels[moving]
     moving[moving] = np.bincount(labels)[labels] >= _SUPPORT

@@ -47,7 +47,7 @@ class ScanImu(NamedTuple):
 class StreamCheck:
     def __init__(self) -> None:
         self._newest_ns: int | None = None
-        self._peaks, self._last_end_ns = np.zeros(3), 0
+        self._peaks, self._last_end_ns = np.zeros((3, 2)), 0
         self._noise, self._measured_ns = _LEAST_NOISE, -_NOISE_PERIOD_NS
 
     def examine(self, track: ImuTrack | None, start_ns: int, end_ns: int) -> ScanImu:
@@ -90,18 +90,20 @@ class StreamCheck:
 def _survey(readings: Array, count: int, peaks: Array) -> tuple[bool, float]:
     """Whether the last `count` rates change at all, and the limit at which they are clipped, or 0.
 
-    `peaks` are the largest rates so far, and are updated.
+    `peaks` are the largest rates so far about each axis, either way round, and are updated. The two limits differ.
     """
     changes, limit, first = count < 2 * _CLIPPED_SAMPLES, 0.0, len(readings) - count
     for axis in range(3):
-        at_peak = 0
         for n in range(first, len(readings)):
             changes |= readings[n, axis] != readings[first, axis]
-            peaks[axis] = max(peaks[axis], abs(readings[n, axis]))
-        for n in range(first, len(readings)):
-            at_peak += abs(readings[n, axis]) == peaks[axis]
-        if at_peak >= _CLIPPED_SAMPLES and peaks[axis] >= _LEAST_RANGE:
-            limit = peaks[axis]
+        for side in range(2):
+            sign, at_peak = 1.0 - 2.0 * side, 0
+            for n in range(first, len(readings)):
+                peaks[axis, side] = max(peaks[axis, side], sign * readings[n, axis])
+            for n in range(first, len(readings)):
+                at_peak += sign * readings[n, axis] == peaks[axis, side]
+            if at_peak >= _CLIPPED_SAMPLES and peaks[axis, side] >= _LEAST_RANGE:
+                limit = peaks[axis, side]
     return changes, limit
 
 

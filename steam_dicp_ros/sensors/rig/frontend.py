@@ -42,7 +42,7 @@ class Frontend:
             map_points = doppler.without_movers(map_points, ego)
         keypoints = self._keypoints(map_points, sizes.sample_voxel, shift)
         measured = None if ego is None else doppler.measure(returns, static, keypoints, time, ego)
-        advice, moving = self._units.advice(scan, ego is not None), 1.0 - np.count_nonzero(static) / max(len(static), 1)
+        advice, moving = self._units.advice(scan, ego is not None), _moving_share(returns, static)
         return Frame(scan, time, map_points, keypoints, sizes.map_voxel, measured, advice=advice, moving_share=moving)
 
     def _keypoints(self, map_points: Samples, sample_voxel: float, shift: Array) -> Samples:
@@ -69,3 +69,9 @@ class Frontend:
         picked = Samples(returns.take(sampling.pick(*groups), axis=1).astype(float))
         picked.counts[:] = 1.0
         return picked
+
+
+def _moving_share(returns: Array, static: Array) -> float:
+    """Of the returns that have a Doppler."""
+    measured = len(static) - int(np.count_nonzero(np.isnan(returns[DOPPLER])))
+    return max(measured - int(np.count_nonzero(static)), 0) / max(measured, 1)

@@ -3,6 +3,7 @@ import pytest
 
 from steam_dicp_ros import ImuSample, InputError
 from steam_dicp_ros.sensors.imu.samples import ImuBuffer, interval_means
+from steam_dicp_ros.sensors.imu.stream_check import StreamCheck
 
 
 def filled(milliseconds):
@@ -43,3 +44,16 @@ def test_the_memory_is_bounded_while_scans_come():
 def test_a_malformed_sample_names_its_field(values, cause):
     with pytest.raises(InputError, match=cause):
         ImuSample(*values)
+
+
+def test_a_gyroscope_clips_at_either_of_its_two_limits():
+    step, rng, buffer, check = 4.36 / 32768, np.random.default_rng(0), ImuBuffer(np.eye(4)), StreamCheck()
+    states = []
+    for scan, counts in enumerate([0, -40_000, 0, 40_000, 0, -40_000]):
+        for index in range(20 * scan, 20 * scan + 20):
+            rates = rng.normal(0.0, 30.0, 3) + [0, 0, counts * (4 < index % 20 < 15)]
+            buffer.add(ImuSample(index * 5 * 10**6, step * np.clip(np.rint(rates), -32768, 32767)))
+        end_ns = (scan + 1) * 10**8 - 5 * 10**6
+        fault = check.examine(buffer.track(end_ns), end_ns - 9 * 10**7, end_ns).fault
+        states.append(fault and fault.state.value)
+    assert states == [None, "saturated"] * 3
