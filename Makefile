@@ -5,7 +5,7 @@ PYTHON ?= python3
 ifneq ($(AMENT_PREFIX_PATH),)
 VENV := .venv-ros
 VENV_FLAGS := --system-site-packages
-PACKAGES = -e '.[test,maps]' -r requirements.txt numpy==$(shell $(PYTHON) -c 'import numpy; print(numpy.__version__)')
+PACKAGES = -e '.[test]' -r requirements.txt -r requirements-maps.txt numpy==$(shell $(PYTHON) -c 'import numpy; print(numpy.__version__)')
 else
 VENV := .venv
 PACKAGES := -e '.[ros,test,maps]'

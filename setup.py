@@ -5,6 +5,8 @@ from setuptools import find_packages, setup
 PACKAGE = "steam_dicp_ros"
 JAZZY_MESSAGES = [f"ros-{name}==5.3.6" for name in ("sensor-msgs", "nav-msgs", "diagnostic-msgs", "std-srvs")]
 HAS_WHEELS = 'sys_platform == "linux" and platform_machine == "x86_64"'
+# Python 3.10 has GTSAM 4.2 alone, for x86-64, and that crashes beside NumPy 2.
+OLD_GTSAM = 'python_version < "3.11" and platform_machine == "x86_64"'
 
 setup(
     name=PACKAGE,
@@ -34,7 +36,7 @@ setup(
     extras_require={
         "ros": [f"{wheel}; {HAS_WHEELS}" for wheel in ("ros-rclpy[fastrtps]==7.1.6", *JAZZY_MESSAGES)],
         "peers": ["small-gicp", "kiss-icp", "genz-icp", "rko-lio"],
-        "maps": ["gtsam>=4.2.1"],
+        "maps": ['gtsam>=4.2.1; python_version >= "3.11"', f"gtsam==4.2; {OLD_GTSAM}", f"numpy<2; {OLD_GTSAM}"],
         "cluster": ["distributed"],
         "test": ["pytest", "pytest-xdist"],
         "dev": ["pytest", "distributed", "evo", "ruff", "mypy", "import-linter>=2.18", "types-PyYAML", "types-tqdm"],

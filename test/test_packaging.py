@@ -1,9 +1,16 @@
 """What is installed covers what is imported."""
 
 import re
+import runpy
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 from xml.etree import ElementTree
+
+import pytest
+from packaging.requirements import Requirement
+
+from steam_dicp_ros import Mapper, SteamDicpError
 
 ROOT = Path(__file__).parent.parent
 
@@ -32,3 +39,27 @@ def test_the_code_that_the_method_names_exists():
     for path, names in named:
         source = (ROOT / "steam_dicp_ros" / path).read_text()
         assert all(re.search(rf"(def|class) {name}\b", source) for name in re.findall(r"\w+", names)), path
+
+
+@pytest.mark.parametrize("minor", range(10, 15))
+@pytest.mark.parametrize("machine", ["x86_64", "aarch64"])
+def test_the_extra_for_maps_asks_only_for_a_gtsam_that_exists_and_works(monkeypatch, minor, machine):
+    given = {}
+    monkeypatch.setitem(sys.modules, "setuptools", SimpleNamespace(setup=given.update, find_packages=dict))
+    runpy.run_path(str(ROOT / "setup.py"))
+    platform = {"python_version": f"3.{minor}", "platform_machine": machine}
+    wanted = map(Requirement, given["extras_require"]["maps"])
+    asked = {one.name: one.specifier for one in wanted if one.marker is None or one.marker.evaluate(platform)}
+    if minor > 10:
+        assert "4.3.0" in asked["gtsam"] and "4.2" not in asked["gtsam"]
+    elif machine == "x86_64":
+        assert list(asked["gtsam"].filter(["4.2", "4.3a1"])) == ["4.2"] and "2.0" not in asked["numpy"]
+    else:
+        assert not asked
+
+
+def test_a_gtsam_that_would_crash_is_refused_with_the_cure(monkeypatch):
+    monkeypatch.setattr("importlib.metadata.version", lambda _: "4.2")
+    monkeypatch.setattr("numpy.__version__", "2.2.6")
+    with pytest.raises(SteamDicpError, match=r"4\.2 crashes beside NumPy 2\.2\.6"):
+        Mapper()

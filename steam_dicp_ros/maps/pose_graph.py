@@ -5,8 +5,11 @@ own error would never notice. So loops are tried in turn, the best supported fir
 error of the whole graph.
 """
 
+import platform
+import sys
 from collections.abc import Mapping, Sequence
-from importlib import import_module
+from contextlib import suppress
+from importlib import import_module, metadata
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -31,13 +34,17 @@ class Edge(NamedTuple):
 
 
 def require_gtsam() -> Any:
+    """The module. Raises `SteamDicpError`, with the cure, if none is installed that works."""
+    cure = "In the project's folder, run pip install '.[maps]', or beside a ROS 2, pip install -r requirements-maps.txt"
+    if sys.version_info < (3, 11) and platform.machine() != "x86_64":
+        cure = "It has no release for Python 3.10 on this processor: make the map elsewhere, or with a later Python"
     try:
+        with suppress(metadata.PackageNotFoundError):  # then it was built from source
+            if (version := metadata.version("gtsam")).startswith("4.2") and not np.__version__.startswith("1."):
+                raise ImportError(f"its version {version} crashes beside NumPy {np.__version__}")
         return import_module("gtsam")
     except ImportError as error:
-        raise SteamDicpError(
-            f"making a map needs GTSAM ({error}). Install it with: pip install gtsam, or in the project's folder: "
-            "pip install '.[maps]'"
-        ) from None
+        raise SteamDicpError(f"making a map needs GTSAM ({error}). {cure}. All else works without it.") from None
 
 
 def optimize(

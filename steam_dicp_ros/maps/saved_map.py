@@ -1,9 +1,7 @@
 """The file that holds a map. docs/maps.md describes its format."""
 
-import io
 import json
 import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +12,7 @@ import numpy as np
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.whole_file import replacing
 from steam_dicp_ros.errors import InputError
+from steam_dicp_ros.maps.array_archive import DAMAGE, ArrayArchive
 from steam_dicp_ros.maps.atlas import Atlas
 from steam_dicp_ros.maps.landmarks import Landmarks
 from steam_dicp_ros.maps.submaps import Submap
@@ -21,7 +20,11 @@ from steam_dicp_ros.maps.submaps import Submap
 MAP_FILE, MAP_VERSION = "submaps.npz", 1
 _FORMAT = "steam_dicp_ros map"
 _OVERVIEW_POINTS = 400_000
-_DAMAGE = (zipfile.BadZipFile, zlib.error, OSError, EOFError, KeyError, ValueError, TypeError, RuntimeError)
+# Limits, far above what is written: outdoors 33 submaps for each km, each with some 60,000 points and 60 landmarks.
+MOST_SUBMAPS, MOST_POINTS, MOST_LANDMARKS = 50_000, 5_000_000, 200
+_MOST_VIEWS, _MOST_HEADER_BYTES = 1_000_000, 65_536
+_FARTHEST_POSE, _SUBMAP_REACH = 1e9, 1e5  # m
+_RESOLUTIONS, _SCALES = (1e-6, 10.0), (0.01, 10.0)
 
 
 def write_saved_map(folder: Path, atlas: Atlas) -> None:
@@ -55,40 +58,40 @@ class SavedMap(Sequence[Submap]):
     """Its submaps, each read when it is asked for. The file stays open, so saving over it does no harm."""
 
     def __init__(self, path: Path) -> None:
-        """`path` is a map's folder, or the file in it."""
+        """`path` is a map's folder, or the file in it. All is checked now, and not when the vehicle gets there."""
         self.path = path / MAP_FILE if path.is_dir() else path
-        if not self.path.is_file():
-            raise InputError(f"there is no map at {path}: it would be {MAP_FILE}, which `steam-dicp map` writes")
         with self._reading():
-            self._archive = zipfile.ZipFile(self.path)
-            self._check_header(json.loads(self._archive.read("header.json")))
-            poses = self._array("poses", "f8", None, 4, 4)
-            self._resolutions, self._scales = (self._array(one, "f8", len(poses)) for one in ("resolutions", "scales"))
-            counts, levels = self._array("landmark_counts", "i8", len(poses)), self._array("levels", "f8", *poses.shape)
-            feet = np.split(self._array("landmarks", "f8", counts.sum(), 3), np.cumsum(counts)[:-1])
-            if not len(poses) or min(self._resolutions.min(), self._scales.min()) <= 0.0:
-                raise ValueError("it has no submaps, or one without a size")
-            # Now, not at the moment that the vehicle gets there.
-            if (damaged := self._archive.testzip()) is not None:
-                raise ValueError(f"the checksum of {damaged} is wrong")
-            for name in (f"{part}_{index}.npy" for part in ("points", "rays", "path") for index in range(len(poses))):
-                self._archive.getinfo(name)
-        self.atlas = Atlas(self, list(poses), list(map(Landmarks, levels, feet)))
+            require_map_at(path)
+            self._archive = ArrayArchive(self.path)
+            self._check_header(json.loads(self._archive.bytes_of("header.json", _MOST_HEADER_BYTES)))
+            poses = self._poses("poses", range(1, MOST_SUBMAPS + 1), _FARTHEST_POSE)
+            count = len(poses)
+            self._resolutions = self._archive.array("resolutions", "f8", (count,), _RESOLUTIONS)
+            self._scales = self._archive.array("scales", "f8", (count,), _SCALES)
+            levels = self._poses("levels", count, _SUBMAP_REACH)
+            counts = self._archive.array("landmark_counts", "i8", (count,), (0, MOST_LANDMARKS))
+            feet = self._archive.array("landmarks", "f8", (int(counts.sum()), 3), (-_SUBMAP_REACH, _SUBMAP_REACH))
+            self.atlas = Atlas(self, list(poses), list(map(Landmarks, levels, np.split(feet, np.cumsum(counts)[:-1]))))
+        self.overview()
+        for index in range(count):
+            self[index]
 
     def __len__(self) -> int:
         return len(self._scales)
 
     def __getitem__(self, index: Any) -> Any:
-        resolution, scale = float(self._resolutions[index]), float(self._scales[index])
+        resolution, scale, read = float(self._resolutions[index]), float(self._scales[index]), self._archive.array
         with self._reading():
-            steps, path = self._array(f"points_{index}", "i2", 3, None), self._array(f"path_{index}", "f8", None, 3)
-            rays = self._array(f"rays_{index}", "i1", *steps.shape)
+            steps = read(f"points_{index}", "i2", (3, range(1, MOST_POINTS + 1)))
+            rays = read(f"rays_{index}", "i1", steps.shape)
+            path = read(f"path_{index}", "f8", (range(1, _MOST_VIEWS + 1), 3), (-_SUBMAP_REACH, _SUBMAP_REACH))
         return Submap(steps, rays, resolution, scale, path)
 
     def overview(self) -> Array:
         """A sample (N, 3) of the whole map, to look at."""
         with self._reading():
-            return self._array("overview", "f4", None, 3) + self.atlas.poses[0][:3, 3]
+            shape, bounds = (range(MOST_POINTS + 1), 3), (-_FARTHEST_POSE, _FARTHEST_POSE)
+            return self._archive.array("overview", "f4", shape, bounds) + self.atlas.poses[0][:3, 3]
 
     def _check_header(self, header: Any) -> None:
         if header["format"] != _FORMAT:
@@ -99,15 +102,13 @@ class SavedMap(Sequence[Submap]):
                 f"{MAP_VERSION}: update steam_dicp_ros"
             )
 
-    def _array(self, name: str, kind: str, *shape: int | None) -> Array:
-        """None in the shape stands for any length."""
-        array = np.load(io.BytesIO(self._archive.read(f"{name}.npy")), allow_pickle=False)
-        fits = array.ndim == len(shape) and all(
-            one in (None, length) for one, length in zip(shape, array.shape, strict=True)
-        )
-        if not fits or array.dtype != np.dtype(f"<{kind}") or (kind[0] == "f" and not np.isfinite(array).all()):
-            raise ValueError(f"{name} has a wrong shape, type or value")
-        return array
+    def _poses(self, name: str, count: int | range, reach: float) -> Array:
+        poses = self._archive.array(name, "f8", (count, 4, 4), (-reach, reach))
+        rotations = poses[:, :3, :3]
+        is_orthonormal = np.allclose(rotations @ rotations.transpose(0, 2, 1), np.eye(3), atol=1e-3)
+        if not (is_orthonormal and (np.linalg.det(rotations) > 0.0).all() and np.allclose(poses[:, 3], (0, 0, 0, 1))):
+            raise ValueError(f"{name} has a matrix that is no rigid pose")
+        return poses
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -117,5 +118,23 @@ class SavedMap(Sequence[Submap]):
             raise
         except PermissionError as error:
             raise InputError(f"cannot read the map: {error}") from None
-        except _DAMAGE as error:
+        except MemoryError:
+            raise InputError(f"there is too little memory to open the map {self.path}") from None
+        except DAMAGE as error:
             raise InputError(f"the map {self.path} is damaged: {error}. Copy it again, or make it anew") from None
+
+
+def require_map_at(path: Path) -> None:
+    """Raises `InputError`, which says what is there instead, unless `path` looks like a map or its folder."""
+    file = path / MAP_FILE if path.is_dir() else path
+    if not file.is_file():
+        raise InputError(f"there is no map at {path}: it would be {MAP_FILE}, which `steam-dicp map` writes")
+    if file.name == MAP_FILE:
+        return
+    with file.open("rb") as opened:
+        start = opened.read(8)
+    if not start.startswith(b"PK"):  # as every zip does
+        is_cloud = start.startswith((b"ply", b"# .PCD", b"VERSION", b"LASF"))
+        kind = "is a plain point cloud, which cannot be localised in" if is_cloud else "is not a saved map"
+        beside = f"its folder, {file.parent}" if file.with_name(MAP_FILE).is_file() else "a folder"
+        raise InputError(f"{file} {kind}. Give {beside}, with the {MAP_FILE} that `steam-dicp map` writes")
