@@ -13,6 +13,8 @@ from steam_dicp_ros.errors import ConfigError
 Numbers = tuple[float, ...]
 OUTDOOR_MAP_VOXEL = 1.0  # m
 MOST_LIDARS = 8
+MAP_NODES = ("steam_dicp_mapper", "steam_dicp_localizer")
+MAP_NODE_PARAMETERS = ("map", "map_frame", "transform_tolerance", "odometry_node")  # which the odometry does not have
 _LONGEST_OFFSET = 1e10  # s: one clock may count from 1970, and another from the start of its sensor
 OF_LIDARS = ("lidars", "lidar_mounts", "lidar_settings", "lidar_time_offsets")  # they follow the order of the first
 _SHARING = 0.7  # each of n lidars gets n^-this of the points, so that the time grows more slowly than n
@@ -371,8 +373,13 @@ class Config:
 
 
 def is_ros_parameter(name: str) -> bool:
-    """Whether every ROS 2 node has it, so that it is no misspelling of one of ours."""
+    """Whether every ROS 2 node has it."""
     return name.split(".")[0] in ("use_sim_time", "start_type_description_service", "qos_overrides")
+
+
+def is_foreign_parameter(name: str) -> bool:
+    """Whether it is meant for ROS or for a map's node, so that it is no misspelling of one of ours."""
+    return is_ros_parameter(name) or name in MAP_NODE_PARAMETERS
 
 
 def count_in_words(lengths: tuple[int, ...]) -> str:

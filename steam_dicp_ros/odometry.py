@@ -39,8 +39,9 @@ class Odometry:
         self.stopwatch = Stopwatch()
         self._workers = Workers(self.config.threads)
         self._budget = TimeBudget(self.config.time_budget_ms)
+        self._imu_mount: Sequence[float] | None = self.config.imu_mount  # in the first lidar's cloud frame
         self._imu_buffer = ImuBuffer(
-            self._imu_in_lidar(self.config.imu_mount),
+            np.eye(4),
             self.config.imu_stamps == "bursts" or (self.config.imu_stamps == "auto" and self.config.calibrate),
         )
         keep_freed_memory()
@@ -50,6 +51,7 @@ class Odometry:
         """Forget the map, the trajectory and the IMU's samples. The next pose is the initial one."""
         self._imu_buffer.clear()
         self._rig = Rig(self.config)
+        self._place_imu()
         self._restart()
         self._updated: Frame | None = None
         self._restarts = 0
@@ -61,9 +63,12 @@ class Odometry:
         if self.config.use_imu:
             self._imu_buffer.add(sample)
 
-    def mount_imu(self, mount: Sequence[float]) -> None:
-        """In place of `imu_mount`, once that is known."""
-        self._imu_buffer.mount = self._imu_in_lidar(mount)
+    def mount_imu(self, mount: Sequence[float], is_in_base: bool = False) -> None:
+        """In place of `imu_mount`, once that is known. It may be given in the base frame."""
+        self._imu_mount = None if is_in_base else mount
+        if is_in_base:
+            self._imu_buffer.mount = np.linalg.solve(pose_from_mount(self._rig.reference_mount), pose_from_mount(mount))
+        self._place_imu()
 
     def awaits_imu(self, frame: Frame) -> bool:
         """Whether samples up to the frame's end may be on their way. An IMU that has fallen far behind is given up."""
@@ -73,6 +78,7 @@ class Odometry:
     def mount_lidar(self, index: int, mount: Sequence[float]) -> None:
         """In place of its part of `lidar_mounts`, before its first scan."""
         self._rig.mount(index, mount)
+        self._place_imu()
 
     def process(self, scan: Scan) -> Estimate | None:
         """The state at the scan's end. A repeated or out-of-order stamp raises `ScanError` and changes no estimate.
@@ -206,10 +212,11 @@ class Odometry:
                 imu is not None and imu.has_settled,
             )
 
-    def _imu_in_lidar(self, mount: Sequence[float]) -> Array:
-        pose = pose_from_mount(mount)
-        pose[:3, 3] -= self.config.of_lidar(0).ray_origin
-        return pose
+    def _place_imu(self) -> None:
+        """The reference frame is not the first lidar's if another lidar began before that one's mount was known."""
+        if self._imu_mount is not None:
+            in_base = pose_from_mount(self._rig.mounts[0] or ()) @ pose_from_mount(self._imu_mount)
+            self._imu_buffer.mount = np.linalg.solve(pose_from_mount(self._rig.reference_mount), in_base)
 
 
 def _on_header_clock(estimate: Estimate, frame: Frame, restarted: bool) -> Estimate:

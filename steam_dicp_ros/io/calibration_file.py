@@ -1,6 +1,5 @@
 """calibration.yaml: a parameter file with the mounts and clocks that a drive has shown, and how well."""
 
-import json
 import math
 from dataclasses import asdict
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 from steam_dicp_ros.calibration import VALUE_NAMES, Calibration, SensorCalibration
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.runtime.whole_file import replacing
+from steam_dicp_ros.io.config_file import section_as_yaml
 
 FORMAT_VERSION = 1
 _UNITS = (("m", 1.0, 3),) * 3 + (("deg", math.degrees(1.0), 2),) * 3 + (("ms", 1e3, 1),)  # and the digits to show
@@ -31,9 +31,9 @@ def write_calibration(path: Path, config: Config, calibration: Calibration) -> N
         notes[f"{key}.unobserved"], notes[f"{key}.advice"] = ", ".join(sensor.unobserved), sensor.advice
     lines = [
         "# Give this file to `--config` or `config:=`. Mounts are x, y, z (m), roll, pitch, yaw (rad).",
-        *_section("/**", {"calibrate": config.calibrate, **settings, **calibration.settings}),
+        _section("/**", {"calibrate": config.calibrate, **settings, **calibration.settings}),
         "# How well each value is known, in m, rad and s, and what motion would show the unobserved ones.",
-        *_section("/steam_dicp_calibration", notes),
+        _section("/steam_dicp_calibration", notes),
     ]
     with replacing(path) as file:
         file.write("\n".join([*lines, ""]).encode())
@@ -52,15 +52,11 @@ def describe_unobserved(sensor: SensorCalibration) -> str:
     return f"{', '.join(sensor.unobserved)}: {sensor.advice}" if sensor.unobserved else "none"
 
 
-def _section(node: str, values: dict[str, Any]) -> list[str]:
-    return [f"{node}:", "  ros__parameters:", *(f"    {name}: {_as_yaml(value)}" for name, value in values.items())]
+def _section(node: str, values: dict[str, Any]) -> str:
+    return section_as_yaml(node, {name: _rounded(value) for name, value in values.items()}).rstrip("\n")
 
 
-def _as_yaml(value: Any) -> str:
-    """ROS wants one type in a list, and a point in every float."""
+def _rounded(value: Any) -> Any:
     if isinstance(value, tuple):
-        return f"[{', '.join(map(_as_yaml, value))}]"
-    if isinstance(value, float):
-        digits, e, exponent = repr(round(float(value), 9) + 0.0).partition("e")
-        return f"{digits}{'.0' * ('.' not in digits)}{e}{exponent}"
-    return json.dumps(value, ensure_ascii=False)
+        return tuple(map(_rounded, value))
+    return round(float(value), 9) + 0.0 if isinstance(value, float) else value

@@ -1,6 +1,7 @@
 """The files that the command and the node both write of a map."""
 
 from collections.abc import Sequence
+from itertools import count
 from pathlib import Path
 
 from steam_dicp_ros.core.runtime.arrays import Array
@@ -17,3 +18,9 @@ def write_map_files(folder: Path, closed: ClosedMap, cloud_format: str, voxel_si
 def write_trajectories(folder: Path, stamps_ns: Sequence[int], poses: Array) -> None:
     (folder / "trajectory.tum").write_text("".join(map(tum_line, stamps_ns, poses)))
     (folder / "trajectory_kitti.txt").write_text("".join(map(kitti_line, poses)))
+
+
+def folder_for_interrupted(folder: Path) -> Path:
+    """For the map of an interrupted drive: the first free one of `interrupted`, `interrupted-2` and so on."""
+    names = (f"interrupted-{number}" if number > 1 else "interrupted" for number in count(1))
+    return next(folder / name for name in names if not (folder / name).exists())

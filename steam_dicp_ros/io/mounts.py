@@ -15,7 +15,9 @@ Tree = dict[str, tuple[str, Array]]  # for each child frame, its parent and T_pa
 def with_recorded_mount(config: Config, recording: Recording) -> Config:
     """The configuration with those mounts filled in that it calls for and does not give."""
     if not recording.lidars:
-        return _with_imu_mount(_with_lidar_mount(config.of_lidar(0), recording), recording)
+        imu_offset = config.imu_time_offset - sum(config.lidar_time_offsets[:1])  # a lone lidar keeps its own clock
+        config = config.of_lidar(0).updated({"imu_time_offset": imu_offset})
+        return _with_imu_mount(_with_lidar_mount(config, recording), recording)
     config = config.updated({"lidars": recording.lidars})
     return _with_imu_mount(_with_lidar_mounts(config, recording), recording)
 

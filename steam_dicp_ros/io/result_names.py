@@ -2,8 +2,5 @@
 
 STREAMED = ("trajectory.tum", "trajectory_smoothed.tum", "trajectory_kitti.txt", "twists.txt", "health.csv")
 IN_MAP, BEFORE_LOOPS = "trajectory_in_map.tum", "trajectory_odometry.tum"
-RESULT_NAMES = (
-    *STREAMED,
-    *("summary.json", "config.yaml", "report.html", "map.ply", "map.pcd", "calibration.yaml"),
-    *(IN_MAP, BEFORE_LOOPS),
-)
+SETTINGS = ("config.yaml", "calibration.yaml")  # a later run may have been started from these
+RESULT_NAMES = (*STREAMED, *SETTINGS, "summary.json", "report.html", "map.ply", "map.pcd", IN_MAP, BEFORE_LOOPS)

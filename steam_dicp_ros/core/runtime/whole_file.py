@@ -2,10 +2,13 @@
 
 import os
 import shutil
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+from steam_dicp_ros.errors import InputError
 
 
 @contextmanager
@@ -24,20 +27,34 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def replacing_together(folder: Path, outdated: Sequence[str]) -> Iterator[Path]:
+def replacing_together(folder: Path, outdated: Sequence[str] = ()) -> Iterator[Path]:
     """A folder to write in. Once all is written, its files move to `folder`, and the other `outdated` ones go."""
     partial = folder / ".partial"
     shutil.rmtree(partial, ignore_errors=True)  # what a crash has left
     partial.mkdir(parents=True)
     try:
         yield partial
-        names = sorted(file.name for file in partial.iterdir())
-        for name in names:
-            with (partial / name).open("rb") as file:
-                os.fsync(file.fileno())
-        for name in names:
-            (partial / name).replace(folder / name)
-        for name in set(outdated) - set(names) if names else ():
-            (folder / name).unlink(missing_ok=True)
+        move_files(partial, folder, outdated)
     finally:
         shutil.rmtree(partial, ignore_errors=True)
+
+
+def move_files(source: Path, folder: Path, outdated: Sequence[str], last: str = "") -> None:
+    """Move all files to `folder`, the one named `last` after the others. Other `outdated` ones there are removed."""
+    names = sorted((file.name for file in source.iterdir()), key=lambda name: (name == last, name))
+    for name in names:
+        with (source / name).open("rb") as file:
+            os.fsync(file.fileno())
+    for name in names:
+        (source / name).replace(folder / name)
+    for name in set(outdated) - set(names) if names else ():
+        (folder / name).unlink(missing_ok=True)
+
+
+def require_writable(folder: Path) -> None:
+    """Raises `InputError` unless files can be written in the folder, once it is made. It leaves no trace."""
+    try:
+        with tempfile.TemporaryFile(dir=next(one for one in (folder, *folder.parents) if os.path.lexists(one))):
+            pass
+    except OSError as error:
+        raise InputError(f"cannot write in the folder {folder}: {error.strerror}") from None

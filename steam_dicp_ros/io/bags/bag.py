@@ -86,9 +86,11 @@ class Bag(Recording):
                 for item in _deserialize(encoding, data, TF_MESSAGE).transforms:
                     at, turn = item.transform.translation, item.transform.rotation
                     values = np.array([at.x, at.y, at.z, turn.x, turn.y, turn.z, turn.w])
-                    if np.all(np.abs(values) < 1e9) and np.linalg.norm(values[3:]) > 0.5:
-                        pose = poses_from_quaternions(values[:3], values[3:])
-                        tree[item.child_frame_id.lstrip("/")] = item.header.frame_id.lstrip("/"), pose
+                    parent, child = item.header.frame_id.lstrip("/"), item.child_frame_id.lstrip("/")
+                    if _is_valid_link(parent, child, values):
+                        tree[child] = parent, poses_from_quaternions(values[:3], values[3:])
+                    else:
+                        log.warning(f"the static transform from {parent!r} to {child!r} is skipped, as tf2 would")
             except ScanError as error:
                 log.warning(f"a static transform was skipped: {error}")
         return tree
@@ -226,3 +228,9 @@ def _as_cloud(encoding: str, message: Message) -> Cloud | ScanError:
 
 def _describe(error: Exception) -> str:
     return str(error)[:200] or type(error).__name__
+
+
+def _is_valid_link(parent: str, child: str, values: Array) -> bool:
+    """By the rules of tf2: two different frames, a finite position, and a quaternion of unit length to 0.5 %."""
+    is_finite = bool(np.all(np.abs(values) < 1e9))
+    return "" != parent != child != "" and is_finite and bool(abs(values[3:] @ values[3:] - 1.0) < 0.01)

@@ -29,7 +29,7 @@ def write_tables(rows: list[dict[str, Any]], output: Path) -> None:
     with (output / "batch.csv").open("w", newline="", encoding="utf-8", errors="replace") as file:
         writer = csv.DictWriter(file, COLUMNS)
         writer.writeheader()
-        writer.writerows(rows)
+        writer.writerows({name: _as_text(value) for name, value in row.items()} for row in rows)
     head = "".join(f"<th>{name}</th>" for name in COLUMNS)
     (output / "batch.html").write_text(
         f'<!doctype html><html lang="en"><head><meta charset="utf-8"><title>steam-dicp batch</title>'
@@ -48,6 +48,11 @@ def _row(task: Task, failure: str) -> dict[str, Any]:
     row |= {state: summary["states"].get(state, 0) for state in _STATES}
     row |= {name: f"{value:.4g}" for name in _METRICS if (value := (summary["metrics"] or {}).get(name)) is not None}
     return row | {"result": "lost" if row["lost"] else "done", "message": summary["stopped_early"] or ""}
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet runs a cell that begins like a formula, unless an apostrophe comes first."""
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
 def _html_row(row: dict[str, Any]) -> str:

@@ -13,6 +13,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from steam_dicp_ros.core.runtime.whole_file import move_files
+from steam_dicp_ros.io.result_names import RESULT_NAMES
+
 PARTIAL_PREFIX = ".partial-"
 
 
@@ -65,8 +68,10 @@ def perform(task: Task) -> str:
         if done.returncode:
             last_line = re.split(r"[\r\n]", done.stderr.strip())[-1]
             return last_line.removeprefix("error: ") or f"its process ended with the code {done.returncode}"
-        shutil.rmtree(task.folder, ignore_errors=True)
-        partial.rename(task.folder)
+        if task.folder.is_dir():  # the user may keep files of their own there
+            move_files(partial, task.folder, RESULT_NAMES, last="summary.json")
+        else:
+            partial.rename(task.folder)
     except OSError as error:
         return str(error)
     finally:

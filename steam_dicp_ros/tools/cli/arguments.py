@@ -78,6 +78,7 @@ def build_parser() -> ArgumentParser:
     add("--loop", action="store_true", help="start again at the end")
     add("--best-effort", action="store_true", help="publish best effort, not reliable")
     add("--wait-for", default="", metavar="NODE", help="wait for this node's subscription, not for just any")
+    add("--wait-for-topic", default="", metavar="TOPIC", help="also wait until this topic has a subscriber")
 
     add = command("simulate", "simulate:simulate", "write a simulated FMCW drive with ground truth")
     add("scene", choices=SCENES)

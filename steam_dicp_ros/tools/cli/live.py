@@ -26,6 +26,7 @@ def play(arguments: Namespace) -> None:
         arguments.wait_for,
         arguments.output_imu_topic,
         recording.lidars,
+        arguments.wait_for_topic,
     )
     play_clouds(
         lambda: read_for_replay(recording, config, arguments.start, arguments.stop),

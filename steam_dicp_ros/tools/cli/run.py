@@ -1,7 +1,6 @@
 """steam-dicp run and map."""
 
 import json
-import shutil
 from argparse import Namespace
 from collections.abc import Iterable
 from contextlib import suppress
@@ -11,12 +10,13 @@ import numpy as np
 
 from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.core.runtime.notices import log
-from steam_dicp_ros.core.runtime.whole_file import replacing_together
+from steam_dicp_ros.core.runtime.whole_file import replacing, replacing_together
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.estimate import DopplerState, TrackingState
 from steam_dicp_ros.io.calibration_file import describe_calibration, describe_unobserved, write_calibration
 from steam_dicp_ros.io.config_file import config_as_yaml
 from steam_dicp_ros.io.map_file import write_map
+from steam_dicp_ros.io.map_folder import folder_for_interrupted
 from steam_dicp_ros.io.mounts import with_recorded_mount
 from steam_dicp_ros.io.result_names import RESULT_NAMES
 from steam_dicp_ros.maps.pose_graph import require_gtsam
@@ -35,7 +35,6 @@ from steam_dicp_ros.tools.report.page import describe_counts, render_report
 from steam_dicp_ros.tracking.output.health_log import UNTESTED_DOPPLER
 from steam_dicp_ros.tracking.output.stretch import Stretch
 
-_INTERRUPTED_MAP = "interrupted"
 _TESTABLE_TRAVEL = 10.0  # m; a shorter run need not have tested its Doppler
 
 
@@ -59,10 +58,9 @@ def make_map(arguments: Namespace) -> int:
     with replacing_together(folder, RESULT_NAMES) as partial:
         code = _drive(job, mapping, arguments, partial, None)
         if code == INTERRUPTED and (folder / MAP_FILE).exists():
-            shutil.rmtree(folder / _INTERRUPTED_MAP, ignore_errors=True)
-            partial.rename(folder / _INTERRUPTED_MAP)
+            kept = partial.rename(folder_for_interrupted(folder))
             partial.mkdir()
-            log.warning(f"the earlier map is kept. What was mapped until now is in {folder / _INTERRUPTED_MAP}")
+            log.warning(f"the earlier map is kept. What was mapped until now is in {kept}")
     return code
 
 
@@ -115,7 +113,8 @@ def _finish(job: Run, run_map: RunMap, companion: Companion, arguments: Namespac
     additions = companion.finish(folder)
     summary = job.summary(arguments.skip) | additions.summary
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
-    (folder / "config.yaml").write_text(config_as_yaml(job.config))
+    with replacing(folder / "config.yaml") as file:
+        file.write(config_as_yaml(job.config).encode())
     calibration = job.odometry.calibration()
     write_calibration(folder / "calibration.yaml", job.config, calibration)
     if (points := run_map.whole()) is not None:

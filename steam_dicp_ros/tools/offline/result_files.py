@@ -3,10 +3,11 @@
 from contextlib import ExitStack
 from pathlib import Path
 
+from steam_dicp_ros.core.runtime.whole_file import require_writable
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.estimate import Estimate
 from steam_dicp_ros.io.pose_lines import kitti_line, stamped_line, tum_line
-from steam_dicp_ros.io.result_names import RESULT_NAMES, STREAMED
+from steam_dicp_ros.io.result_names import RESULT_NAMES, SETTINGS, STREAMED
 from steam_dicp_ros.io.text import format_stamp
 from steam_dicp_ros.maps.saved_map import MAP_FILE
 from steam_dicp_ros.tracking.output.stretch import Stretch
@@ -17,6 +18,7 @@ _HEALTH_HEADER = "time,state,doppler,keypoints,inliers,iterations,unconstrained,
 def check_output(folder: Path, force: bool, is_map: bool = False) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"the output {folder} is a file, not a folder")
+    require_writable(folder.absolute())
     if (folder / MAP_FILE).exists() and not is_map:
         raise InputError(f"{folder} holds a saved map, whose files a run would replace; give another --output")
     earlier = [name for name in (MAP_FILE, *RESULT_NAMES) if (folder / name).exists()]
@@ -64,7 +66,7 @@ class ResultFiles(ExitStack):
 
     def _open(self) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
-        for name in RESULT_NAMES:
+        for name in set(RESULT_NAMES) - set(SETTINGS):  # those stay until the run's end replaces them
             (self._folder / name).unlink(missing_ok=True)
         files = [self.enter_context((self._folder / name).open("w", buffering=1)) for name in STREAMED]
         self._tum, self._smoothed, self._kitti, self._twists, self._health = files

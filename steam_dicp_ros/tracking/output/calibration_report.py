@@ -49,7 +49,7 @@ class CalibrationReport:
             settings["lidar_time_offsets"] = tuple(offsets)
         of_imu = None
         if imu is not None:
-            in_cloud = pose_from_mount((*self._ray_origins[0], 0.0, 0.0, 0.0))
+            in_cloud = np.linalg.solve(pose_from_mount(mounts[0] or ()), self._reference)
             of_imu = _calibration("imu", imu, in_cloud, np.eye(4), config.imu_time_offset)
             settings |= {"imu_mount": of_imu.mount, "imu_time_offset": of_imu.time_offset, **imu_settings}
         before, self.latest = self.latest, Calibration(tuple(sensors.values()), of_imu, settings)

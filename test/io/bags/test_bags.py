@@ -188,3 +188,12 @@ def test_an_intact_file_needs_no_salvage(tmp_path, monkeypatch, kind):
         monkeypatch.delattr(salvage, "topics")
         monkeypatch.delattr(salvage, "messages")
     assert [cloud.arrival_ns for cloud in open_recording(FILES[kind](tmp_path)).clouds()] == list(10**9 + np.arange(12))
+
+
+@pytest.mark.parametrize("parent", ["lidar", ""])
+def test_a_link_that_tf2_rejects_does_not_replace_a_good_one(tmp_path, parent):
+    good = {"lidar": ("base_link", pose_from_mount((1, 0, 2, 0, 0, 0)))}
+    tree = good | {"/lidar": (parent, np.eye(4))}
+    write_bag(tmp_path / "bag", [(one.stamp_ns, one) for one in CLOUDS[:2]], ("/points", "/imu"), "mcap", tree)
+    config = with_recorded_mount(Config(base_frame="base_link"), open_recording(tmp_path / "bag"))
+    assert config.sensor_mount[:3] == (1, 0, 2)

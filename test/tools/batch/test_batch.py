@@ -113,3 +113,11 @@ def test_a_scheduler_that_dies_ends_the_batch_with_its_cause(streets_folder, tmp
     errors = batch.communicate(timeout=120)[1]
     assert batch.returncode == 1 and "Traceback" not in errors and "has gone" in errors.splitlines()[-1]
     assert table(tmp_path / "out")["streets"]["result"] == "failed"
+
+
+def test_no_name_is_a_formula_and_a_repeat_keeps_the_users_files(cli, streets_folder, tmp_path):
+    words = "batch", shutil.copytree(streets_folder, tmp_path / "=1+1"), "--stop", 3, "-o", tmp_path / "out"
+    assert cli(*words, "--map")[0] == 0 and list(table(tmp_path / "out")) == ["'=1+1"]
+    (tmp_path / "out/=1+1/notes.txt").write_text("mine")
+    assert cli(*words, "--force")[0] == 0
+    assert (tmp_path / "out/=1+1/notes.txt").exists() and not (tmp_path / "out/=1+1/map.ply").exists()

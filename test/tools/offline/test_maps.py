@@ -91,6 +91,9 @@ def test_ctrl_c_keeps_the_earlier_map_and_what_was_mapped(cli, made, streets_fol
     monkeypatch.setattr(mapping.Mapping, "add_estimate", interrupt)
     assert cli("map", streets_folder, "-o", folder, "--force")[0] == 130
     assert contents(folder) == contents(made) | {"interrupted": False}
+    first = contents(folder / "interrupted")
+    assert cli("map", streets_folder, "--start", 5, "-o", folder, "--force")[0] == 130
+    assert contents(folder / "interrupted") == first != contents(folder / "interrupted-2")
     assert len(np.loadtxt(folder / "interrupted/trajectory.tum")) == 10
 
 

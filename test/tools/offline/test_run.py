@@ -138,3 +138,11 @@ def test_a_map_in_utm_keeps_its_millimetres(cli, streets_folder, tmp_path, kind,
         assert records["x"].itemsize == (4 if name == "near" else 8)
         maps.append(np.column_stack([records[axis] for axis in "xyz"]) - at)
     assert np.percentile(cKDTree(maps[1]).query(maps[0])[0], 99) < 1e-4
+
+
+def test_a_run_that_cannot_end_keeps_the_settings_that_it_was_started_from(cli, streets_folder, tmp_path, monkeypatch):
+    cli("run", streets_folder, "--stop", 3, "-o", tmp_path, "--set", "max_range=80")
+    before = (tmp_path / "calibration.yaml").read_text()
+    monkeypatch.setattr("steam_dicp_ros.tools.cli.run._finish", lambda *_: 1 / 0)
+    assert cli("run", streets_folder, "--stop", 3, "-o", tmp_path, "--config", tmp_path / "config.yaml", "--force")[0]
+    assert (tmp_path / "calibration.yaml").read_text() == before and (tmp_path / "config.yaml").exists()

@@ -1,7 +1,10 @@
 import json
 
 import numpy as np
+import pytest
 
+from steam_dicp_ros import Config, Odometry
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.io.config_file import load_config, read_sections
 from support.rigs import mounts_of
 
@@ -47,3 +50,21 @@ def test_simulate_writes_a_bag_and_a_missing_mount_is_named(cli, tmp_path):
     assert output.split()[-2:] == ["--topic", "/left/points"]
     errors = cli("run", tmp_path / "bag", *BOTH, "-o", tmp_path / "out", "--set", "base_frame=nowhere")[2]
     assert "does not link base_frame 'nowhere'" in errors
+
+
+@pytest.mark.parametrize("topics", [["/rear/points"], ["/rear/points", "/front/points"]])
+def test_a_calibration_serves_with_another_lidar_first(cli, two_lidar_bag, tmp_path, topics):
+    cli("run", two_lidar_bag, *BOTH, "-o", tmp_path / "a", "--set", "use_imu=true")
+    given, chosen = (load_config(tmp_path / "a/calibration.yaml", topics=one) for one in ((), topics))
+    first, second = (pose_from_mount(one.mount_of(0)) @ pose_from_mount(one.imu_mount) for one in (given, chosen))
+    np.testing.assert_allclose(first, second, atol=1e-9)
+    words = "--config", tmp_path / "a/calibration.yaml", "--set", "calibrate=false"
+    cli("run", two_lidar_bag, *(f"--topic={topic}" for topic in topics), *words, "-o", tmp_path / "b")
+    assert set(json.loads((tmp_path / "b/summary.json").read_text())["imu"]) == {"unverified", "verified"}
+
+
+def test_the_imu_stays_in_the_first_lidars_frame_when_another_lidar_begins():
+    front, in_front = (1.0, 0.5, 1.5, 0.0, 0.1, 1.0), (0.1, 0.0, -0.1, 0.0, 0.0, 0.5)
+    odometry = Odometry(Config(lidars=("a", "b"), use_imu=True, imu_mount=in_front))
+    odometry.mount_lidar(0, front)  # too late to be the reference frame, which stays the base
+    np.testing.assert_allclose(odometry._imu_buffer.mount, pose_from_mount(front) @ pose_from_mount(in_front))
