@@ -3,7 +3,8 @@
 from launch import LaunchDescription
 from launch.actions import OpaqueFunction
 
-from steam_dicp_ros.ros.launching import live_arguments, live_nodes
+from steam_dicp_ros.ros.launching.arguments import live_arguments
+from steam_dicp_ros.ros.launching.nodes import live_nodes
 
 
 def generate_launch_description() -> LaunchDescription:

@@ -1,4 +1,4 @@
-"""A bag or a data set's folder, played into the odometry node."""
+"""A bag or a data set's folder, played into the odometry node, and into the localiser if a map is given."""
 
 import os
 from pathlib import Path
@@ -11,7 +11,10 @@ from launch_ros.actions import Node
 
 from steam_dicp_ros.io.config_file import load_config
 from steam_dicp_ros.io.datasets.aevascenes import AevaScenes
-from steam_dicp_ros.ros import launching
+from steam_dicp_ros.ros.arguments import NODE_NAME
+from steam_dicp_ros.ros.launching.arguments import common_arguments, config_files, flag, map_arguments, topic_list
+from steam_dicp_ros.ros.launching.exits import Exits
+from steam_dicp_ros.ros.launching.nodes import PACKAGE, estimating_nodes, process_options
 
 # The player has applied these settings, and publishes the driver's usual fields.
 ALREADY_DECODED = {"doppler_field": "", "doppler_sign": 1, "doppler_scale": 1.0, "point_scale": 1.0}
@@ -21,12 +24,12 @@ LAST_SCAN_TIME = 2.0  # s
 
 def nodes(context: LaunchContext) -> list[Node]:
     given = context.launch_configurations
-    arguments = ["play", os.path.expanduser(given["input"]), "--rate", given["rate"], "--wait-for", launching.NODE_NAME]
-    arguments += ["--loop"] if launching.flag(context, "loop") else []
-    arguments += [f"--config={file}" for file in launching.config_files(context)]
+    arguments = ["play", os.path.expanduser(given["input"]), "--rate", given["rate"], "--wait-for", NODE_NAME]
+    arguments += ["--loop"] if flag(context, "loop") else []
+    arguments += [f"--config={file}" for file in config_files(context)]
     arguments += [f"--{name.replace('_', '-')}={given[name]}" for name in ("imu_topic", "format") if given[name]]
-    config = load_config(given["config"] or None, topics=launching.topic_list(context))
-    topics = list(config.lidars) or launching.topic_list(context)
+    config = load_config(given["config"] or None, topics=topic_list(context))
+    topics = list(config.lidars) or topic_list(context)
     if not topics and Path(given["input"]).expanduser().joinpath(AevaScenes.index).is_file():
         topics = list(AevaScenes(Path(given["input"]).expanduser(), ()).lidars)
     arguments += [f"--topic={topic}" for topic in topics]
@@ -36,19 +39,20 @@ def nodes(context: LaunchContext) -> list[Node]:
         overrides["lidar_settings"] = [*config.lidar_settings, *undone]
     arguments += [f"--output-topic={topics[0]}"] if len(config.lidars) == 1 else []
 
+    arguments += [f"--wait-for-topic={NODE_NAME}/settled_points"] if given["map"] else []
+    exits = Exits(flag(context, "respawn"), needs_map_node=True)
+
     def after_playing(event: ProcessExited, context: LaunchContext) -> list[Any]:
-        if context.is_shutdown or (event.returncode == 0 and launching.flag(context, "rviz")):
+        exits.note(event, context)
+        if context.is_shutdown or (event.returncode == 0 and flag(context, "rviz")):
             return []  # the result stays on the screen
         return [TimerAction(period=LAST_SCAN_TIME, actions=[Shutdown(reason="the recording has ended")])]
 
-    options = launching.process_options(context)
-    player = Node(
-        package=launching.PACKAGE, executable="steam-dicp", arguments=arguments, on_exit=after_playing, **options
-    )
-    return [
-        *launching.odometry_nodes(context, topics if topics[1:] or config.lidars else ["points"], "imu", overrides),
-        player,
-    ]
+    options = process_options(context)
+    player = Node(package=PACKAGE, executable="steam-dicp", arguments=arguments, on_exit=after_playing, **options)
+    topics = topics if topics[1:] or config.lidars else ["points"]
+    map_node = "steam_dicp_localizer" if given["map"] else ""
+    return [*estimating_nodes(context, topics, "imu", overrides, map_node, exits), player]
 
 
 def generate_launch_description() -> LaunchDescription:
@@ -60,7 +64,8 @@ def generate_launch_description() -> LaunchDescription:
             DeclareLaunchArgument("topic", default_value="", description="The bag's topic, or several with commas"),
             DeclareLaunchArgument("imu_topic", default_value="", description="The bag's Imu topic; implies use_imu"),
             DeclareLaunchArgument("format", default_value="", description="The folder's layout, if that is unclear"),
-            *launching.common_arguments(),
+            *map_arguments("The folder of a saved map to localise in"),
+            *common_arguments(),
             OpaqueFunction(function=nodes),
         ]
     )

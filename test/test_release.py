@@ -123,7 +123,9 @@ def test_the_launch_files_keep_their_arguments():
     launches = {"odometry": {"use_sim_time"}, "replay": {"input", "rate", "loop", "format"}}
     launches |= dict.fromkeys(("mapping", "localization"), frozenset({"use_sim_time", "map", "map_frame"}))
     for name, own in launches.items():
-        text = (ROOT / f"launch/{name}.launch.py").read_text() + (ROOT / "steam_dicp_ros/ros/launching.py").read_text()
+        text = (ROOT / f"launch/{name}.launch.py").read_text() + (
+            ROOT / "steam_dicp_ros/ros/launching/arguments.py"
+        ).read_text()
         assert common | own <= set(re.findall(r'DeclareLaunchArgument\(\s*"(\w+)"', text))
 
 

@@ -12,10 +12,10 @@ from steam_dicp_ros.ros import NO_RCLPY
 
 
 def main(argv: list[str] | None = None) -> int:
-    return run_node("steam_dicp_ros.ros.node.node", "SteamDicpNode", argv, with_bare_sections=True)
+    return run_node("steam_dicp_ros.ros.node.node", "SteamDicpNode", "steam_dicp", argv)
 
 
-def run_node(module: str, name: str, argv: list[str] | None, with_bare_sections: bool = False) -> int:
+def run_node(module: str, class_name: str, node_name: str, argv: list[str] | None) -> int:
     """The node's class is imported late: BLAS must be set up first, and rclpy may be missing."""
     # Until the node runs there is nothing to put away, and the compiler cannot be interrupted cleanly.
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -29,8 +29,8 @@ def run_node(module: str, name: str, argv: list[str] | None, with_bare_sections:
 
     arguments = sys.argv if argv is None else argv
     try:
-        with ros_context(with_bare_sections_applied(arguments) if with_bare_sections else arguments):
-            node = getattr(import_module(module), name)()
+        with ros_context(with_bare_sections_applied(arguments, node_name)):
+            node = getattr(import_module(module), class_name)()
             try:
                 return int(node.run(stop_on_signal()))
             finally:

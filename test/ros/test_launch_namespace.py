@@ -24,7 +24,7 @@ from steam_dicp_ros.core.runtime.shared_files import shared_file
 from steam_dicp_ros.ros.messages import pose_matrix
 from support.clouds import aeva
 from support.drives import STREETS, scans_of
-from support.live import Client, pose_of
+from support.live import Client, pose_of, stamp_of
 
 MOUNT = [1.4, -0.3, 1.6, 0.0, 0.0, 0.5]
 FOLDER = tempfile.TemporaryDirectory()
@@ -59,8 +59,9 @@ class TestRunning(unittest.TestCase):
         cls.context.try_shutdown()
 
     def pose_in_tf(self, frame):
-        self.client.wait(lambda: self.buffer.can_transform("depot", frame, Time()))
-        transform = self.buffer.lookup_transform("depot", frame, Time()).transform
+        when = "depot", frame, Time(nanoseconds=stamp_of(self.poses[-1]))
+        self.client.wait(lambda: self.buffer.can_transform(*when))
+        transform = self.buffer.lookup_transform(*when).transform
         return pose_matrix(transform.translation, transform.rotation)
 
     def test_the_file_applies_and_a_launch_argument_wins(self):

@@ -3,7 +3,6 @@
 import os
 import re
 import signal
-import subprocess
 
 import numpy as np
 import pytest
@@ -21,31 +20,10 @@ from steam_dicp_ros.ros.messages import pose_matrix
 from support.clouds import aeva
 from support.drives import STREETS, scans_of
 from support.imu import write_imu_bag
+from support.launches import launch, replay
 from support.live import PATIENCE, Client, pose_of, stamp_of
 
 CLOUDS = [aeva(scan) for scan in scans_of(STREETS, 20)]
-
-
-def launch(*words):
-    return subprocess.Popen(
-        ["ros2", "launch", "steam_dicp_ros", *words],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a shell's background job ignores it
-    )
-
-
-def replay(client, *words):
-    """Listen until replay.launch.py ends. Gives its exit status and its output."""
-    with launch("replay.launch.py", *words) as process:
-        try:
-            client.wait(lambda: process.poll() is not None)
-        finally:
-            process.terminate()
-            client.close()
-        output = process.stdout.read()
-    return process.returncode, output
 
 
 def test_a_bag_is_played_with_its_mount_and_the_launch_ends(ros, cli, tmp_path):
@@ -73,12 +51,15 @@ def test_a_bag_is_played_with_its_mount_and_the_launch_ends(ros, cli, tmp_path):
     [
         (("replay.launch.py", "input:=nowhere"), "nowhere does not exist"),
         (("odometry.launch.py", "config:=nope"), "neither a file nor a preset"),
+        (("localization.launch.py",), "map:=FOLDER"),
+        (("localization.launch.py", "map:=nowhere"), "there is no map at nowhere"),
+        (("mapping.launch.py", f"map:={__file__}/map"), "cannot write in the folder"),
     ],
 )
 def test_a_wrong_argument_ends_the_launch_with_its_cause(ros, words, cause):
     with launch(*words) as process:
         try:
-            assert cause in process.communicate(timeout=PATIENCE)[0]
+            assert cause in process.communicate(timeout=PATIENCE)[0] and process.returncode == 1
         finally:
             process.terminate()
 
@@ -154,3 +135,14 @@ def test_rviz_stays_after_a_replay_and_closing_it_ends_the_launch(ros, tmp_path)
         finally:
             process.terminate()
             client.close()
+
+
+def test_a_calibration_serves_with_another_lidar_first(ros, cli, two_lidar_bag, tmp_path):
+    cli("run", two_lidar_bag, "-o", tmp_path, "--topic=/front/points", "--topic=/rear/points", "--set", "use_imu=true")
+    file, client = tmp_path / "calibration.yaml", Client(ros, "/rear_first", topic=None)
+    file.write_text(file.read_text().replace("calibrate: true", "calibrate: false\n    max_queue_delay: 100.0"))
+    words = f"input:={two_lidar_bag}", f"config:={file}", "topic:=/rear/points", "namespace:=rear_first"
+    assert replay(client, *words, "odom_frame:=y", "base_frame:=123")[0] == 0
+    assert (client.heard["odometry"][-1].header.frame_id, client.heard["odometry"][-1].child_frame_id) == ("y", "123")
+    states = {one.value for status in client.statuses for one in status.values if one.key == "imu_state"}
+    assert "verified" in states and "misaligned" not in states

@@ -8,7 +8,9 @@ from support.full_ros import require_full_ros
 require_full_ros()
 
 import tf2_ros
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import Imu, PointCloud2
+from tf2_msgs.msg import TFMessage
 
 from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.io.imu_messages import ImuMessage
@@ -72,3 +74,27 @@ def test_with_the_root_as_base_only_another_broadcaster_is_warned_of(start_node,
         rival.sendTransform(transform_message(stamp_of(pose) + 1, "wheel_odom", "base_link", np.eye(4)))
     node.status(), node.status()
     assert ("has the parent" in node.log, "Set publish_tf to false" in node.log) == (has_rival, has_rival)
+
+
+def test_links_that_tf2_rejects_do_not_replace_a_good_mount(start_node):
+    node = start_node(parameters={"base_frame": "base_link", "publish_tf": False})
+    _tree = publish_tree(node.connect())
+    wrong = [transform_message(0, parent, "front", np.eye(4)) for parent in ("front", "", "base_link", "base_link")]
+    wrong[2].transform.translation.x, wrong[3].transform.rotation.w = np.nan, 0.7
+    latched = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    publisher = node.node.create_publisher(TFMessage, "/tf_static", latched)
+    publisher.publish(TFMessage(transforms=wrong))
+    node.wait(lambda: "TF_DENORMALIZED_QUATERNION" in node.log)
+    assert len(node.feed(CLOUDS[:2])) == 2 and "= [1.4, -0.3, 1.6," in node.log
+
+
+def test_a_moving_frame_of_a_looped_bag_is_followed(start_node):
+    node = start_node(parameters={"base_frame": "base_link", "publish_tf": False})
+    moving = tf2_ros.TransformBroadcaster(node.connect().node)
+    for seconds, x in ((100, 5.0), (1, 2.0)):
+        moving.sendTransform(
+            transform_message(seconds * 10**9, "base_link", "arm", pose_from_mount((x, 0, 0, 0, 0, 0)))
+        )
+        node.spin(1.0)
+    node.feed(aeva(scan, frame="arm") for scan in scans_of(STREETS, 2))
+    assert "= [2.0, 0.0, 0.0," in node.log and "TF_OLD_DATA" not in node.log

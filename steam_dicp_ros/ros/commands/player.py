@@ -38,6 +38,7 @@ class PlayOptions(NamedTuple):
     wait_for: str = ""  # a node's name
     imu_topic: str = "imu"
     lidars: tuple[str, ...] = ()  # several are published under their own names
+    wait_for_topic: str = ""  # a further one that must have a subscriber
 
 
 class Player:
@@ -91,6 +92,9 @@ class Player:
 
     def _subscribed(self) -> bool:
         names = [one.node_name for one in self._node.get_subscriptions_info_by_topic(self._points.topic_name)]
+        further = self._options.wait_for_topic
+        if further and not self._node.count_subscribers(self._node.resolve_topic_name(further)):
+            return False
         return self._points.get_subscription_count() > 0 and self._options.wait_for in ("", *names)
 
 

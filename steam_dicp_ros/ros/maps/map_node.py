@@ -75,10 +75,10 @@ class MapNode(Node):
                     reported = now
                     self._report()
         finally:
-            self.on_exit()
+            code = self.on_exit()
             executor.shutdown()
             log.removeHandler(self._log)
-        return 0
+        return code
 
     def listen(self) -> None:
         """Once the node is ready for scans."""
@@ -96,8 +96,9 @@ class MapNode(Node):
     def on_odometry(self, message: Odometry, previous: Odometry | None) -> None:
         pass
 
-    def on_exit(self) -> None:
-        pass
+    def on_exit(self) -> int:
+        """Gives the exit code."""
+        return 0
 
     def map_from_odom(self) -> Array | None:
         raise NotImplementedError

@@ -1,18 +1,22 @@
 """The node that makes a map while driving."""
 
+import tempfile
 import time
+import uuid
 from pathlib import Path
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
 from nav_msgs.msg import Path as PathMessage
+from rcl_interfaces.msg import SetParametersResult
+from rclpy.parameter import Parameter
 from std_srvs.srv import Trigger
 
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import log
-from steam_dicp_ros.core.runtime.whole_file import replacing_together
-from steam_dicp_ros.io.map_folder import write_map_files, write_trajectories
-from steam_dicp_ros.io.result_names import RESULT_NAMES
+from steam_dicp_ros.core.runtime.whole_file import replacing_together, require_writable
+from steam_dicp_ros.errors import InputError
+from steam_dicp_ros.io.map_folder import folder_for_interrupted, write_map_files, write_trajectories
 from steam_dicp_ros.maps.mapper import Mapper
 from steam_dicp_ros.maps.saved_map import MAP_FILE, overview_of
 from steam_dicp_ros.ros.maps.map_node import LATCHED, MapNode, Status
@@ -21,12 +25,15 @@ from steam_dicp_ros.settled_scan import SettledScan
 
 _PREVIEW_SHARE = 0.1  # of the time, at most, goes into closing loops and showing the map before it is saved
 _CLOUD_VOXEL = 0.2  # m
+_WRITTEN = (MAP_FILE, "map.ply", "trajectory.tum", "trajectory_kitti.txt")
 
 
 class MapperNode(MapNode):
     def __init__(self) -> None:
         super().__init__("steam_dicp_mapper", "mapping")
         self.setting("map", "map", "The folder that the map is saved in", read_only=False)
+        require_writable(self.map_path)
+        self.add_on_set_parameters_callback(_check_new_folder)
         self._mapper, self._to_map = Mapper(), np.eye(4)
         self._shown_submaps, self._show_at = 0, 0.0
         self._saved: tuple[Path, int] | None = None  # where, and with how many scans
@@ -44,16 +51,22 @@ class MapperNode(MapNode):
             self._path.publish(PathMessage(header=header(0, self.map_frame), poses=poses))
             self._shown_submaps, self._show_at = submaps, began + (time.monotonic() - began) / _PREVIEW_SHARE
 
-    def on_exit(self) -> None:
+    def on_exit(self) -> int:
         """A drive is not lost for a forgotten call. But only a call replaces a map that this node did not write."""
         scans, folder = self._mapper.counts[0], self.map_path
         if scans == 0 or (self._saved is not None and self._saved[1] == scans):
-            return
-        is_foreign = any((folder / name).exists() for name in (MAP_FILE, *RESULT_NAMES))
+            return 0
+        is_foreign = any((folder / name).exists() for name in _WRITTEN)
         if is_foreign and (self._saved is None or self._saved[0] != folder):
-            folder = folder / "interrupted"
+            folder = folder_for_interrupted(folder)
         done, message = self._save(folder)
-        (log.info if done else log.error)(message)
+        if done:
+            log.info(message)
+            return 0
+        log.error(message)
+        if self._mapper.counts[1]:
+            log.error(self._save(Path(tempfile.gettempdir(), f"steam_dicp_map_{uuid.uuid4().hex[:8]}"))[1])
+        return 1
 
     def map_from_odom(self) -> Array | None:
         return self._to_map
@@ -69,10 +82,19 @@ class MapperNode(MapNode):
     def _save(self, folder: Path) -> tuple[bool, str]:
         try:
             closed = self._mapper.close_loops()
-            with replacing_together(folder, RESULT_NAMES) as partial:
+            with replacing_together(folder) as partial:
                 write_map_files(partial, closed, "ply", _CLOUD_VOXEL)
                 write_trajectories(partial, closed.stamps_ns, closed.poses)
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, RuntimeError, MemoryError) as error:
             return False, f"the map was not saved in {folder}: {error}"
         self._saved, loops = (folder, len(closed.stamps_ns)), sum(loop.is_kept for loop in closed.loops)
         return True, f"saved {len(closed.atlas.poses)} submaps with {loops} loops in {folder}"
+
+
+def _check_new_folder(changes: list[Parameter]) -> SetParametersResult:
+    try:
+        for folder in (one.value for one in changes if one.name == "map" and isinstance(one.value, str)):
+            require_writable(Path(folder).expanduser().absolute())
+    except InputError as error:
+        return SetParametersResult(successful=False, reason=str(error))
+    return SetParametersResult(successful=True)

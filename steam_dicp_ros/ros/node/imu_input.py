@@ -28,20 +28,21 @@ class ImuInput:
         self._one, self.is_heard = OneImu(), False
         self.subscriber = Subscriber(node, Imu, "imu", "auto", _DEPTH, None)
 
-    def prepare(self, odometry: Odometry, cloud_frame: str) -> None:
-        """Call with each scan."""
+    def prepare(self, odometry: Odometry, cloud_frame: str | None) -> None:
+        """Call with each scan. `cloud_frame` is the first lidar's, or None if that has sent no scan yet."""
         if odometry is not self._odometry:
             self._odometry, self._mounted, self._since = odometry, self._has_mount, time.monotonic()
         self.take(odometry)
         if self._mounted or self._frame in ("", cloud_frame):
             return
-        if mount := self._frames.mount_in_tf(cloud_frame, self._frame):
-            odometry.mount_imu(mount)
+        parent = odometry.config.base_frame if cloud_frame is None else cloud_frame
+        if mount := (0.0,) * 6 if parent == self._frame else self._frames.mount_in_tf(parent, self._frame):
+            odometry.mount_imu(mount, is_in_base=cloud_frame is None)
             self._mounted = True
         elif time.monotonic() - self._since > _PATIENCE:
             self._notices.once(
                 WARNING,
-                f"TF does not link the IMU's frame {self._frame!r} to the cloud's, {cloud_frame!r}, so their axes are "
+                f"TF does not link the IMU's frame {self._frame!r} to the cloud's, {parent!r}, so their axes are "
                 "taken to be the same until the motion shows otherwise. To skip that, set imu_mount.",
             )
 

@@ -69,6 +69,8 @@ class SteamDicpNode(Node):
                     lidar.subscriber.follow(look=due)
                 if self._imu is not None:
                     self._imu.subscriber.follow(look=due or not self._imu.is_heard)
+                    if (odometry := self._estimator.odometry) is not None:
+                        self._imu.take(odometry)  # its queue must not overflow while no clouds come
                 if due:
                     reported = max(reported + _DIAGNOSTICS_PERIOD, time.monotonic() - 0.5 * _DIAGNOSTICS_PERIOD)
                     self._report()
@@ -96,7 +98,7 @@ class SteamDicpNode(Node):
             scan, cloud = lidar.decode(message)
             odometry = self._mounted(lidar, cloud.frame_id)
             if self._imu is not None:
-                self._imu.prepare(odometry, self._reference_frame)
+                self._imu.prepare(odometry, self._lidars[0].frame)
             prepared = odometry.prepare(scan)
         except ScanError as error:
             self._statistics.add_rejection(error, lidar.subscriber.topic if self._config.lidars else "")
@@ -113,7 +115,6 @@ class SteamDicpNode(Node):
         odometry = self._estimator.odometry
         if odometry is None:
             odometry = Odometry(self._frames.config_for(lidar.index, cloud_frame))
-            self._reference_frame = odometry.config.base_frame if lidar.index else cloud_frame
             self._estimator.switch_to(odometry)
         if lidar.frame is None:
             if odometry.config.lidars and not odometry.config.mount_of(lidar.index):

@@ -1,51 +1,55 @@
-"""The robot's frames, as others publish them.
+"""The robot's frames as others publish them, in a `tf2_ros.Buffer`.
 
-A `tf2_ros.Buffer` would also hold the node's own broadcast, which takes its child away from the robot's tree, and it
-keeps a history that a looped bag upsets. Mounts need neither: only the newest link of each frame is kept here.
+A `TransformListener` would also put the node's own broadcast there, which takes its child away from the robot's tree.
+So the buffer is fed here.
 """
 
+import re
 from collections import deque
-from functools import partial
 from typing import Any
 
+import numpy as np
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
+from rclpy.time import Time
 
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.io.mounts import Tree, pose_in
-from steam_dicp_ros.ros.full_ros import tf2_msgs
-from steam_dicp_ros.ros.messages import pose_matrix
+from steam_dicp_ros.ros.full_ros import tf2_msgs, tf2_ros
+from steam_dicp_ros.ros.messages import pose_matrix, stamp_of
 
 _DEPTH = 100  # messages, as tf2_ros has
 _OWN_REMEMBERED = 1000  # broadcasts: a second of the fastest predictions
+_JUMP_BACK_NS = 10**9  # of one frame's stamps: a bag has begun again
+_LINK = re.compile(r"^Frame (.*) exists with parent (.*)\.$", re.MULTILINE)
 
 
 class TfLinks:
     def __init__(self, node: Node) -> None:
-        self._node = node
-        self._links: dict[str, tuple[str, Any]] = {}  # for each child frame, its parent and the Transform
-        self._static: set[str] = set()
+        self._node, self._buffer = node, tf2_ros.Buffer()
+        self._static_parents: dict[str, str] = {}
+        self._newest_ns: dict[str, int] = {}  # of each moving frame
         self._own: deque[tuple[str, str, int]] = deque(maxlen=_OWN_REMEMBERED)
         latched = QoSProfile(depth=_DEPTH, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        node.create_subscription(tf2_msgs.TFMessage, "/tf_static", partial(self._add, True), latched)
-        self._moving: Any = node.create_subscription(tf2_msgs.TFMessage, "/tf", partial(self._add, False), _DEPTH)
+        node.create_subscription(tf2_msgs.TFMessage, "/tf_static", self._add_static, latched)
+        self._moving: Any = node.create_subscription(tf2_msgs.TFMessage, "/tf", self._add_moving, _DEPTH)
 
     def parent_of(self, frame: str) -> str | None:
-        return self._links[frame][0] if frame in self._links else None
+        return self._parents().get(frame)
 
     def root_of(self, frame: str) -> str:
         """The top of the frame's static tree."""
-        for _ in self._static:  # bounded, in case of a loop
-            frame = self._links[frame][0] if frame in self._static else frame
+        for _ in self._static_parents:  # bounded, in case of a loop
+            frame = self._static_parents.get(frame, frame)
         return frame
 
     def pose(self, target: str, source: str) -> Array | None:
-        """T_target_source, if the frames are linked."""
-        tree: Tree = {
-            child: (parent, pose_matrix(transform.translation, transform.rotation))
-            for child, (parent, transform) in self._links.items()
-        }
-        return pose_in(tree, target, source)
+        """The newest T_target_source, if the frames are linked."""
+        try:
+            transform = self._buffer.lookup_transform_core(target, source, Time()).transform
+        except tf2_ros.TransformException:
+            return None
+        pose = pose_matrix(transform.translation, transform.rotation)
+        return pose if np.isfinite(pose).all() else None
 
     def ignore(self, parent: str, child: str, stamp_ns: int) -> None:
         """A broadcast of the node's own. Any thread may call it."""
@@ -57,16 +61,30 @@ class TfLinks:
             self._node.destroy_subscription(self._moving)
             self._moving = None
 
-    def _add(self, is_static: bool, message: Any) -> None:
+    def _parents(self) -> dict[str, str]:
+        links = _LINK.findall(self._buffer.all_frames_as_string())
+        return {child: parent for child, parent in links if parent != "NO_PARENT"}
+
+    def _add_static(self, message: Any) -> None:
         for item in message.transforms:
-            parent, child, stamp = item.header.frame_id.lstrip("/"), item.child_frame_id.lstrip("/"), item.header.stamp
-            turn = item.transform.rotation
-            if not 0.25 < turn.x**2 + turn.y**2 + turn.z**2 + turn.w**2 < 4.0:
+            self._buffer.set_transform_static(item, "/tf_static")
+        accepted = self._parents()
+        self._static_parents |= {
+            child: parent for parent, child in map(_frames_of, message.transforms) if accepted.get(child) == parent
+        }
+
+    def _add_moving(self, message: Any) -> None:
+        for item in message.transforms:
+            (parent, child), stamp_ns = _frames_of(item), stamp_of(item)
+            cuts_the_tree = self._static_parents.get(child, parent) != parent  # as another odometry's broadcast may
+            if cuts_the_tree or (parent, child, stamp_ns) in tuple(self._own):
                 continue
-            if is_static:
-                self._static.add(child)
-            elif (parent, child, stamp.sec * 10**9 + stamp.nanosec) in tuple(self._own):
-                continue
-            elif child in self._static and parent != self.parent_of(child):
-                continue  # another odometry's broadcast must not cut the tree either
-            self._links[child] = parent, item.transform
+            if stamp_ns < self._newest_ns.get(child, 0) - _JUMP_BACK_NS:
+                self._buffer.clear()  # static links stay
+                self._newest_ns.clear()
+            self._newest_ns[child] = stamp_ns
+            self._buffer.set_transform(item, "/tf")
+
+
+def _frames_of(transform: Any) -> tuple[str, str]:
+    return transform.header.frame_id.lstrip("/"), transform.child_frame_id.lstrip("/")

@@ -41,6 +41,10 @@ def start_both(start_node, tmp_path):
 
 
 def test_the_mapper_shows_saves_and_loses_nothing_at_its_end(start_both, tmp_path):
+    (tmp_path / "map").mkdir()
+    own_files = [tmp_path / "map" / name for name in ("calibration.yaml", "config.yaml", "summary.json")]
+    for file in own_files:
+        file.write_text("mine")
     live, mapper = start_both("mapper", tmp_path / "map")
     assert "no scan" in save(live).message
     live.feed(map(aeva, SURVEY[:20]))
@@ -52,6 +56,38 @@ def test_the_mapper_shows_saves_and_loses_nothing_at_its_end(start_both, tmp_pat
     mapper.send_signal(signal.SIGINT)
     assert mapper.wait(PATIENCE) == 0
     assert len(np.loadtxt(tmp_path / "map/trajectory.tum")) == 40 and len(Localizer(tmp_path / "map").map) == 2
+    assert [file.read_text() for file in own_files] == ["mine"] * 3
+
+
+def map_and_interrupt(start_both, folder, before_the_end=lambda: None):
+    live, mapper = start_both("mapper", folder)
+    live.feed(map(aeva, SURVEY[:12]))
+    wait_for_scans(live, 7)
+    before_the_end()
+    mapper.send_signal(signal.SIGINT)
+    return mapper.wait(PATIENCE)
+
+
+def test_an_interrupted_drive_replaces_no_earlier_one(start_both, tmp_path):
+    for folder in (tmp_path / "map", tmp_path / "map/interrupted"):
+        folder.mkdir()
+        (folder / "submaps.npz").write_text("earlier")
+    assert map_and_interrupt(start_both, tmp_path / "map") == 0
+    assert {(tmp_path / one / "submaps.npz").read_bytes() for one in ("map", "map/interrupted")} == {b"earlier"}
+    assert len(Localizer(tmp_path / "map/interrupted-2").map) == 1
+
+
+def test_a_save_that_fails_at_the_end_exits_with_one_and_goes_elsewhere(start_both, tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    assert map_and_interrupt(start_both, tmp_path / "gone/map", (tmp_path / "gone").touch) == 1
+    (rescued,) = tmp_path.glob("steam_dicp_map_*")
+    assert len(Localizer(rescued).map) == 1 and str(rescued) in (tmp_path / "second.log").read_text()
+
+
+def test_a_folder_that_cannot_be_written_is_refused_at_the_start(ros, tmp_path):
+    (tmp_path / "file").touch()
+    done = subprocess.run(command("mapper", tmp_path / "file/map"), capture_output=True, text=True, timeout=PATIENCE)
+    assert done.returncode == 1 and "error: cannot write in the folder" in done.stderr
 
 
 def test_the_localizer_finds_the_place_obeys_a_guess_and_outlives_a_reset(start_both, tmp_path):

@@ -130,7 +130,6 @@ def test_parameters_are_described_and_only_the_map_path_can_change(start_node, t
         ({"max_rnge": 50.0}, "unknown parameter 'max_rnge'; did you mean 'max_range'"),
         ({"max_range": -5}, "max_range must be between"),
         ({"use_doppler": "maybe"}, "use_doppler must be true or false"),
-        ({"sensor_mount": MOUNT}, "base_frame must be set"),
     ],
 )
 def test_a_wrong_parameter_stops_start_up(start_node, parameters, cause):
@@ -208,3 +207,14 @@ def test_the_users_own_dds_profile_wins():
     assert profile_environment({"ROS_LOCALHOST_ONLY": "1"}) == {} != profile_environment({"ROS_LOCALHOST_ONLY": "0"})
     assert list(profile_environment({"ROS_DISTRO": "kilted"})) == ["FASTDDS_DEFAULT_PROFILES_FILE"]
     assert Path(profile_environment({"ROS_DISTRO": "humble"})["FASTRTPS_DEFAULT_PROFILES_FILE"]).is_file()
+
+
+@pytest.mark.parametrize("name", ["config.yaml", "calibration.yaml"])
+def test_it_takes_what_a_run_wrote_with_a_mount_and_with_text_that_looks_like_none(
+    start_node, cli, streets_folder, tmp_path, name
+):
+    settings = f"sensor_mount={MOUNT}", "odom_frame=y", "view_frame=1e3"
+    cli("run", streets_folder, "--stop", 3, "-o", tmp_path, "--set", *settings)
+    with_file = start_node(arguments=["--params-file", str(tmp_path / name)])
+    (pose,) = with_file.connect().feed([aeva(scans_of(STREETS, 1)[0])])
+    assert (pose.header.frame_id, pose.child_frame_id) == ("y", "base_link")

@@ -13,7 +13,7 @@ from rclpy.parameter import Parameter
 from sensor_msgs.msg import Imu
 from std_srvs.srv import Trigger
 
-from steam_dicp_ros import Odometry
+from steam_dicp_ros import ImuSample, Odometry
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.datasets.cloud_files import read_ply
 from steam_dicp_ros.io.imu_messages import ImuMessage
@@ -151,3 +151,22 @@ def test_a_finished_replay_is_no_cause_for_a_warning(start_node, streets_folder)
     subprocess.run([sys.executable, "-m", "steam_dicp_ros", *words], check=True, timeout=PATIENCE)
     node.wait(lambda: "the replay has ended" in node.log)
     assert "nobody publishes" not in node.log.partition("point times")[2]
+
+
+def test_no_sample_is_lost_while_no_clouds_come(start_node):
+    prelude = """
+from steam_dicp_ros import Odometry
+def add_imu(self, sample, original=Odometry.add_imu):
+    original(self, sample), print("sample", flush=True)
+Odometry.add_imu = add_imu
+"""
+    node = start_node(parameters={"use_imu": True}, prelude=prelude).connect()
+    publisher = node.node.create_publisher(Imu, "imu", 1000)
+    node.wait(publisher.get_subscription_count)
+    node.feed(CLOUDS[:3])
+    for index in range(1, 1601):  # four seconds at 400 Hz
+        sample = ImuSample(SCANS[3].stamp_ns + index * 2_500_000, (1e-5 * index, 0.0, 0.0), (0.0, 0.0, 9.8))
+        publisher.publish(imu_message(ImuMessage(sample, "lidar", 0)))
+        if index % 400 == 0:
+            node.wait(lambda index=index: node.log.count("sample\n") >= index)
+    assert node.log.count("sample\n") == 1600
