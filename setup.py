@@ -7,6 +7,7 @@ JAZZY_MESSAGES = [f"ros-{name}==5.3.6" for name in ("sensor-msgs", "nav-msgs", "
 HAS_WHEELS = 'sys_platform == "linux" and platform_machine == "x86_64"'
 # Python 3.10 has GTSAM 4.2 alone, for x86-64, and that crashes beside NumPy 2.
 OLD_GTSAM = 'python_version < "3.11" and platform_machine == "x86_64"'
+NEW_GTSAM = 'python_version >= "3.11" and python_version < "3.15"'  # later ones have none yet
 
 setup(
     name=PACKAGE,
@@ -36,7 +37,7 @@ setup(
     extras_require={
         "ros": [f"{wheel}; {HAS_WHEELS}" for wheel in ("ros-rclpy[fastrtps]==7.1.6", *JAZZY_MESSAGES)],
         "peers": ["small-gicp", "kiss-icp", "genz-icp", "rko-lio"],
-        "maps": ['gtsam>=4.2.1; python_version >= "3.11"', f"gtsam==4.2; {OLD_GTSAM}", f"numpy<2; {OLD_GTSAM}"],
+        "maps": [f"gtsam>=4.2.1; {NEW_GTSAM}", f"gtsam==4.2; {OLD_GTSAM}", f"numpy<2; {OLD_GTSAM}"],
         "cluster": ["distributed"],
         "test": ["pytest", "pytest-xdist"],
         "dev": ["pytest", "distributed", "evo", "ruff", "mypy", "import-linter>=2.18", "types-PyYAML", "types-tqdm"],

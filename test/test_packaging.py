@@ -41,7 +41,7 @@ def test_the_code_that_the_method_names_exists():
         assert all(re.search(rf"(def|class) {name}\b", source) for name in re.findall(r"\w+", names)), path
 
 
-@pytest.mark.parametrize("minor", range(10, 15))
+@pytest.mark.parametrize("minor", range(10, 16))
 @pytest.mark.parametrize("machine", ["x86_64", "aarch64"])
 def test_the_extra_for_maps_asks_only_for_a_gtsam_that_exists_and_works(monkeypatch, minor, machine):
     given = {}
@@ -50,9 +50,9 @@ def test_the_extra_for_maps_asks_only_for_a_gtsam_that_exists_and_works(monkeypa
     platform = {"python_version": f"3.{minor}", "platform_machine": machine}
     wanted = map(Requirement, given["extras_require"]["maps"])
     asked = {one.name: one.specifier for one in wanted if one.marker is None or one.marker.evaluate(platform)}
-    if minor > 10:
+    if 10 < minor < 15:
         assert "4.3.0" in asked["gtsam"] and "4.2" not in asked["gtsam"]
-    elif machine == "x86_64":
+    elif minor == 10 and machine == "x86_64":
         assert list(asked["gtsam"].filter(["4.2", "4.3a1"])) == ["4.2"] and "2.0" not in asked["numpy"]
     else:
         assert not asked

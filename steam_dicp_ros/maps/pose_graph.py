@@ -38,6 +38,8 @@ def require_gtsam() -> Any:
     cure = "In the project's folder, run pip install '.[maps]', or beside a ROS 2, pip install -r requirements-maps.txt"
     if sys.version_info < (3, 11) and platform.machine() != "x86_64":
         cure = "It has no release for Python 3.10 on this processor: make the map elsewhere, or with a later Python"
+    if sys.version_info >= (3, 15):
+        cure = "Run pip install gtsam. If it has no release for this Python yet, make the map with 3.14 or earlier"
     try:
         with suppress(metadata.PackageNotFoundError):  # then it was built from source
             if (version := metadata.version("gtsam")).startswith("4.2") and not np.__version__.startswith("1."):

@@ -96,7 +96,7 @@ def test_a_slip_that_the_odometry_kept_quiet_about_is_mended(town_map):
 
 def test_only_near_submaps_are_read(town_map):
     localizer, read = Localizer(town_map), set()
-    original = localizer.map._array
-    localizer.map._array = lambda name, *more: read.add(name) or original(name, *more)
+    original = localizer.map._archive.array
+    localizer.map._archive.array = lambda name, *more: read.add(name) or original(name, *more)
     assert located(localizer, drive(town(0), [(0, 0), (30, 0)])[0])[-1]
     assert 0 < sum(name.startswith("points") for name in read) <= 8 < len(localizer.map)

@@ -84,7 +84,7 @@ def test_links_that_tf2_rejects_do_not_replace_a_good_mount(start_node):
     latched = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL)
     publisher = node.node.create_publisher(TFMessage, "/tf_static", latched)
     publisher.publish(TFMessage(transforms=wrong))
-    node.wait(lambda: "TF_DENORMALIZED_QUATERNION" in node.log)
+    node.wait(lambda: "its quaternion is not valid" in node.log)
     assert len(node.feed(CLOUDS[:2])) == 2 and "= [1.4, -0.3, 1.6," in node.log
 
 

@@ -4,8 +4,10 @@ A `TransformListener` would also put the node's own broadcast there, which takes
 So the buffer is fed here.
 """
 
+import math
 import re
 from collections import deque
+from logging import WARNING
 from typing import Any
 
 import numpy as np
@@ -14,18 +16,20 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.time import Time
 
 from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.notices import Notices
 from steam_dicp_ros.ros.full_ros import tf2_msgs, tf2_ros
 from steam_dicp_ros.ros.messages import pose_matrix, stamp_of
 
 _DEPTH = 100  # messages, as tf2_ros has
 _OWN_REMEMBERED = 1000  # broadcasts: a second of the fastest predictions
 _JUMP_BACK_NS = 10**9  # of one frame's stamps: a bag has begun again
+_UNIT_TOLERANCE = 0.005  # of a quaternion's norm, as in tf2
 _LINK = re.compile(r"^Frame (.*) exists with parent (.*)\.$", re.MULTILINE)
 
 
 class TfLinks:
     def __init__(self, node: Node) -> None:
-        self._node, self._buffer = node, tf2_ros.Buffer()
+        self._node, self._buffer, self._notices = node, tf2_ros.Buffer(), Notices()
         self._static_parents: dict[str, str] = {}
         self._newest_ns: dict[str, int] = {}  # of each moving frame
         self._own: deque[tuple[str, str, int]] = deque(maxlen=_OWN_REMEMBERED)
@@ -65,8 +69,16 @@ class TfLinks:
         links = _LINK.findall(self._buffer.all_frames_as_string())
         return {child: parent for child, parent in links if parent != "NO_PARENT"}
 
+    def _has_unit_rotation(self, item: Any) -> bool:
+        """tf2 has this rule too, but some of its versions normalise the quaternion before they apply it."""
+        turn = item.transform.rotation
+        is_unit = abs(math.hypot(turn.x, turn.y, turn.z, turn.w) - 1.0) < _UNIT_TOLERANCE
+        if not is_unit:
+            self._notices.once(WARNING, f"TF's link to {item.child_frame_id!r} is ignored: its quaternion is not valid")
+        return is_unit
+
     def _add_static(self, message: Any) -> None:
-        for item in message.transforms:
+        for item in filter(self._has_unit_rotation, message.transforms):
             self._buffer.set_transform_static(item, "/tf_static")
         accepted = self._parents()
         self._static_parents |= {
@@ -74,7 +86,7 @@ class TfLinks:
         }
 
     def _add_moving(self, message: Any) -> None:
-        for item in message.transforms:
+        for item in filter(self._has_unit_rotation, message.transforms):
             (parent, child), stamp_ns = _frames_of(item), stamp_of(item)
             cuts_the_tree = self._static_parents.get(child, parent) != parent  # as another odometry's broadcast may
             if cuts_the_tree or (parent, child, stamp_ns) in tuple(self._own):

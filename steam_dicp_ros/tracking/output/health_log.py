@@ -31,6 +31,7 @@ class HealthLog:
                 log.warning(lidar.message)
         if health.doppler.is_rejection and not health.lidars and health.doppler is not self._rejection:
             self._rejection = health.doppler
+            self._logged[health.state] = self._scans  # the message has the cause of that state too
             log.warning(health.message)
         elif health.doppler is DopplerState.VERIFIED and self._rejection is not None:
             log.warning(f"Doppler is no longer {self._rejection.value}: geometry agrees with it, so it is used again")
