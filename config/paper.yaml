@@ -18,7 +18,6 @@
     plane_source: neighbors
     plane_neighbors: 20
 
-    motion_prior: wnoa
     qc: [50.0, 50.0, 50.0, 5.0, 5.0, 5.0]
     adaptive_qc: false
     states_per_scan: 1
@@ -30,7 +29,6 @@
     doppler_weight: 0.1
     doppler_cauchy_scale: 0.05
     max_doppler_error: 2.0
-    joint_robust_cost: false
     dense_doppler: false
     estimate_doppler_bias: false
     check_doppler: false

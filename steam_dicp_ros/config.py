@@ -118,19 +118,17 @@ class Config:
     plane_neighbors: int = _number(20, 4, 100, "The points in a plane, with `plane_source: neighbors`.")
 
     # Trajectory
-    motion_prior: str = _choice(("wnoa", "wnoj", "singer"), "White noise on acceleration, on jerk, or Singer's prior.")
+    motion_prior: str = _choice(("wnoa", "wnoj", "singer"), "No effect: the prior is always `wnoa`.")
     qc: Numbers = _number(
         (0.05, 0.05, 0.05, 0.005, 0.005, 0.005),
         1e-6,
         1e6,
-        "Power of the noise on acceleration for `wnoa`: translation, then rotation, in the base frame.",
+        "Power of the noise on acceleration: translation, then rotation, in the base frame.",
         lengths=(6,),
     )
-    qc_jerk: Numbers = _number(
-        (30.0, 30.0, 30.0, 10.0, 10.0, 10.0), 1e-6, 1e6, "The same for `wnoj` and `singer`.", lengths=(6,)
-    )
+    qc_jerk: Numbers = _number((30.0, 30.0, 30.0, 10.0, 10.0, 10.0), 1e-6, 1e6, "No effect.", lengths=(6,))
     adaptive_qc: bool = _plain(True, "Learn the power of the prior from the motion seen. False keeps `qc` as it is.")
-    singer_decay: float = _number(20.0, 0.01, 100.0, "How fast acceleration is forgotten with `singer` (1/s).")
+    singer_decay: float = _number(20.0, 0.01, 100.0, "No effect.")
     states_per_scan: int = _number(2, 1, 8, "Trajectory states in each scan. More follow vibration, and cost time.")
     window_size: int = _number(5, 2, 50, "The scans in the sliding window.")
     max_gap: float = _number(0.55, 0.05, 5.0, "A longer time without usable scans, and three periods, is a gap (s).")
@@ -144,7 +142,7 @@ class Config:
     doppler_weight: float = _number(0.1, 1e-6, 1e6, "The paper's beta, with `weighting: paper`.")
     doppler_cauchy_scale: float = _number(3.0, 0.001, 100.0, "Cauchy scale of the weighted Doppler error.")
     max_doppler_error: float = _number(2.0, 0.01, 100.0, "Larger Doppler errors are discarded (m/s).")
-    joint_robust_cost: bool = _plain(False, "One robust cost over both errors of a keypoint.")
+    joint_robust_cost: bool = _plain(False, "No effect: each error has its own robust cost.")
     dense_doppler: bool = _plain(True, "Use the Doppler of every static return, not only of the keypoints.")
     estimate_doppler_bias: bool = _plain(True, "Learn the bias, noise, jitter and scale of Doppler while driving.")
     check_doppler: bool = _plain(

@@ -37,12 +37,10 @@ def test_it_tracks_from_the_first_scan_at_speed(scene, pattern):
     [
         asdict(load_config("paper")),
         asdict(load_config("paper", ["use_doppler=false"])),
-        asdict(load_config("paper", ["joint_robust_cost=true"])),
         asdict(load_config("fast")),
         {"use_doppler": False},
-        {"motion_prior": "wnoj"},
-        {"motion_prior": "singer", "states_per_scan": 4},
-        {"joint_robust_cost": True, "remove_moving_points": False},
+        {"states_per_scan": 4},
+        {"remove_moving_points": False},
         {"states_per_scan": 1, "map_delay": 2, "window_size": 3},
         {"dense_doppler": False},
         {"spans_per_scan": 1},
@@ -177,3 +175,9 @@ def test_the_map_stays_bounded_on_a_long_drive():
     assert np.linalg.norm(odometry.local_map() - position, axis=1).max() < 61.0
     assert max(sizes[300:]) < 1.5 * max(sizes[:150])
     assert len(odometry.window()) == 5
+
+
+def test_settings_whose_mechanism_is_gone_are_accepted_and_change_nothing():
+    gone = {"motion_prior": "singer", "singer_decay": 5.0, "qc_jerk": (1.0,) * 6, "joint_robust_cost": True}
+    scans = scans_of(STREETS, 6)
+    np.testing.assert_array_equal(poses_of(track(scans, **gone)), poses_of(track(scans)))

@@ -192,6 +192,12 @@ def test_a_long_stop_in_traffic_does_not_creep(scene, at):
     assert score(drive, estimates)["final_error_m"] < 0.6
 
 
+def test_the_bias_of_a_realistic_lidar_does_not_hide_a_stop_in_a_tunnel():
+    estimates = track(Drive("tunnel", rays=24_000, lidar="realistic", stop=(14.0, 60.0)).scans(300))
+    still = poses_of(estimates[145:])[:, :3, 3]
+    assert estimates[-1].health.standstill and np.linalg.norm(still - still[0], axis=1).max() < 0.05
+
+
 def test_the_guesses_after_a_gap_do_not_count_as_scans_at_rest():
     drive = Drive("streets", seed=2, rays=12_000, stop=(6.0, 60.0))
     scans, odometry = scans_of(drive, 45, 35) + scans_of(drive, 110, 90), Odometry()
@@ -201,7 +207,7 @@ def test_the_guesses_after_a_gap_do_not_count_as_scans_at_rest():
 
 
 @pytest.mark.parametrize("marker", [np.nan, np.inf, -32768.0])
-@pytest.mark.parametrize("settings", [{}, {"dense_doppler": False, "joint_robust_cost": True}])
+@pytest.mark.parametrize("settings", [{}, {"dense_doppler": False}])
 def test_points_without_doppler_are_matched_and_mapped(marker, settings):
     scans = [
         replace(scan, doppler=np.where(np.linalg.norm(scan.points, axis=1) < 12.0, scan.doppler, marker))

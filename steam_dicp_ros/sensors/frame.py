@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.estimate import LidarState
 from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.sensors.sampling import COUNT, DOPPLER, TIME, moved_rows, take_columns, time_order
 
@@ -13,9 +14,8 @@ if TYPE_CHECKING:
     from steam_dicp_ros.sensors.clock.scan_time import ScanTime
     from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity
     from steam_dicp_ros.sensors.doppler.frontend import DopplerScan
-    from steam_dicp_ros.sensors.imu.stream_check import ScanImu
 
-LIGHT_COUNT = 0.01  # of a return: keypoints that count for this do not bend a trajectory that others fix
+NOMINAL_SCAN_NS = 100_000_000
 _FEWEST_KEYPOINTS = 20  # a scan with fewer, and no Doppler, is not worth a solve
 
 
@@ -52,7 +52,7 @@ class Samples:
         return Samples(self.rows.copy())
 
     def counting_for(self, count: float) -> "Samples":
-        """Each for at most that many returns. Keypoints that count for less than one are *light*."""
+        """A copy in which each counts for at most that many returns. Below one, a keypoint is down-weighted."""
         samples = self.copy()
         np.minimum(samples.counts, count, out=samples.counts)
         return samples
@@ -70,7 +70,7 @@ class ClockOffset(NamedTuple):
     """What has been added to the stamps of one of several lidars."""
 
     given_ns: int = 0  # by `lidar_time_offsets`, and by its times of arrival
-    doubt: float = 0.0  # s, the deviation of that, if its times of arrival cast doubt on it
+    deviation: float = 0.0  # s, of that, if its times of arrival suggest that it is wrong
     found_ns: int = 0  # by the estimate, on top
 
 
@@ -83,10 +83,9 @@ class Frame:
     map_points: Samples
     keypoints: Samples  # in time order
     voxel_size: float  # m, of the map that suits this scan
+    up: Array  # the normal of the ground, in the frame of the points
     doppler: "DopplerScan | None" = None  # None if the scan has none, or it shows no velocity
-    imu: "ScanImu | None" = None
     advice: str = ""  # what is wrong with its points, and the cure
-    moving_share: float = 0.0  # of its returns, by their Doppler
     is_scan: bool = True  # False for a stretch of a gap
     # With several lidars. The estimator's state is that of one reference frame, as a rule the first lidar's.
     lidar: int = 0
@@ -116,6 +115,11 @@ class Frame:
         return self.time.duration > 1e-3
 
     @property
+    def duration_ns(self) -> int:
+        """That of its points, or a nominal one if they have no times."""
+        return 1000 * round(self.time.duration * 1e6) if self.is_timed else NOMINAL_SCAN_NS
+
+    @property
     def has_geometry(self) -> bool:
         return len(self.keypoints) >= _FEWEST_KEYPOINTS
 
@@ -127,6 +131,15 @@ class Frame:
     def without_points(self) -> "Frame":
         """For a scan that is neither to be matched nor to be mapped."""
         return replace(self, map_points=NO_SAMPLES, keypoints=NO_SAMPLES)
+
+    def emptied(self) -> "Frame":
+        """The same time, with nothing that the lidar measured."""
+        return replace(self.without_points(), doppler=None)
+
+    def gap_until(self, end_ns: int) -> "Frame":
+        """A frame of no scan, for a stretch of the gap before this one."""
+        time = self.time._replace(header_ns=end_ns - self.time.step_ns, first=0.0, last=0.0, dejitter_ns=0, period=0.0)
+        return replace(self.emptied(), time=time, is_scan=False)
 
     def during(self, start_ns: int, end_ns: int) -> "Frame":
         """Only what was measured after the first time, and up to the second."""
@@ -143,3 +156,11 @@ class Frame:
             doppler = doppler._replace(samples=doppler.samples.take(chosen), variances=doppler.variances[chosen])
         map_points, keypoints = (samples.take(inside(samples)) for samples in (self.map_points, self.keypoints))
         return replace(self, map_points=map_points, keypoints=keypoints, doppler=doppler)
+
+
+class Epoch(NamedTuple):
+    """The scans that give one pose."""
+
+    frame: Frame  # of the primary lidar; the pose is that at its end
+    others: tuple[Frame, ...] = ()  # the scans of other lidars that join the window with it
+    arrivals: tuple[LidarState, ...] = ()  # with several lidars, how each one's scans have been coming

@@ -197,14 +197,3 @@ def moved_rows(rows: Array, pose: Array) -> Array:
         for n in range(rows.shape[1]):
             moved[i, n] = a * rows[0, n] + b * rows[1, n] + c * rows[2, n] + shift
     return moved
-
-
-@kernel
-def narrowest_axis(points: Array) -> int:
-    """The axis of the lidar's frame along which its beams spread least: z as a rule, y in a camera's convention."""
-    x = y = z = 0.0
-    for k in range(min(points.shape[1], 200)):
-        n = int(k * GOLDEN_STEP % 1.0 * points.shape[1])
-        scale = 1.0 / (points[0, n] ** 2 + points[1, n] ** 2 + points[2, n] ** 2 + 1e-9)
-        x, y, z = x + scale * points[0, n] ** 2, y + scale * points[1, n] ** 2, z + scale * points[2, n] ** 2
-    return 2 if z <= min(x, y) else 1 if y <= x else 0

@@ -1,13 +1,16 @@
 """Compiling, or loading, every kernel before the first real scan."""
 
 import gc
-import math
+import json
 import os
 import pickle
 import subprocess
 import sys
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numba.core import event
@@ -21,8 +24,7 @@ from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.core.runtime.stopwatch import Stopwatch
 from steam_dicp_ros.core.runtime.workers import Workers
 from steam_dicp_ros.core.trajectory.curve import Curve, Timeline
-from steam_dicp_ros.core.trajectory.knots import Knots
-from steam_dicp_ros.core.trajectory.motion_model import MotionModel
+from steam_dicp_ros.core.trajectory.knots import Knots, reach_of
 from steam_dicp_ros.core.trajectory.motions import NO_MOTIONS
 from steam_dicp_ros.estimate import DopplerState, Health, TrackingState
 from steam_dicp_ros.odometry import Odometry
@@ -35,7 +37,7 @@ from steam_dicp_ros.sensors.frame import Frame, Samples
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.geometry.overlap import Overlap
 from steam_dicp_ros.sensors.geometry.point_to_plane import PointToPlane
-from steam_dicp_ros.sensors.geometry.scan_pair import ScanPair
+from steam_dicp_ros.sensors.geometry.rigid_alignment import align_rigidly
 from steam_dicp_ros.sensors.geometry.search import search
 from steam_dicp_ros.sensors.imu.factor import ImuFactor
 from steam_dicp_ros.sensors.imu.samples import ImuTrack
@@ -43,40 +45,75 @@ from steam_dicp_ros.sensors.imu.states import BIAS_SIZE
 from steam_dicp_ros.sensors.imu.stream_check import StreamCheck
 from steam_dicp_ros.tracking.output.base_frame import BaseFrame
 from steam_dicp_ros.tracking.output.drive_map import DriveMap
-from steam_dicp_ros.tracking.tracker import Tracker
+from steam_dicp_ros.tracking.scan_window import ScanWindow
+from steam_dicp_ros.tracking.sensors import Sensors
+from steam_dicp_ros.tracking.track_map import TrackMap
+
+# The settings that decide which kernels are used.
+_SELECTING = [
+    "plane_source",
+    "weighting",
+    "dense_doppler",
+    "average_points",
+    "use_imu",
+    "lidars",
+    "drive_map_megabytes",
+]
 
 
-class _ColdStart(event.Listener):
-    """Once anything has to be compiled: say so, and have a second process compile the solver into the cache."""
+class _NotCachedError(Exception):
+    """A kernel would have to be compiled."""
 
+
+class _OnlyFromCache(event.Listener):
     def __init__(self) -> None:
-        self._started = False
-        self._helper: subprocess.Popen[bytes] | None = None
+        self._thread = threading.get_ident()
 
     def on_start(self, _: event.Event) -> None:
-        if self._started:
-            return
-        self._started = True
-        kept = f"they are then cached in {cache_root()}" if cache_root() else "no folder is writable to cache them"
-        log.info(f"compiling the numerical kernels, which takes under a minute; {kept}")
-        if cache_root() and (os.cpu_count() or 1) > 1:
-            same_package = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-            with suppress(OSError):  # then this process compiles everything
-                self._helper = subprocess.Popen(
-                    [sys.executable, "-m", __name__], env=same_package, stderr=subprocess.DEVNULL
-                )
+        if threading.get_ident() == self._thread:
+            raise _NotCachedError
 
     def on_end(self, _: event.Event) -> None:
         pass
 
-    def wait(self) -> None:
-        self._started = True
-        if self._helper is not None:
-            self._helper.wait()
-
 
 def warm_up(config: Config) -> None:
-    with_sound_cache(lambda: _drive(config))
+    with_sound_cache(lambda: _load({name: getattr(config, name) for name in _SELECTING}))
+
+
+def _load(settings: dict[str, Any]) -> None:
+    """Take every kernel from the cache, which other processes fill if need be.
+
+    A process that has compiled a kernel calls another copy of its helpers than one that has loaded it. The two round
+    differently, so the first run would not give the same path as the later ones.
+    """
+    try:
+        with event.install_listener("numba:compile", _OnlyFromCache()):
+            _drive(settings)
+    except _NotCachedError:
+        kept = f"they are then cached in {cache_root()}" if cache_root() else "no folder is writable to cache them"
+        log.info(f"compiling the numerical kernels, which takes about a minute; {kept}")
+        with _compiling(json.dumps(settings)):
+            pass
+        _drive(settings)
+
+
+@contextmanager
+def _compiling(*words: str) -> Iterator[None]:
+    """Run this module in another process, and wait for it at the end. Whatever that leaves out is compiled here."""
+    process, same_package = None, os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    if cache_root():
+        with suppress(OSError):
+            process = subprocess.Popen(
+                [sys.executable, "-m", __spec__.name, *words], env=same_package, stderr=subprocess.DEVNULL
+            )
+    try:
+        yield
+        if process is not None:
+            process.wait()
+    finally:
+        if process is not None:
+            process.terminate()
 
 
 def with_sound_cache(use_kernels: Callable[[], None]) -> None:
@@ -91,12 +128,13 @@ def with_sound_cache(use_kernels: Callable[[], None]) -> None:
         use_kernels()
 
 
-def _drive(config: Config) -> None:
-    """Drive through a small room, with the settings that select kernels taken from `config`."""
-    selecting = ("plane_source", "weighting", "dense_doppler", "average_points", "use_imu")
-    small = Config(min_matches=10, plane_neighbors=5).updated({name: getattr(config, name) for name in selecting})
-    cold_start = _ColdStart()
-    with event.install_listener("numba:compile", cold_start), _rare_collection():
+def _drive(settings: dict[str, Any], is_compiling: bool = False) -> None:
+    """Drive through a small room. If it `is_compiling`, a second process compiles the solver meanwhile."""
+    config = Config().updated(settings)
+    small = replace(config, min_matches=10, plane_neighbors=5, lidars=(), drive_map_megabytes=0)
+    with _rare_collection(), ExitStack() as solver:
+        if is_compiling and (os.cpu_count() or 1) > 1:
+            solver.enter_context(_compiling())
         odometry, local_map = Odometry(small), LocalMap(small, Workers(1))
         prepared = [one for index in range(5) if (one := odometry.prepare(_room_scan(index)))]
         frames = [one.frame for one in prepared]
@@ -106,7 +144,8 @@ def _drive(config: Config) -> None:
         local_map.points()
         table = np.frombuffer(bytes(12), np.uint32).reshape(1, 3)
         gather_columns(table, np.zeros(5, int), np.zeros(0, int))
-        ScanPair(small, *frames[:2]).best_twist(Overlap(*frames[:2]).search(np.eye(3)), np.zeros(6))
+        Overlap(*frames[:2]).search(np.eye(3))
+        align_rigidly(frames[1].keypoints.vectors.copy(), np.eye(4), local_map.match, 1.0, small.point_noise)
         search(
             frames[0].keypoints.vectors.copy(),
             np.ones(len(frames[0].keypoints)),
@@ -117,7 +156,7 @@ def _drive(config: Config) -> None:
         )
         find_ray_offset(frames[0].keypoints, np.array([1.0, 0.0, 0.0]))
         _warm_up_planes(small, frames[1].keypoints, local_map)
-        cold_start.wait()
+        solver.close()
         estimates = [odometry.update(one) for one in prepared]
         eliminate(np.eye(1, 2), 1)
         quaternion(estimates[-1].pose)
@@ -127,6 +166,7 @@ def _drive(config: Config) -> None:
         if config.lidars:
             frames[0].keypoints.moved(np.eye(4))
             ad(np.zeros(6))
+            reach_of(np.zeros(6), 1, 6)
         if config.drive_map_megabytes:
             DriveMap(1.0, 1).points()
         if config.use_imu:
@@ -159,14 +199,14 @@ def _warm_up_solver() -> None:
     samples = Samples(np.array([*scan.coordinates, scan.time_offsets, scan.doppler, np.ones(len(scan.points))], float))
     ego = EgoVelocity(np.zeros(3), np.zeros(3), 0.0, 0.1)
     doppler = DopplerScan(ego, samples.as_directions(), samples.counts, np.zeros(3))
-    tracker = Tracker(config, np.eye(4), LocalMap(config, Workers(1)), Stopwatch())
+    window = ScanWindow(config, np.eye(4), Sensors(config), TrackMap(config, Workers(1)), Stopwatch())
     times = (ScanTime(index * 10**8, 0.0, 0.09) for index in range(3))
-    first, *later = (Frame(scan, time, samples, samples, 1.0, doppler) for time in times)
-    tracker.begin_map(first, np.eye(4), np.zeros(6))
+    first, *later = (Frame(scan, time, samples, samples, 1.0, ego.up, doppler) for time in times)
+    window.begin_map(first, np.eye(4), np.zeros(6))
     for frame in later:
-        tracker.extend(frame, (), math.inf)
+        window.accept(draft := window.draft(frame), window.attempt(draft))
     health = Health(TrackingState.TRACKING, DopplerState.VERIFIED)
-    BaseFrame(np.eye(4), np.eye(4)).estimate(tracker.newest_state(), health, NO_MOTIONS)
+    BaseFrame(np.eye(4), np.eye(4)).estimate(window.newest_state(), health, NO_MOTIONS)
 
 
 @contextmanager
@@ -183,7 +223,7 @@ def _rare_collection() -> Iterator[None]:
 
 def _curve_at_rest() -> Curve:
     """Two knots, which are 24 unknowns."""
-    return Curve(Timeline(MotionModel(2), 0, 10**8, 1, 1), Knots(np.array([np.eye(4)] * 2), np.zeros((2, 6))))
+    return Curve(Timeline(0, 10**8, 1, 1), Knots(np.array([np.eye(4)] * 2), np.zeros((2, 6))))
 
 
 def _room_scan(index: int) -> Scan:
@@ -196,5 +236,8 @@ def _room_scan(index: int) -> Scan:
 
 
 if __name__ == "__main__":
-    with _rare_collection():
-        _warm_up_solver()
+    if sys.argv[1:]:
+        _drive(json.loads(sys.argv[1]), is_compiling=True)
+    else:
+        with _rare_collection():
+            _warm_up_solver()

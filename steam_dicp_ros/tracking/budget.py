@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from steam_dicp_ros.sensors.rig.epochs import Epoch
+from steam_dicp_ros.sensors.frame import Epoch
 
 _FEWEST_KEYPOINTS, _FEWEST_MAP_POINTS = 500, 4000  # with fewer, the track is at risk
 _SHEDDING, _RESTORING, _LEAST_SHARE = 0.7, 1.05, 0.02  # factors on the share of points kept, for each scan

@@ -1,9 +1,10 @@
 """Whether a registered scan can be trusted."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.core.trajectory.motions import Motions
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.trajectory.motions import axis_names
 from steam_dicp_ros.sensors.geometry.degeneracy import ENOUGH_SUPPORT
 from steam_dicp_ros.sensors.geometry.fit import FEWEST_CONFLICTS, Fit
 from steam_dicp_ros.tracking.registration import Registration
@@ -14,25 +15,26 @@ _POOR_MARGIN, _CONTRADICTING_MARGIN = 0.1, 0.25  # above the usual share of conf
 _VANISHED = 0.2  # of the usual inliers; a passing truck leaves more
 _SLID = 0.5  # of the usual share of upright inliers
 _USUAL_GAIN = 0.2  # the weight of each scan in the usual fit, which so follows a new scene within a second
-# Without Doppler nothing tells traffic from the static world, and following it looks like a fit. So this share of the
+# Where the planes are the sole measure of the speed, following traffic looks like a fit. So this share of the
 # inliers must then face every motion, and the share of conflicts must stay below the second.
 _SOLE_SUPPORT, _SOLE_CONFLICT_SHARE = 0.03, 0.42
 
 
 def why_degraded(
-    config: Config, segments: Sequence[ScanSegment], registration: Registration, name: Callable[[Motions], str]
+    config: Config, segments: Sequence[ScanSegment], registration: Registration, fits_poorly: bool, to_base: Array
 ) -> str:
-    """Why the step to the newest scan cannot be trusted, or nothing."""
+    """Why the step to the newest scan cannot be trusted, or nothing. `to_base` takes twists to the base frame."""
     previous, newest, fit = segments[-2], best_informed(segments), registration.fit
-    if not newest.is_matched:
+    if not newest.planes.is_matched:
         return f"fewer than {config.min_matches} keypoints match the map"
     # The first scan that sees a motion again corrects what went wrong meanwhile, so its step is uncertain too.
     for segment in (newest,) if previous.opens_window or newest.parts else (newest, previous):
         if (unobserved := segment.unobserved()).size:
-            return f"nothing observes the motion in {name(unobserved)}"
-    if not newest.measures_velocity and newest.constraints.support < _SOLE_SUPPORT * fit.inliers:
-        return "too few planes fix the motion to do without Doppler"
-    if registration.fits_poorly or (not newest.measures_velocity and fit.conflict_share > _SOLE_CONFLICT_SHARE):
+            return f"nothing observes the motion in {axis_names(unobserved.twists @ to_base.T)}"
+    is_sole = not newest.observability.has_speed
+    if is_sole and newest.constraints.support < _SOLE_SUPPORT * fit.inliers:
+        return "too few planes fix the motion to do without a measured speed"
+    if fits_poorly or (is_sole and fit.conflict_share > _SOLE_CONFLICT_SHARE):
         return "the scan fits the map poorly"
     return "" if registration.converged else "the solve did not converge"
 
@@ -48,7 +50,9 @@ class UsualFit:
         self._usual = Fit(*(old + _USUAL_GAIN * (new - old) for old, new in zip(usual, fit, strict=True)))
 
     def is_poor(self, fit: Fit) -> bool:
-        return self._more_conflicts(fit, _POOR_MARGIN) or self._misses_the_map(fit)
+        if self._usual is None:
+            return fit.mostly_conflicts
+        return self._more_conflicts(fit, _POOR_MARGIN) or self.misses_the_map(fit)
 
     def has_slid(self, fit: Fit) -> bool:
         """Whether little but the ground still fits. Far enough from its place, a scan has no conflicts either."""
@@ -56,14 +60,10 @@ class UsualFit:
         share = 0.0 if usual is None else usual.upright / max(usual.keypoints, 1.0)
         return fit.upright + ENOUGH_SUPPORT < _SLID * share * fit.keypoints
 
-    def contradicts_the_map(self, fit: Fit) -> bool:
-        """For a scan that closely follows the last one in the map."""
-        return self.conflicts_with_the_map(fit) or self._misses_the_map(fit)
-
     def conflicts_with_the_map(self, fit: Fit) -> bool:
         return fit.mostly_conflicts and self._more_conflicts(fit, _CONTRADICTING_MARGIN)
 
-    def _misses_the_map(self, fit: Fit) -> bool:
+    def misses_the_map(self, fit: Fit) -> bool:
         """Whether its inliers have vanished, by count and by share: a view that opens or closes changes only one."""
         usual = self._usual
         if usual is None:

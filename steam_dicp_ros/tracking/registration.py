@@ -22,7 +22,6 @@ class Registration(NamedTuple):
     fit: Fit
     iterations: int
     converged: bool
-    fits_poorly: bool = False  # against the scans before it
 
 
 def register(
@@ -58,4 +57,4 @@ def register(
         prediction_sigma = min(_SLOWEST_SHRINKING * prediction_sigma, wanted)
         if prediction_sigma < _NEGLIGIBLE_SIGMA * config.point_noise or iteration == config.max_iterations - 1:
             prediction_sigma = 0.0
-    return Registration(newest.fit(), iteration, step < _SETTLED_STEP)
+    return Registration(newest.planes.fit(newest.curve), iteration, step < _SETTLED_STEP)

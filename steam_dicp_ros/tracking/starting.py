@@ -1,114 +1,102 @@
-"""Beginning a map, and beginning it again when the next scan shows that its motion was wrong."""
+"""Finding the motion during a map's first scan.
 
-import math
+One scan cannot show all of its own motion, yet the map is undistorted by it. So when the second scan comes, the map is
+begun again with each of several twists, and keeps the one from which the second scan fits best.
+"""
+
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.config import Config
-from steam_dicp_ros.core.numerics.se3 import retract
+from steam_dicp_ros.core.numerics.se3 import between, retract
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.core.trajectory.dead_reckoning import SensorState
+from steam_dicp_ros.core.trajectory.curve import place_at_twist
+from steam_dicp_ros.core.trajectory.dead_reckoning import Prediction
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.sensors.frame import Frame
 from steam_dicp_ros.sensors.geometry.degeneracy import ENOUGH_SUPPORT
 from steam_dicp_ros.sensors.geometry.fit import Fit
 from steam_dicp_ros.sensors.geometry.overlap import LEAST_SHIFT, Overlap
 from steam_dicp_ros.sensors.geometry.rigid_alignment import FIRM_SUPPORT
-from steam_dicp_ros.tracking.tracker import Tracker
+from steam_dicp_ros.sensors.geometry.search import SEARCH_POINTS, search
+from steam_dicp_ros.tracking.scan_window import ScanWindow
+from steam_dicp_ros.tracking.sensors import Sensors
 
 # Deviations of the step between the first two scans: in metres and radians, and in map voxels and radians.
 _MEASURED_STEP, _UNKNOWN_STEP = (0.03, 0.003), (1.5, 0.12)
 
 
-def start(tracker: Tracker, frame: Frame, pose: Array) -> None:
-    """With the velocity that Doppler shows, and with no turn: one scan cannot tell its rate."""
-    velocity = tracker.velocity_of(frame)
-    tracker.begin_map(frame, pose, np.append(np.zeros(3) if velocity is None else velocity, np.zeros(3)))
-
-
-def review_previous(config: Config, tracker: Tracker, frame: Frame, last: SensorState, others: Sequence[Frame]) -> bool:
-    """Begin again at the previous scan if it began the map, or if `frame` turns the verdict on Doppler.
-
-    True in the second case, which breaks the track.
-
-    The Doppler of `others` stands in where the frame has none: planes alone may follow the traffic.
-    """
-    previous = tracker.segments[-1]
-    if previous.frame.lidar != frame.lidar or not previous.has_points:
-        return False
-    seconds, twist = seconds_between(last.stamp_ns, frame.end_ns), last.mean_twist
-    if previous.opens_window and not previous.is_matched:
-        lent = next((one for one in map(tracker.velocity_of, others) if one is not None), None)
-        if lent is not None and tracker.ego_of(frame) is None:
-            tracker.begin_map(previous.frame, last.pose, np.append(lent, twist[3:]))
-            tracker.update_map()
-            return False
-        twist = _begin_at_best_twist(tracker, previous.frame, last, frame, twist)
-    if frame.mount is None and (doppler := tracker.dopplers[0]).review(
-        previous.frame, last.pose, frame, retract(last.pose, twist * seconds)
-    ):
-        _begin_at_best_twist(tracker, previous.frame, last, frame, doppler.check.verdict.twist)
-        return True
-    return False
-
-
 class _Trial(NamedTuple):
-    """Of a window that was begun with one twist."""
+    """How the second scan fared in a map that was begun with one twist."""
 
-    fit: Fit  # of its second scan
-    support: int
+    fit: Fit
+    support: int  # the planes that face its least constrained motion
     twist: Array  # where the solve ended
 
 
-def _begin_at_best_twist(tracker: Tracker, first: Frame, last: SensorState, second: Frame, guess: Array) -> Array:
-    """Begin a map at `first`, with the twist from which `second` fits it best."""
+class Start:
+    def __init__(self, window: ScanWindow, sensors: Sensors, second: Frame) -> None:
+        """The window's newest scan is to be the map's first, and keeps its pose."""
+        self._window, self._sensors, self._second = window, sensors, second
+        self._first, self._pose = window.segments[-1].frame, window.segments[-1].knots.poses[-1]
+        self._seconds = seconds_between(self._first.end_ns, second.end_ns)
 
-    def begin(twist: Array) -> None:
-        tracker.begin_map(first, last.pose, twist)
-        tracker.update_map()
+    def begin_at_best_twist(self, guess: Array, others: Sequence[Frame] = ()) -> None:
+        """`others` are further lidars' scans. A velocity that only they show is taken: planes may follow traffic."""
+        sensors, second = self._sensors, self._second
+        if not sensors.are_in(second) and any(map(sensors.are_in, others)):
+            steady = Prediction.steady(self._first.end_ns, second.end_ns, second.time.step_ns, guess, 1)
+            return self._begin(np.append(sensors.predict(steady, [second, *others]).velocities[-1], guess[3:]))
+        found = self._best_near(guess)
+        for sensor in sensors:
+            factors = self._window.segments[0].measured[sensor]
+            if sensor.reading_type and any(not factor.is_verified for factor in factors):
+                sensor.set_aside(True)
+                without = self._best_near(np.append(guess[:3], np.zeros(3)))
+                if without.fit.is_clearly_better_than(found.fit):
+                    found = without
+                else:
+                    sensor.set_aside(False)
+        self._begin(found.twist)
 
-    def trial(twist: Array) -> _Trial:
-        begin(twist)
-        tracker.extend(second, (), math.inf)
-        return _Trial(
-            tracker.registration.fit, tracker.segments[-1].constraints.support, tracker.newest_state().mean_twist
-        )
-
-    def best(guess: Array) -> _Trial:
-        found, segment = trial(guess), tracker.segments[0]
-        if not (segment.measures_velocity and segment.measures_turn_rate):
-            begin(guess)
-            shift = _MEASURED_STEP[0] if segment.measures_velocity else _UNKNOWN_STEP[0] * second.voxel_size
-            turn = _MEASURED_STEP[1] if segment.measures_turn_rate else _UNKNOWN_STEP[1]
-            for other in map(trial, tracker.search(second, guess, np.repeat([shift, turn], 3))):
-                # A scan pattern matches itself, so a standstill that few planes confirm has no claim to stay.
-                is_weak = not segment.measures_velocity and found.support < ENOUGH_SUPPORT
-                is_cleaner = other.fit.conflicts < found.fit.conflicts and not found.fit.is_clearly_better_than(
-                    other.fit
-                )
-                if other.fit.is_clearly_better_than(found.fit) or (is_weak and is_cleaner):
-                    found = other
-        if not segment.measures_velocity and found.support < FIRM_SUPPORT:  # foliage has few planes, but it overlaps
-            for peak in Overlap(first, second).search(np.eye(3))[:1]:
-                if np.linalg.norm(peak.vector) > LEAST_SHIFT * second.voxel_size:
-                    other = trial(twist := peak.twist(seconds_between(first.end_ns, second.end_ns)))
-                    other = other if other.support >= FIRM_SUPPORT else other._replace(twist=twist)
-                    found = found if found.fit.is_clearly_better_than(other.fit) else other
+    def _best_near(self, guess: Array) -> _Trial:
+        found, measured = self._try(guess), self._window.segments[0].observability
+        if measured.has_velocity and measured.has_turn_rate:
+            return found
+        shift = _MEASURED_STEP[0] if measured.has_velocity else _UNKNOWN_STEP[0] * self._second.voxel_size
+        turn = _MEASURED_STEP[1] if measured.has_turn_rate else _UNKNOWN_STEP[1]
+        for other in map(self._try, self._twists_by_planes(guess, np.repeat([shift, turn], 3))):
+            # A scan pattern matches itself, so a standstill that few planes confirm has no claim to stay.
+            is_weak = not measured.has_velocity and found.support < ENOUGH_SUPPORT
+            is_cleaner = other.fit.conflicts < found.fit.conflicts and not found.fit.is_clearly_better_than(other.fit)
+            if other.fit.is_clearly_better_than(found.fit) or (is_weak and is_cleaner):
+                found = other
+        if not measured.has_velocity and found.support < FIRM_SUPPORT:  # foliage has few planes, but it overlaps
+            for twist in self._twists_by_overlap():
+                if not found.fit.is_clearly_better_than((other := self._try(twist)).fit):
+                    found = other if other.support >= FIRM_SUPPORT else other._replace(twist=twist)
         return found
 
-    found = best(guess)
-    if (
-        (imu := tracker.imu) is not None
-        and tracker.turn_rates(second, first.end_ns) is not None
-        and not imu.is_verified
-    ):
-        imu.set_testing(True)
-        without = best(np.append(guess[:3], np.zeros(3)))
-        if without.fit.is_clearly_better_than(found.fit):
-            found = without
-        else:
-            imu.set_testing(False)
-    begin(found.twist)
-    return found.twist
+    def _twists_by_planes(self, guess: Array, deviations: Array) -> list[Array]:
+        self._begin(guess)
+        second, pose = self._second, retract(self._pose, guess * self._seconds)
+        keypoints, twist = second.keypoints.at_most(SEARCH_POINTS), self._window.segments[0].curve.mean_twist()
+        points = place_at_twist(twist, keypoints.vectors, keypoints.times - second.time.last)
+        match, covariance = self._window.map.planes.match, np.diag(deviations**2)
+        steps = search(points, np.ones(len(keypoints)), pose, covariance, match, second.voxel_size)
+        return [between(self._pose, retract(pose, step)) / self._seconds for step in steps]
+
+    def _twists_by_overlap(self) -> list[Array]:
+        peaks, least = Overlap(self._first, self._second).search(np.eye(3)), LEAST_SHIFT * self._second.voxel_size
+        return [peak.twist(self._seconds) for peak in peaks[:1] if np.linalg.norm(peak.vector) > least]
+
+    def _try(self, twist: Array) -> _Trial:
+        self._begin(twist)
+        window, draft = self._window, self._window.draft(self._second)
+        fit = window.accept(draft, window.attempt(draft)).fit
+        return _Trial(fit, window.segments[-1].constraints.support, window.newest_state().mean_twist)
+
+    def _begin(self, twist: Array) -> None:
+        self._window.begin_map(self._first, self._pose, twist)
+        self._window.map.update(self._window.segments)

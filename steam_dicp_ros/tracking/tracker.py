@@ -1,309 +1,250 @@
-"""The owner of the window and of the map's contents.
-
-All time passes through the window: a gap, an unusable scan and one that contradicts the map are segments without
-points, which the motion prior, Doppler and the IMU carry. The next scan is sought within their covariance.
-"""
+"""What happens to each scan. `Tracker._track` is the algorithm, and docs/method.md has a picture of its stages."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.core.numerics.se3 import between, inverse, retract
+from steam_dicp_ros.core.numerics.se3 import adjoint
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.stopwatch import Stopwatch
-from steam_dicp_ros.core.solver.anchor import Anchor
-from steam_dicp_ros.core.solver.marginal import Marginal, Transition
-from steam_dicp_ros.core.solver.window import Window
-from steam_dicp_ros.core.trajectory.curve import Curve, place_at_twist
+from steam_dicp_ros.core.runtime.workers import Workers
+from steam_dicp_ros.core.solver.window import SolveError
 from steam_dicp_ros.core.trajectory.dead_reckoning import SensorState
-from steam_dicp_ros.core.trajectory.knots import TURN_RATE, VELOCITY, Knots, mean_motion
-from steam_dicp_ros.core.trajectory.motions import ALL_MOTIONS, NO_MOTIONS
-from steam_dicp_ros.core.trajectory.process_noise import ProcessNoise
+from steam_dicp_ros.estimate import TrackingState
 from steam_dicp_ros.scan import seconds_between
-from steam_dicp_ros.sensors.clock.scan_time import ScanTime
-from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity
-from steam_dicp_ros.sensors.doppler.measurement import Doppler
-from steam_dicp_ros.sensors.frame import Frame
-from steam_dicp_ros.sensors.geometry.fit import Fit
-from steam_dicp_ros.sensors.geometry.local_map import LocalMap
-from steam_dicp_ros.sensors.geometry.search import SEARCH_POINTS, search
-from steam_dicp_ros.sensors.imu.check import GeometryPose
-from steam_dicp_ros.sensors.imu.measurement import Imu
-from steam_dicp_ros.sensors.rig.mount import LidarMount
-from steam_dicp_ros.tracking.alignment import Alignment, Draft
-from steam_dicp_ros.tracking.judgement import UsualFit
-from steam_dicp_ros.tracking.map_feed import MapFeed
-from steam_dicp_ros.tracking.measurements import Measurements
-from steam_dicp_ros.tracking.prediction import Predictor, lasting_twist
-from steam_dicp_ros.tracking.registration import Registration, register
-from steam_dicp_ros.tracking.scan_segment import ScanSegment, parts_of
+from steam_dicp_ros.sensors.frame import NOMINAL_SCAN_NS, Epoch, Frame
+from steam_dicp_ros.tracking import placement
+from steam_dicp_ros.tracking.judgement import why_degraded
+from steam_dicp_ros.tracking.registration import Registration
+from steam_dicp_ros.tracking.scan_segment import best_informed
+from steam_dicp_ros.tracking.scan_window import Draft, ScanWindow
+from steam_dicp_ros.tracking.sensors import Sensors
+from steam_dicp_ros.tracking.starting import Start
+from steam_dicp_ros.tracking.track_map import TrackMap
 
-_ORIGIN_DEVIATIONS = np.full(6, 1e-4)  # m and rad: the first pose of a map defines it
-_WIDEST_ANCHOR = np.repeat([10.0, 0.5], 3)  # m, rad: wider would let a few stray matches take the pose anywhere
-_NOMINAL_SCAN_NS = 100_000_000  # the length of a scan that has no point times
 _BRIDGE_NS, _LONGEST_GAP_NS = 500_000_000, 10**10  # of one segment in a gap; of a gap that the window spans
-# Of a window's first knot about its guess: pose, velocity (m/s), turn rate (rad/s), and the rates of those two.
-_INITIAL_DEVIATIONS = np.repeat([1e3, 1e3, 3.0, 0.3, 3.0, 0.5], 3)
-_FIRST_SIGMA = 0.5  # voxels, by which the scan after a window's first may miss its prediction
-_OPENING_SIGMA = 0.05  # m, the same for scans whose place is known but for their motion
-_YOUNG_MAP_DEVIATION = 0.03  # voxels: its first scan was undistorted with a guess, and must not overrule Doppler
+_WIDEST_ANCHOR = np.repeat([10.0, 0.5], 3)  # m, rad: wider would let a few stray matches take the pose anywhere
+# Before any usable scan: the pose is the origin, and the twist may be any vehicle's (m, rad, m/s, rad/s).
+_UNKNOWN_MOTION = np.diag(np.repeat([1e-4, 1e-4, 20.0, 1.0], 3) ** 2)
+
+
+class Stage(Enum):
+    WAITING = auto()  # no scan has been usable yet
+    STARTING = auto()  # the map is initialising
+    STEADY = auto()
+    RECOVERING = auto()  # the track has broken, and no scan has been placed in a map since
+
+
+class Cause(Enum):
+    GAP = auto()  # no usable scan for longer than `max_gap`
+    FAILED_SOLVE = auto()
+    CONTRADICTION = auto()  # a scan contradicts the map
+    SENSOR_FAULT = auto()  # a sensor was turned on or off, and the map was made the other way
+
+
+class TrackBreak(NamedTuple):
+    cause: Cause
+    detail: str = ""
+
+
+class Outcome(NamedTuple):
+    """What became of a scan."""
+
+    state: TrackingState
+    message: str = ""  # what is wrong, if anything
+    registration: Registration | None = None  # if its points were matched
+
+    @property
+    def is_coasted(self) -> bool:
+        """Whether the pose was carried without the scan's points."""
+        return self.state in (TrackingState.COASTING, TrackingState.LOST)
 
 
 class Tracker:
-    def __init__(
-        self, config: Config, mount: Array, local_map: LocalMap, stopwatch: Stopwatch, first_map: LocalMap | None = None
-    ) -> None:
-        """`first_map` is to get the points of the first lidar alone."""
-        self._config, self._map, self._stopwatch = config, local_map, stopwatch
-        self._predictor, self._noise = Predictor(config), ProcessNoise(config, mount)
-        self._feed = MapFeed(local_map, config.map_delay, mount, first_map)
-        self._window: Window[ScanSegment] | None = None
-        self._mapped_pose = mount  # of the last scan with points
-        self.measurements, self.usual_fit = Measurements(config), UsualFit()
-        self.dopplers = self.measurements.of_kind(Doppler)  # one for each lidar
-        self.mounts = {mount.lidar: mount for mount in self.measurements.of_kind(LidarMount)}  # those to be estimated
-        self.imu = next(iter(self.measurements.of_kind(Imu)), None)
-        self.registration = Registration(Fit(0, 0, 0, 0), 0, True)  # of the newest scan
+    def __init__(self, config: Config, mount: Array, sensors: Sensors, workers: Workers, stopwatch: Stopwatch) -> None:
+        """`mount` is the pose in the base of the reference frame, whose motion is estimated."""
+        self.map = TrackMap(config, workers)
+        self.window = ScanWindow(config, mount, sensors, self.map, stopwatch)
+        self.state: SensorState | None = None  # the last one solved
+        self.track_break: TrackBreak | None = None  # until the track is recovered
+        self._config, self._mount, self._sensors, self._stopwatch = config, mount, sensors, stopwatch
+        self._to_base, self._placed_ns = adjoint(mount), 0  # the end of the last scan whose points counted
 
     @property
-    def segments(self) -> Sequence[ScanSegment]:
-        """Oldest first. Empty while no window is open."""
-        return () if self._window is None else self._window.segments
+    def stage(self) -> Stage:
+        if self.state is None:
+            return Stage.WAITING
+        if self.track_break is not None:
+            return Stage.RECOVERING
+        return Stage.STARTING if self.map.is_initializing else Stage.STEADY
 
-    def newest_state(self) -> SensorState:
-        assert self._window is not None
-        oldest, newest = self.segments[0], self.segments[-1]
-        (poses, rates), end_ns = newest.knots, newest.frame.end_ns
-        covariance = self._window.covariance()
-        covariance[VELOCITY:TURN_RATE, VELOCITY:TURN_RATE] += self.dopplers[newest.frame.lidar].withheld_covariance(
-            newest.doppler
-        )
-        mean = mean_motion(*oldest.knots, poses, rates, seconds_between(oldest.curve.timeline.start_ns, end_ns))
-        return SensorState(end_ns, poses[-1], rates[-1, :6], mean[:6], covariance, mean[6:])
+    def track(self, epoch: Epoch, deadline: float) -> Outcome:
+        """Take the next scan of the primary lidar. Call `update_map` after its pose has been reported."""
+        segments = self.window.segments
+        epoch = self._sensors.lidars.place(epoch, bool(segments) and best_informed(segments).planes.needs_downweighted)
+        for sensor in self._sensors:
+            sensor.prepare(epoch)
+        try:
+            outcome = self._track(epoch, deadline)
+        except (SolveError, np.linalg.LinAlgError) as error:
+            self.window.close()
+            self._break(Cause.FAILED_SOLVE)
+            return Outcome(TrackingState.COASTING, f"the solve failed: {error}")
+        if self.window.segments:
+            self.state = self.window.newest_state()
+        if not outcome.is_coasted:
+            self.track_break, self._placed_ns = None, epoch.frame.end_ns
+        return outcome
 
-    def gravity(self) -> tuple[Array, Array] | None:
-        """Up in the map's frame, as it was at the start and as it is now."""
-        if self.imu is None or self._window is None:
-            return None
-        return self.imu.gravity(self._window.bias[self.imu.bias_slice])
+    def _track(self, epoch: Epoch, deadline: float) -> Outcome:
+        frame, window = epoch.frame, self.window
+        self._bridge_gap(frame)
+        if reason := self._why_unusable(frame):
+            return self._coast(frame, reason)
+        if self.state is None:  # the stage of waiting ends
+            window.begin_map(frame, self._mount, np.zeros(6))
+            return Outcome(TrackingState.STARTING)
 
-    def ego_of(self, frame: Frame) -> EgoVelocity | None:
-        """What the scan's Doppler shows of the reference frame's velocity, if it is in use."""
-        turn_rate = self.segments[-1].knots.rates[-1, 3:6] if self.segments else None
-        return self.dopplers[frame.lidar].ego_of(frame, turn_rate)
+        self._revise_map(epoch, self.state)
+        draft = window.draft(frame, self._sensors.lidars.usable(epoch), deadline)  # with its prediction
+        registration = self._register(draft)
+        if self._contradicts_the_map(draft, registration):
+            return self._lose(draft)
+        registration = window.accept(draft, registration)
+        fits_poorly = self.map.usual_fit.is_poor(registration.fit)
+        self._learn(epoch, registration, fits_poorly)
 
-    def velocity_of(self, frame: Frame) -> Array | None:
-        ego = self.ego_of(frame)
-        return None if ego is None else ego.velocity
-
-    def turn_rates(self, frame: Frame, start_ns: int, count: int = 0) -> Array | None:
-        """What the gyroscope shows from `start_ns` to the frame's end, if it is in use."""
-        if self.imu is None or frame.imu is None or frame.imu.fault is not None:
-            return None
-        return self.imu.turn_rates(frame.imu.track, start_ns, frame.end_ns, count)
-
-    def begin_map(self, frame: Frame, pose: Array, twist: Array) -> None:
-        """Throw away the window and the map, and open a window whose first scan ends at `pose`."""
-        if self._window is not None and self.imu is not None and self._feed.is_mature:
-            self.measurements.remember_biases(self._window.newest_marginal(), only=self.imu)
-        self._feed.forget()
-        self._open(frame, pose, _ORIGIN_DEVIATIONS, twist)
-
-    def close(self) -> None:
-        """End the window. Its scans go into the map, and its biases are kept."""
-        if self._window is not None:
-            self.measurements.remember_biases(self._window.newest_marginal())
-        self._feed.flush()
-        self._window = None
-
-    def bridge(self, frame: Frame, last: SensorState, is_gap: bool) -> None:
-        """Carry the window to the start of `frame`, if a gap lies before it, or too much time for one segment."""
-        start_ns, seconds_ns = frame.end_ns - _duration_ns(frame), frame.end_ns - last.stamp_ns
-        if self._window is None or seconds_ns > _LONGEST_GAP_NS:
-            self.close()
-            guess = last.extrapolated(max(start_ns, last.stamp_ns), self.velocity_of(frame))
-            deviations = np.minimum(np.sqrt(guess.covariance.diagonal()[:6]), _WIDEST_ANCHOR)
-            self._open(_between_scans(frame, start_ns), guess.pose, deviations, guess.twist)
-        elif (
-            is_gap or (frame.imu is not None and seconds_ns > _BRIDGE_NS)
-        ) and start_ns > last.stamp_ns + _NOMINAL_SCAN_NS:
-            count = math.ceil((start_ns - last.stamp_ns) / _BRIDGE_NS)
-            for step in range(1, count + 1):
-                end_ns = last.stamp_ns + (start_ns - last.stamp_ns) * step // count
-                self.extend(_between_scans(frame, end_ns), (), math.inf)
-
-    def extend(self, frame: Frame, others: Sequence[Frame], deadline: float, is_lost: bool = False) -> bool:
-        """Add a scan, with those of other lidars. False, and its points are left out, if it contradicts the map."""
-        window = self._window
-        assert window is not None
-        if frame.lidar != window.segments[-1].frame.lidar:  # a new primary lidar, whose scan began in the last one
-            start_ns, self.usual_fit = window.segments[-1].frame.end_ns, UsualFit()
-            others = [*others, frame.during(frame.start_ns - 1000, start_ns)]
-            frame = frame.during(start_ns, frame.end_ns)
-        self._amend(window, others, deadline)
-        if len(window.segments) == self._config.window_size:
-            window.marginalize_oldest()
-
-        draft = self._draft(window, frame, others)
-        alignment = Alignment(self._config, window, self._map, self._noise, self._stopwatch, draft, deadline)
-        fits = self._align(alignment, draft, is_lost)
-        with self._stopwatch.stage("solve"):
-            window.smooth()
-        if not self._feed.is_mature and window.segments[-1].is_matched:  # now the first scans' motion is known better
-            self._feed.lay_again()
-            self.registration = register(window, self._map, self._config, self._stopwatch, _OPENING_SIGMA, deadline)
-            window.smooth()
-        if window.segments[-1].has_points:
-            self._learn(draft.previous, window.segments[-1], alignment, window.bias)
-        if self._config.calibrate and self._feed.is_mature and (self.imu is not None or self.mounts):
-            self.measurements.follow(window.bias, window.bias_covariance())
-        return fits
-
-    def search(self, frame: Frame, twist: Array, deviations: Array) -> list[Array]:
-        """Twists near `twist` that lead from the map's only scan to where `frame` fits it."""
-        previous, seconds = self.segments[-1], seconds_between(self.segments[-1].frame.end_ns, frame.end_ns)
-        keypoints, pose = frame.keypoints.at_most(SEARCH_POINTS), retract(previous.knots.poses[-1], twist * seconds)
-        points = place_at_twist(previous.curve.mean_twist(), keypoints.vectors, keypoints.times - frame.time.last)
-        steps = search(points, np.ones(len(keypoints)), pose, np.diag(deviations**2), self._map.match, frame.voxel_size)
-        return [between(previous.knots.poses[-1], retract(pose, step)) / seconds for step in steps]
+        if self.stage is Stage.RECOVERING:
+            return self._recover(frame, registration)
+        reason = why_degraded(self._config, window.segments, registration, fits_poorly, self._to_base)
+        return Outcome(TrackingState.DEGRADED if reason else TrackingState.TRACKING, reason, registration)
 
     def update_map(self) -> None:
-        self._feed.update(self.segments)
-
-    def _open(self, frame: Frame, pose: Array, deviations: Array, twist: Array) -> None:
-        """A window of one segment, which ends near `pose`. It is held in its middle, which no twist moves."""
-        timeline = self._predictor.timeline(frame, frame.end_ns - _duration_ns(frame))
-        turn_rates = self.turn_rates(frame, timeline.start_ns, timeline.intervals)
-        twist = twist if turn_rates is None else np.append(twist[:3], turn_rates[0])
-        start = retract(pose, -twist * timeline.seconds)
-        knots = self._predictor.knots(frame, timeline, start, twist, self.ego_of(frame), turn_rates)
-        knots = Knots(pose @ inverse(knots.poses[-1]) @ knots.poses, knots.rates)
-        curve, times = Curve(timeline, knots), timeline.node_times(frame.stamp_ns, frame.keypoints.times)
-        middle = timeline.nearest_node(float(np.median(times)) if len(times) else timeline.intervals * timeline.spans)
-        anchor = Anchor(curve.node_poses[middle], deviations, middle)
-        bias, bias_system = self.measurements.lay_out_biases(frame)
-        size = knots.knot_size
-        system = np.zeros((size + len(bias), size + len(bias) + 1))
-        system[:size, :size], system[size:, size:] = np.diag(_INITIAL_DEVIATIONS[:size] ** -2.0), bias_system
-        prior = Marginal(system, knots.first(), bias)
-        measured = self.measurements.factors(frame, timeline, bias, prior, NO_MOTIONS)
-        window: Window[ScanSegment] = Window(prior, self._config.relinearize_threshold)
-        self._window = window
-        window.push(ScanSegment(self._config, frame, curve, self._noise, measured, anchor))
-        self.registration = register(window, self._map, self._config, self._stopwatch, _OPENING_SIGMA, math.inf)
-
-    def _draft(self, window: Window[ScanSegment], frame: Frame, others: Sequence[Frame]) -> Draft:
-        previous, is_mature = window.segments[-1], self._feed.is_mature
-        timeline = self._predictor.timeline(frame, previous.frame.end_ns)
-        unchecked = previous.constraints.unconstrained if is_mature else NO_MOTIONS
-        measured = self.measurements.factors(frame, timeline, window.bias, window.newest_marginal(), unchecked)
-        parts = parts_of(self.measurements, window, others, frame, timeline, unchecked)
-        # A young map, a bare one, or one that only light keypoints hold bends too easily to teach a bias.
-        teaches_bias = is_mature and not previous.constraints.is_bare and not previous.planes.needs_light
-        wander = self.measurements.bias_wander(
-            window.bias, timeline.seconds, unchecked if teaches_bias else ALL_MOTIONS
-        )
-        if (ego := self.ego_of(frame)) is None and (
-            lent := next(filter(None, map(self.ego_of, reversed(others))), None)
-        ):
-            ego = lent._replace(acceleration=np.zeros(3))
-        poses, rates = previous.knots
-        twist, turn_rates = (
-            lasting_twist(rates, previous.curve.mean_twist()),
-            self.turn_rates(frame, timeline.start_ns, timeline.intervals),
-        )
-        guess = self._predictor.knots(frame, timeline, poses[-1], twist, ego, turn_rates)
-        guess.rates[0] = rates[-1]
-        has_velocity = any(factor.measures_velocity for factor in measured)
-        map_deviation = None if is_mature else _YOUNG_MAP_DEVIATION * frame.voxel_size * has_velocity
-        sigma = self._predictor.sigma(timeline.seconds, previous.is_matched and has_velocity)
-        sigma = max(sigma, _FIRST_SIGMA * frame.voxel_size * previous.opens_window)
-        coasted = None if turn_rates is None else partial(self._predictor.knots, frame, timeline, poses[-1], twist, ego)
-        return Draft(
-            frame,
-            previous,
-            timeline,
-            measured,
-            parts,
-            Transition(wander, previous.gauge),
-            guess,
-            coasted,
-            sigma,
-            map_deviation,
-        )
-
-    def _align(self, alignment: Alignment, draft: Draft, is_lost: bool) -> bool:
-        """Register the scan, and search for it if need be. False if it contradicts the map."""
-        usual, is_mature, follows_points = self.usual_fit, self._feed.is_mature, draft.previous.has_points
-        if not len(draft.frame.map_points):
-            self.registration = alignment.without_points()
-            return True
-        result = alignment.from_prediction() if follows_points else alignment.within_covariance(self._mapped_pose)
-        # A young map is too thin to be held to the usual fit.
-        is_poor = usual.is_poor if is_mature else lambda fit: fit.mostly_conflicts
-        may_slide = not any(factor.measures_velocity for factor in draft.measured)
-        if is_mature and follows_points and (is_poor(result.fit) or (may_slide and usual.has_slid(result.fit))):
-            result = alignment.after_sudden_motion(result)
-        self.registration = result._replace(fits_poorly=is_poor(result.fit))
-        # After a gap, little of the map may be in view. A lost track has all of it, and must fit it as well as ever.
-        is_wrong = (
-            usual.is_poor if is_lost else usual.contradicts_the_map if follows_points else usual.conflicts_with_the_map
-        )
-        if is_mature and is_wrong(result.fit):
-            alignment.without_points(has_jumped=True)
-            return False
-        return True
-
-    def _amend(self, window: Window[ScanSegment], others: Sequence[Frame], deadline: float) -> None:
-        """Give the segments what other lidars measured in their time, and register them again."""
-        amended, was_loose = {}, window.segments[-1].constraints.unconstrained.size > 0
-        for index, segment in enumerate(window.segments if others else ()):
-            unchecked = (
-                window.segments[max(index - 1, 0)].constraints.unconstrained if self._feed.is_mature else NO_MOTIONS
-            )
-            if segment.has_points and (
-                parts := parts_of(self.measurements, window, others, segment.frame, segment.curve.timeline, unchecked)
-            ):
-                segment.add(parts)
-                amended[index] = parts
-        if amended:
-            sigma = self._predictor.sigma(window.segments[-1].curve.timeline.seconds, True) if was_loose else 0.0
-            register(window, self._map, self._config, self._stopwatch, sigma, deadline, min(amended))
+        if self.window.segments:
             with self._stopwatch.stage("map"):
-                for index, parts in amended.items():
-                    self._feed.add_late(window.segments[index], parts)
+                self.map.update(self.window.segments)
 
-    def _learn(self, previous: ScanSegment, newest: ScanSegment, alignment: Alignment, bias: Array) -> None:
-        """From the newest scan, and from the one before, which is now smoothed."""
-        self._mapped_pose = newest.knots.poses[-1]
-        if self._feed.is_mature:
-            self.usual_fit.observe(self.registration.fit)
-        if (
-            self.imu is not None
-            and newest.is_matched
-            and not previous.opens_window
-            and not self.registration.fits_poorly
-        ):
-            seen = GeometryPose(*newest.planes.own_pose(newest.curve), newest.constraints.free_turns)
-            self.imu.review(newest.frame, seen, previous, bias[self.imu.bias_slice])
-        if previous.has_points and not previous.opens_window:
-            self._predictor.learn(alignment.predicted, newest.knots)
-            self._noise.observe(previous.knots, previous.curve.timeline.seconds)
+    def follows_gap(self, frame: Frame) -> bool:
+        """Whether it comes longer than `max_gap` after the last scan whose points counted."""
+        return self.state is not None and self._is_gap(self._placed_ns, frame)
 
+    def extrapolated(self, frame: Frame, end_ns: int) -> SensorState:
+        """Carry the last solved state to that time, with what the sensors show up to the frame's end."""
+        if self.state is None:
+            return SensorState(end_ns, self._mount, np.zeros(6), np.zeros(6), _UNKNOWN_MOTION)
+        return self.state.carried(self._sensors.predict(self.state.guess(end_ns, frame.time.step_ns), [frame]))
 
-def _duration_ns(frame: Frame) -> int:
-    return 1000 * round(frame.time.duration * 1e6) if frame.is_timed else _NOMINAL_SCAN_NS
+    def _bridge_gap(self, frame: Frame) -> None:
+        """Carry the window to the start of the scan, if much time lies before that."""
+        if self.state is None:
+            return
+        if self.follows_gap(frame):
+            self._break(Cause.GAP)
+        last_ns, start_ns = self.state.stamp_ns, frame.end_ns - frame.duration_ns
+        if not self.window.segments or frame.end_ns - last_ns > _LONGEST_GAP_NS:
+            self.window.close()
+            guess = self.extrapolated(frame, max(start_ns, last_ns))
+            deviations = np.minimum(np.sqrt(guess.covariance.diagonal()[:6]), _WIDEST_ANCHOR)
+            return self.window.open(frame.gap_until(start_ns), guess.pose, deviations, guess.twist)
+        has_many_readings = self._sensors.measure_between_scans and frame.end_ns - last_ns > _BRIDGE_NS
+        if (has_many_readings or self._is_gap(last_ns, frame)) and start_ns > last_ns + NOMINAL_SCAN_NS:
+            count = math.ceil((start_ns - last_ns) / _BRIDGE_NS)
+            for step in range(1, count + 1):
+                self._pass_blindly(frame.gap_until(last_ns + (start_ns - last_ns) * step // count))
 
+    def _why_unusable(self, frame: Frame) -> str:
+        has_keypoints = frame.has_geometry and len(frame.keypoints) >= self._config.min_matches
+        if not has_keypoints and not self._sensors.are_in(frame):
+            return f"the scan has only {len(frame.keypoints)} usable keypoints"
+        return "the only lidar with usable scans has a wrong mount" * self._sensors.lidars.is_misaligned(frame)
 
-def _between_scans(frame: Frame, end_ns: int) -> Frame:
-    """A frame of no scan, which ends at that time before `frame` and has its IMU's samples."""
-    return replace(
-        frame.without_points(),
-        time=ScanTime(end_ns - frame.time.step_ns, 0.0, 0.0, frame.time.step_ns),
-        doppler=None,
-        is_scan=False,
-    )
+    def _coast(self, frame: Frame, reason: str) -> Outcome:
+        if self.window.segments:
+            self._pass_blindly(frame.emptied())
+        return Outcome(TrackingState.COASTING, reason)
+
+    def _revise_map(self, epoch: Epoch, last: SensorState) -> None:
+        """Test the sensors on the new scan, and begin the map again at the last one if it was made wrongly."""
+        frame, previous = epoch.frame, self.window.segments[-1]
+        with self._stopwatch.stage("start"):
+            if self.stage is not Stage.RECOVERING and previous.has_points and previous.frame.lidar == frame.lidar:
+                twist = last.mean_twist
+                if previous.opens_window:
+                    others = self._sensors.lidars.usable(epoch)
+                    Start(self.window, self._sensors, frame).begin_at_best_twist(twist, others)
+                    twist = self.window.segments[-1].curve.mean_twist()
+                for sensor in self._sensors:
+                    if fault := sensor.test(frame, previous, twist):
+                        self._break(Cause.SENSOR_FAULT, fault.message)
+                        Start(self.window, self._sensors, frame).begin_at_best_twist(fault.twist)
+            self._sensors.lidars.test_before(epoch, self.window.segments)
+
+    def _register(self, draft: Draft) -> Registration:
+        """Fit the scan to the map from its prediction, and search for it if need be."""
+        if not len(draft.frame.map_points):
+            return placement.without_points(self.window, draft)
+        if not draft.previous.has_points:
+            return placement.after_blind_time(self.window, draft)
+        registration, usual = self.window.attempt(draft), self.map.usual_fit
+        has_slid = not draft.has_velocity and usual.has_slid(registration.fit)
+        if self.stage is Stage.STEADY and (has_slid or usual.is_poor(registration.fit)):
+            return placement.after_sudden_motion(self.window, draft, registration)
+        return registration
+
+    def _contradicts_the_map(self, draft: Draft, registration: Registration) -> bool:
+        usual, fit = self.map.usual_fit, registration.fit
+        if self.map.is_initializing or not len(draft.frame.map_points):
+            return False
+        if self._is_lost:  # it has all of the map in view, and must fit it as well as ever
+            return usual.is_poor(fit)
+        return usual.conflicts_with_the_map(fit) or (draft.previous.has_points and usual.misses_the_map(fit))
+
+    def _learn(self, epoch: Epoch, registration: Registration, fits_poorly: bool) -> None:
+        """Let the usual fit and the sensors' checks learn from a scan that was accepted."""
+        segments = self.window.segments
+        if segments[-1].has_points and not self.map.is_initializing:
+            self.map.usual_fit.observe(registration.fit)
+        if segments[-1].planes.is_matched and not fits_poorly:
+            for sensor in self._sensors:
+                sensor.review(segments)
+        with self._stopwatch.stage("start"):
+            self._sensors.lidars.test_after(epoch, segments, self.map.of_first_lidar)
+
+    def _lose(self, draft: Draft) -> Outcome:
+        """Leave the scan's points out. The map gets `max_gap` to fit again, and is then given up."""
+        self.window.accept(draft, placement.without_points(self.window, draft, may_have_jumped=True))
+        self._break(Cause.CONTRADICTION)
+        if self._is_lost and not self.follows_gap(draft.frame):
+            return Outcome(TrackingState.LOST, "the scan contradicts the map")
+        return self._recover(draft.frame, None)
+
+    def _recover(self, frame: Frame, registration: Registration | None) -> Outcome:
+        """End the break: in the map if the scan has matched it, and else in a new one."""
+        assert self.track_break is not None
+        if self.track_break.cause is Cause.SENSOR_FAULT:
+            return Outcome(TrackingState.RECOVERING, f"{self.track_break.detail}, so a new map begins", registration)
+        message = f"resumed after {seconds_between(self._placed_ns, frame.end_ns):.2f} s without a usable scan"
+        if self.window.segments[-1].planes.is_matched:
+            return Outcome(TrackingState.RECOVERING, message, registration)
+        state = self.window.newest_state()
+        self.window.close()
+        self.window.begin_map(frame, state.pose, state.twist)
+        return Outcome(TrackingState.RECOVERING, f"{message}, with a new map")
+
+    def _pass_blindly(self, frame: Frame) -> None:
+        draft = self.window.draft(frame)
+        self.window.accept(draft, self.window.attempt(draft))
+
+    def _break(self, cause: Cause, detail: str = "") -> None:
+        """Note that the track has broken. Its first cause stands until it is recovered."""
+        self.track_break = self.track_break or TrackBreak(cause, detail)
+
+    @property
+    def _is_lost(self) -> bool:
+        return self.track_break is not None and self.track_break.cause is Cause.CONTRADICTION
+
+    def _is_gap(self, since_ns: int, frame: Frame) -> bool:
+        return frame.end_ns - since_ns > 1e9 * frame.time.longest_interval(self._config.max_gap)

@@ -7,7 +7,7 @@ from steam_dicp_ros.core.numerics import se3
 from steam_dicp_ros.core.solver.motion_prior import add_motion_prior
 from steam_dicp_ros.core.trajectory.curve import Curve, Timeline, place_points
 from steam_dicp_ros.core.trajectory.interpolation import interpolate, local_states, prior_error
-from steam_dicp_ros.core.trajectory.motion_model import MotionModel
+from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE
 from steam_dicp_ros.sensors.doppler import bias as doppler_bias
 from steam_dicp_ros.sensors.doppler.factor import (
     DopplerFactor,
@@ -20,37 +20,35 @@ from steam_dicp_ros.sensors.frame import Samples
 from steam_dicp_ros.sensors.geometry.degeneracy import NO_PROJECTION, plane_jacobians
 from steam_dicp_ros.sensors.geometry.point_to_plane import add_point_to_plane
 from support import oracles
-from support.curves import COUNT, SECONDS, SPANS, assert_normal_equations, every_model, make_case
+from support.curves import COUNT, SECONDS, SPANS, assert_normal_equations, make_case, plus
 
 NO_BIAS = np.empty((3, 0)), np.empty(0)
 
 
-@every_model
-def test_motion_prior(model):
-    rng, knots, interval, _ = make_case(model, turn=3.0)
-    information, size = np.kron(interval.information, np.diag(rng.uniform(0.5, 2.0, 6))), 3 * knots.knot_size
+def test_motion_prior():
+    rng, knots, interval, _ = make_case(turn=3.0)
+    information, size = np.kron(interval.information, np.diag(rng.uniform(0.5, 2.0, 6))), 3 * KNOT_SIZE
     system = np.zeros((size, size + 1))
     add_motion_prior(system, *knots, interval.transition, information)
 
     def errors(step):
         return np.concatenate(
-            [prior_error(local_states(*knots.plus(step), k), interval.transition)[:, -1] for k in (0, 1)]
+            [prior_error(local_states(*plus(knots, step), k), interval.transition)[:, -1] for k in (0, 1)]
         )
 
     assert_normal_equations(system, errors, np.kron(np.eye(2), information))
 
 
-@every_model
-def test_point_to_plane(model):
-    rng, knots, interval, node_times = make_case(model)
+def test_point_to_plane():
+    rng, knots, interval, node_times = make_case()
     points, normals, weights = rng.uniform(-40.0, 40.0, (3, COUNT)), rng.normal(size=(3, COUNT)), rng.random(COUNT)
 
     def errors(step):
         return (
-            place_points(interpolate(*knots.plus(step), interval.blend, False)[0], points, node_times) * normals
+            place_points(interpolate(*plus(knots, step), interval.blend, False)[0], points, node_times) * normals
         ).sum(0)
 
-    size = 3 * knots.knot_size
+    size = 3 * KNOT_SIZE
     system, (poses, _, jacobians, _) = np.zeros((size, size + 1)), interpolate(*knots, interval.blend, False)
     add_point_to_plane(
         system, poses, jacobians, points, node_times, normals, errors(np.zeros(size)), weights, *NO_PROJECTION
@@ -58,18 +56,17 @@ def test_point_to_plane(model):
     assert_normal_equations(system, errors, np.diag(weights))
 
 
-@every_model
-def test_doppler_with_its_bias(model):
-    rng, knots, interval, node_times = make_case(model)
+def test_doppler_with_its_bias():
+    rng, knots, interval, node_times = make_case()
     directions, measured, weights = rng.normal(size=(3, COUNT)), rng.normal(size=COUNT), rng.random(COUNT)
     directions /= np.linalg.norm(directions, axis=0)
     bias_jacobian, jitter = doppler_bias.bias_jacobian(rng.normal(size=3)), np.array([0.3, 0.0, 2.0])
 
     def errors(step):
-        twists = interpolate(*knots.plus(step), interval.blend, False)[1]
-        return doppler_errors(twists, directions, node_times, measured, bias_jacobian, step[3 * knots.knot_size :])
+        twists = interpolate(*plus(knots, step), interval.blend, False)[1]
+        return doppler_errors(twists, directions, node_times, measured, bias_jacobian, step[3 * KNOT_SIZE :])
 
-    size = 3 * knots.knot_size + 4
+    size = 3 * KNOT_SIZE + 4
     system, jacobians = np.zeros((size, size + 1)), interpolate(*knots, interval.blend, False)[3]
     add_doppler(system, jacobians, directions, node_times, bias_jacobian, errors(np.zeros(size)), weights)
     assert_normal_equations(system, errors, np.diag(weights))
@@ -79,7 +76,7 @@ def test_doppler_with_its_bias(model):
 
 
 def test_a_motion_that_every_plane_ignores_gets_no_information():
-    rng, knots, interval, node_times = make_case(MotionModel(2))
+    rng, knots, interval, node_times = make_case()
     poses, _, jacobians, _ = interpolate(*knots, interval.blend, False)
     points, normals, ones = rng.uniform(-40.0, 40.0, (3, COUNT)), rng.normal(size=(3, COUNT)), np.ones(COUNT)
     forward, node_jacobians = np.eye(1, 6), np.zeros_like(jacobians)
@@ -110,19 +107,18 @@ def test_rigid_plane_jacobians():
     )
 
 
-@every_model
-def test_doppler_on_a_lever_arm(model):
-    rng, knots, _, node_times = make_case(model, turn=1.0, roughness=0.1)
-    timeline, mount = Timeline(model, 0, round(2e9 * SECONDS), 2, SPANS), se3.exp(rng.normal(size=6))
+def test_doppler_on_a_lever_arm():
+    rng, knots, _, node_times = make_case(turn=1.0, roughness=0.1)
+    timeline, mount = Timeline(0, round(2e9 * SECONDS), 2, SPANS), se3.exp(rng.normal(size=6))
     directions = rng.normal(size=(3, COUNT))
     directions /= np.linalg.norm(directions, axis=0)
 
     def predicted(step):
-        twists = Curve(timeline, knots.plus(step)).nodes.twists
+        twists = Curve(timeline, plus(knots, step)).nodes.twists
         at_lidar = (twists[..., :3] + np.cross(twists[..., 3:], mount[:3, 3])) @ mount[:3, :3]
         return doppler_errors(at_lidar, directions, node_times, np.zeros(COUNT), *NO_BIAS)
 
-    size, rows = 3 * knots.knot_size, np.zeros((6, COUNT))
+    size, rows = 3 * KNOT_SIZE, np.zeros((6, COUNT))
     rows[:3], rows[4] = directions, rng.normal(0.0, 0.01, COUNT) - predicted(np.zeros(size))
     noise, system = DopplerNoise(np.ones(COUNT), np.zeros(3), 1.0), np.zeros((size, size + 1))
     factor = DopplerFactor(

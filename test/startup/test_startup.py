@@ -1,5 +1,6 @@
 import pickle
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -86,6 +87,28 @@ for scans in drives:
 print(signatures() - before)
 """
     assert python(SIGNATURES + code) == "set()\n"
+
+
+def test_a_first_run_loads_its_kernels_as_later_ones_do(monkeypatch, tmp_path):
+    """Kernels that a process has compiled itself round differently."""
+    warmup.warm_up(steam_dicp_ros.Config())
+    for folder in {jit.fingerprint(file) for file in ROOT.glob("steam_dicp_ros/**/*.py")}:
+        if (jit.cache_root() / folder).exists():
+            shutil.copytree(jit.cache_root() / folder, tmp_path / "steam_dicp_ros" / folder)
+    missing = list(tmp_path.rglob("*sigma_levers*"))
+    for file in missing:
+        file.unlink()
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    code = """
+from steam_dicp_ros import Config
+from steam_dicp_ros.sensors.geometry.point_to_plane import sigma_levers
+from steam_dicp_ros.startup.warmup import warm_up
+
+warm_up(Config())
+print(sum(sigma_levers.stats.cache_hits.values()), len(sigma_levers.signatures))
+"""
+    assert python(code) == "1 1\n" and any(file.exists() for file in missing)
 
 
 def test_a_damaged_cache_is_made_anew(monkeypatch, tmp_path, logged):

@@ -1,19 +1,26 @@
 """Random trajectories, and holding a factor against finite differences."""
 
 import numpy as np
-import pytest
 
-from steam_dicp_ros.core.trajectory.motion_model import MotionModel, uniform_interval
+from steam_dicp_ros.core.trajectory.knots import Knots, step_between, stepped
+from steam_dicp_ros.core.trajectory.motion_model import uniform_interval
 from support import oracles
 
 SECONDS, SPANS, COUNT = 0.05, 4, 60
-every_model = pytest.mark.parametrize("model", [MotionModel(2), MotionModel(3), MotionModel(3, 20.0)], ids=str)
 
 
-def make_case(model, **options):
+def plus(knots, step):
+    return Knots(*stepped(*knots, step))
+
+
+def minus(knots, origin):
+    return step_between(*knots, *origin)
+
+
+def make_case(**options):
     rng = np.random.default_rng(3)
-    knots = oracles.random_knots(rng, model.order, 3, SECONDS, **options)
-    return rng, knots, uniform_interval(model, SECONDS, SPANS), np.sort(rng.uniform(0.0, 2 * SPANS, COUNT))
+    knots = oracles.random_knots(rng, 3, SECONDS, **options)
+    return rng, knots, uniform_interval(SECONDS, SPANS), np.sort(rng.uniform(0.0, 2 * SPANS, COUNT))
 
 
 def assert_normal_equations(system, errors, weights):

@@ -27,16 +27,14 @@ def right_jacobian(xi):
     return expm(np.block([[-ad(xi), np.eye(6)], [np.zeros((6, 12))]]))[:6, 6:]
 
 
-def transition_and_covariance(model, seconds):
+def transition_and_covariance(seconds):
     """By Van Loan's method."""
-    order = model.order
-    drift, noise = np.eye(order, k=1), np.zeros((order, order))
-    drift[-1, -1], noise[-1, -1] = -model.decay, 1.0
+    order, drift, noise = 2, np.eye(2, k=1), np.diag([0.0, 1.0])
     blocks = expm(np.block([[-drift, noise], [np.zeros((order, order)), drift.T]]) * seconds)
     return blocks[order:, order:].T, blocks[order:, order:].T @ blocks[:order, order:]
 
 
-def interpolate(model, knots, seconds, time):
+def interpolate(knots, seconds, time):
     """Pose and twist at `time`, for knots `seconds` apart."""
     knot = min(int(time / seconds), len(knots.poses) - 2)
     time, rates = time - knot * seconds, knots.rates.reshape(len(knots.poses), -1, 6)
@@ -45,10 +43,8 @@ def interpolate(model, knots, seconds, time):
         np.vstack([np.zeros(6), rates[knot]]),
         np.vstack([xi, np.linalg.solve(right_jacobian(xi), rates[knot + 1].T).T]),
     )
-    if model.order == 3:
-        end[2] += 0.5 * ad(end[1]) @ rates[knot + 1, 0]
-    (phi, q), (whole_phi, whole_q) = (transition_and_covariance(model, span) for span in (time, seconds))
-    psi = q @ transition_and_covariance(model, seconds - time)[0].T @ np.linalg.inv(whole_q)
+    (phi, q), (whole_phi, whole_q) = (transition_and_covariance(span) for span in (time, seconds))
+    psi = q @ transition_and_covariance(seconds - time)[0].T @ np.linalg.inv(whole_q)
     local = (phi - psi @ whole_phi) @ start + psi @ end
     return knots.poses[knot] @ exp(local[0]), right_jacobian(local[0]) @ local[1]
 
@@ -63,10 +59,10 @@ def symmetric(system):
     return upper + np.triu(upper, 1).T, system[:, -1]
 
 
-def random_knots(rng, order, count, seconds, turn=0.5, roughness=1.0):
+def random_knots(rng, count, seconds, turn=0.5, roughness=1.0):
     twist, poses, rates = np.array([25.0, 1.0, -0.5, 0.0, 0.0, turn]), [exp(rng.normal(size=6))], []
     for _ in range(count):
-        wobble = roughness * rng.normal(size=(order - 1, 6)) * [0.3, 0.3, 0.3, 0.05, 0.05, 0.05]
-        rates.append((wobble + np.vstack([twist, np.zeros((order - 2, 6))])).ravel())
-        poses.append(poses[-1] @ exp((twist + 0.5 * wobble[0]) * seconds))
+        wobble = roughness * rng.normal(size=6) * [0.3, 0.3, 0.3, 0.05, 0.05, 0.05]
+        rates.append(wobble + twist)
+        poses.append(poses[-1] @ exp((twist + 0.5 * wobble) * seconds))
     return Knots(np.array(poses[:-1]), np.array(rates))

@@ -7,6 +7,7 @@ from steam_dicp_ros.core.numerics.se3 import between
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.solver.segment import Factor
 from steam_dicp_ros.core.trajectory.curve import Curve
+from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE
 
 
 class Anchor(Factor):
@@ -18,4 +19,4 @@ class Anchor(Factor):
     def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
         nodes, weights = curve.nodes, self.deviations**-2.0
         block = np.column_stack([np.diag(weights), weights * between(self.pose, nodes.poses[self.node])])
-        add_lifted(system, self.node[0] * curve.knots.knot_size, nodes.pose_jacobians[self.node], block)
+        add_lifted(system, self.node[0] * KNOT_SIZE, nodes.pose_jacobians[self.node], block)

@@ -7,7 +7,7 @@ import numpy as np
 from steam_dicp_ros.core.numerics.elimination import back_substitute, eliminate, leading_covariance
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
-from steam_dicp_ros.core.trajectory.knots import Knots
+from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE, Knots
 from steam_dicp_ros.core.trajectory.motions import NO_MOTIONS, Motions
 
 _GAUGE_DEVIATION = 0.005  # m: about how well a scan is placed where planes do constrain it
@@ -40,19 +40,13 @@ class Marginal(NamedTuple):
     def bias_system(self, part: slice) -> Array:
         """The equations of some of the bias states alone."""
         size = len(self.system)
-        kept = np.arange(self.knots.knot_size, size)[part]
+        kept = np.arange(KNOT_SIZE, size)[part]
         order = np.concatenate([np.delete(np.arange(size), kept), kept])
         upper = np.triu(self.system[:, :size])
         system = np.column_stack([(upper + np.triu(upper, 1).T)[np.ix_(order, order)], self.system[order, size]])
         system, others = np.ascontiguousarray(system), size - len(kept)
         eliminate(system, others)
         return system[others:, others:].copy()
-
-    def bias_covariance(self, part: slice) -> Array:
-        system = self.bias_system(part)
-        if not eliminate(system, len(system)):
-            raise np.linalg.LinAlgError("the marginal is not positive definite")
-        return leading_covariance(system, len(system))
 
 
 @kernel

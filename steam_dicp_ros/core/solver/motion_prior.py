@@ -8,30 +8,26 @@ from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.solver.segment import Factor
 from steam_dicp_ros.core.trajectory.curve import Curve
 from steam_dicp_ros.core.trajectory.interpolation import local_states, prior_error
-from steam_dicp_ros.core.trajectory.knots import LEVER, TURN_RATE
+from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE, LEVER, TURN_RATE
 from steam_dicp_ros.core.trajectory.motions import NO_MOTIONS
 from steam_dicp_ros.core.trajectory.process_noise import FADE_TIME, ProcessNoise
 
 _TILT_FADE_TIME = 0.3  # s, in which the rates of roll and pitch fall to 1/e: a vehicle swings back
 _SQUARE_LEVERS = np.repeat([1.0, LEVER**2], 3)
-# Times the power. With the turn known, the smoothed trajectory hides less of the linear noise. And a prior that
-# favours gentle turns would teach its sensor a false gain where no plane checks it.
-_WITH_TURN_RATE = np.repeat([0.7, 300.0], 3)
 _NO_DECAY = np.zeros((3, 3))
 
 
 class MotionPrior(Factor):
     """Without `prior_safeguards` and `handle_degeneracy`, it is the paper's prior and no more."""
 
-    def __init__(self, noise: ProcessNoise, power: Array, predicted: Curve, turn_rate_known: bool) -> None:
-        """`power` is the diagonal of Qc."""
+    def __init__(self, noise: ProcessNoise, power: Array, predicted: Curve, swings_back: bool) -> None:
+        """`power` is the diagonal of Qc. If the vehicle `swings_back`, its rates of roll and pitch fade."""
         self.unobserved_turns = NO_MOTIONS  # their rates are drawn to zero
-        self._to_base, self._power = noise.to_base, power * _WITH_TURN_RATE if turn_rate_known else power
-        seconds, order = predicted.timeline.seconds, predicted.timeline.model.order
+        self._to_base, self._power = noise.to_base, power
         # The power that lets the scan's points end up a metre from where the rates at its start lead: 1 / Q(t)[0, 0].
-        self._loosening = noise.safeguarded * (3.0 / seconds**3 if order == 2 else 20.0 / seconds**5)
-        self._up, swings_back = predicted.knots.poses[0, 2, :3], noise.safeguarded and not turn_rate_known
-        self._tilt_decay = swings_back * _TILT_FADE_TIME ** (1 - order)
+        self._loosening = noise.safeguarded * 3.0 / predicted.timeline.seconds**3
+        self._up = predicted.knots.poses[0, 2, :3]
+        self._tilt_decay = (swings_back and noise.safeguarded) / _TILT_FADE_TIME
 
     def loosen(self, step: Array) -> None:
         """Allow for a sudden motion, which ends that `step` from the prediction."""
@@ -45,9 +41,10 @@ class MotionPrior(Factor):
         add_motion_prior(system, poses, rates, transition, information)
         if self.unobserved_turns.size:
             axes = self.unobserved_turns.twists[:, 3:]
-            decay = axes.T @ np.linalg.solve(axes @ axes.T, axes) * FADE_TIME ** (1 - timeline.model.order)
-        step = timeline.seconds / timeline.intervals
-        _add_fading(system, rates, decay, self._tilt_decay, self._up, self._to_base, self._power, step)
+            decay = axes.T @ np.linalg.solve(axes @ axes.T, axes) / FADE_TIME
+        if self._tilt_decay or self.unobserved_turns.size:
+            step = timeline.seconds / timeline.intervals
+            _add_fading(system, rates, decay, self._tilt_decay, self._up, self._to_base, self._power, step)
 
 
 @kernel
@@ -97,7 +94,7 @@ def _add_fading(
             for j in range(3):
                 information[i, j] += in_base[k, i] * in_base[k, j] / power[k]
     for knot in range(1, len(rates)):
-        first = knot * (6 + rates.shape[1]) + TURN_RATE
+        first = knot * KNOT_SIZE + TURN_RATE
         for i in range(3):
             for j in range(3):
                 system[first + i, first + j] += step * information[i, j]

@@ -7,7 +7,7 @@ import numpy as np
 from steam_dicp_ros.core.numerics.elimination import add_bordered
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.curve import Curve
-from steam_dicp_ros.core.trajectory.knots import Knots
+from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE, Knots
 
 NO_BIAS = slice(0, 0)
 
@@ -16,7 +16,6 @@ class Factor(ABC):
     """A cost on the trajectory of one scan, and perhaps on a sensor's bias."""
 
     bias_slice: slice | Array = NO_BIAS  # the window's bias states that it depends on; or their indices, rising
-    measures_velocity = measures_turn_rate = False  # along and about all three axes
 
     @abstractmethod
     def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
@@ -42,7 +41,7 @@ class Segment:
     def linearize(self, bias: Array, prediction_sigma: float = 0.0) -> Array:
         """Normal equations over the knots, then all the window's bias states."""
         curve = self.curve
-        size = len(curve.knots.poses) * curve.knots.knot_size + len(bias)
+        size = len(curve.knots.poses) * KNOT_SIZE + len(bias)
         system = np.zeros((size, size + 1))
         for factor in self.factors:
             own_bias = bias[factor.bias_slice]

@@ -8,7 +8,7 @@ import numpy as np
 from steam_dicp_ros.core.numerics.elimination import add_marginal, back_substitute, eliminate
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
-from steam_dicp_ros.core.trajectory.knots import reach_of, step_between, stepped
+from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE, reach_of, step_between, stepped
 
 
 @kernel
@@ -33,9 +33,8 @@ def pass_on(
     old_bias: Array,
 ) -> Array:
     """Add `prior` to a scan's equations and eliminate all knots but the last. The marginal is empty on failure."""
-    size = 6 + rates.shape[1]
-    add_marginal(system, prior, _offset(poses, rates, bias, old_poses, old_rates, old_bias), size)
-    count = (len(poses) - 1) * size
+    add_marginal(system, prior, _offset(poses, rates, bias, old_poses, old_rates, old_bias), KNOT_SIZE)
+    count = (len(poses) - 1) * KNOT_SIZE
     rest = len(system) - count if eliminate(system, count) else 0
     marginal = np.empty((rest, rest + 1))
     for i in range(rest):
@@ -57,7 +56,7 @@ def solve(system: Array, solved: Array, poses: Array, rates: Array, bias: Array)
     for i in range(len(step)):
         positive &= abs(step[i]) < np.inf
     new_poses, new_rates = stepped(poses, rates, step)
-    return new_poses, new_rates, new_bias, reach_of(step, len(poses), 6 + rates.shape[1]) if positive else np.inf
+    return new_poses, new_rates, new_bias, reach_of(step, len(poses), KNOT_SIZE) if positive else np.inf
 
 
 @kernel
@@ -67,4 +66,4 @@ def carry_back(
     """An eliminated scan's knots, given those of the next, and how far they lie from where it was linearised (m)."""
     step = back_substitute(system, _offset(next_poses, next_rates, next_bias, poses, rates, bias))
     new_poses, new_rates = stepped(poses, rates, step)
-    return new_poses, new_rates, reach_of(step, len(poses), 6 + rates.shape[1])
+    return new_poses, new_rates, reach_of(step, len(poses), KNOT_SIZE)

@@ -13,7 +13,7 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.trajectory.interpolation import interpolate
 from steam_dicp_ros.core.trajectory.knots import Knots, mean_motion
-from steam_dicp_ros.core.trajectory.motion_model import MotionModel, uniform_interval
+from steam_dicp_ros.core.trajectory.motion_model import uniform_interval
 from steam_dicp_ros.scan import seconds_between
 
 _BLOCK = 128  # points; those of a scan come roughly in the order of time
@@ -22,10 +22,10 @@ _BLOCK = 128  # points; those of a scan come roughly in the order of time
 class Timeline:
     """A scan's time, divided into equal `intervals` between knots, and each of those into `spans` between nodes."""
 
-    def __init__(self, model: MotionModel, start_ns: int, end_ns: int, intervals: int, spans: int) -> None:
-        self.model, self.start_ns, self.end_ns, self.intervals, self.spans = model, start_ns, end_ns, intervals, spans
+    def __init__(self, start_ns: int, end_ns: int, intervals: int, spans: int) -> None:
+        self.start_ns, self.end_ns, self.intervals, self.spans = start_ns, end_ns, intervals, spans
         self.seconds = seconds_between(start_ns, end_ns)
-        self.interval = uniform_interval(model, self.seconds / intervals, spans)
+        self.interval = uniform_interval(self.seconds / intervals, spans)
 
     def node_times(self, stamp_ns: int, offsets: Array) -> Array:
         """Times in seconds after a stamp, counted in spans instead: 2.5 lies halfway from node 2 to node 3."""

@@ -1,11 +1,11 @@
-"""The last solved state, and where it leads when there is nothing to measure."""
+"""The last solved state, and where it leads before the next scan is solved."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.core.numerics.se3 import retract
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.knots import integrate
 from steam_dicp_ros.core.trajectory.process_noise import FADE_TIME
@@ -14,8 +14,37 @@ from steam_dicp_ros.scan import seconds_between
 # How far a road vehicle's motion wanders in a second. The faster it goes, the less it can turn.
 _VELOCITY_WANDER, _TILT_RATE_WANDER = 1.0, 0.01  # m/s, rad/s
 _TURN_RATE_WANDER, _SIDEWAYS_WANDER = 0.07, 0.35  # rad/s, m/s^2
-_MEASURED_RATE_WANDER = 0.002  # rad/s; of a measured rate, little more than the bias is unknown
 _LONGEST = 10.0  # s; motion is not extrapolated further
+_LONGEST_STEP = 0.02  # s, over which a rotation is integrated as if its axis stood still
+
+
+class Prediction(NamedTuple):
+    """The motion over a time that is not solved yet, in equal intervals. It starts as a guess, which sensors refine."""
+
+    start_ns: int
+    end_ns: int
+    clock_step_ns: int  # what has to be added to a sensor's stamps to give these times
+    twist: Array  # the last one known
+    velocities: Array  # (n + 1, 3), at the ends of the intervals
+    turn_rates: Array | None = None  # (n, 3), the mean of each interval. None unless a sensor measures them
+    turn_rate_wander: float = 0.0  # rad/s, by which the error of those grows in a second
+
+    @classmethod
+    def steady(cls, start_ns: int, end_ns: int, clock_step_ns: int, twist: Array, intervals: int) -> "Prediction":
+        velocities = np.empty((intervals + 1, 3))
+        velocities[:] = twist[:3]
+        return cls(start_ns, end_ns, clock_step_ns, twist, velocities)
+
+    @property
+    def seconds(self) -> float:
+        return seconds_between(self.start_ns, self.end_ns)
+
+    def twists(self) -> Array:
+        """The mean twist of each interval."""
+        twists = np.empty((len(self.velocities) - 1, 6))
+        twists[:, :3] = 0.5 * (self.velocities[:-1] + self.velocities[1:])
+        twists[:, 3:] = self.twist[3:] if self.turn_rates is None else self.turn_rates
+        return twists
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,34 +61,27 @@ class SensorState:
         """The odometry frame's z in the sensor's frame."""
         return self.pose[2, :3]
 
-    def extrapolated(self, stamp_ns: int, velocity: Array | None = None) -> "SensorState":
-        """The state at a later time, given the linear `velocity` then, if known.
+    def guess(self, end_ns: int, clock_step_ns: int) -> Prediction:
+        """The motion from here to that time, if the twist stays as it is."""
+        intervals = int(min(abs(seconds_between(self.stamp_ns, end_ns)), _LONGEST) / _LONGEST_STEP) + 1
+        return Prediction.steady(self.stamp_ns, end_ns, clock_step_ns, self.twist, intervals)
 
-        Only turning goes on, and fades: pitch and roll swing back.
-        """
-        elapsed, up = seconds_between(self.stamp_ns, stamp_ns), self.up
-        turn_wander = min(_TURN_RATE_WANDER, _SIDEWAYS_WANDER / (float(np.linalg.norm(self.twist[:3])) + 1e-3))
-        seconds, turn_rate = min(elapsed, _LONGEST), up @ self.mean_twist[3:]
-        remaining = math.exp(-seconds / FADE_TIME)
-        turn = turn_rate * FADE_TIME * (1.0 - remaining)
-        velocity = self.twist[:3] if velocity is None else velocity
-        pose = retract(self.pose, np.append(0.5 * (self.twist[:3] + velocity) * seconds, turn * up))
-        after = np.append(velocity, turn_rate * remaining * up)
-
-        rate_power = _TILT_RATE_WANDER**2 * np.eye(3) + turn_wander**2 * np.outer(up, up)
-        return SensorState(stamp_ns, pose, after, after, self._covariance_after(elapsed, rate_power))
-
-    def carried_to(self, stamp_ns: int, velocity: Array | None, turn_rates: Array | None) -> "SensorState":
-        """The same, but with measured turn rates over equal parts of the time, if there are any."""
-        if turn_rates is None:
-            return self.extrapolated(stamp_ns, velocity)
-        elapsed, count = seconds_between(self.stamp_ns, stamp_ns), len(turn_rates)
-        change = np.zeros(3) if velocity is None else velocity - self.twist[:3]
-        twists = np.empty((count, 6))
-        twists[:, :3], twists[:, 3:] = self.twist[:3] + ((np.arange(count) + 0.5) / count)[:, None] * change, turn_rates
-        after = np.concatenate([self.twist[:3] + change, turn_rates[-1]])
-        covariance = self._covariance_after(elapsed, _MEASURED_RATE_WANDER**2 * np.eye(3))
-        return SensorState(stamp_ns, integrate(self.pose, twists, elapsed / count)[-1], after, after, covariance)
+    def carried(self, prediction: Prediction) -> "SensorState":
+        """The state at the prediction's end. If no turn is measured, only turning about up goes on, and fades."""
+        twists, seconds = prediction.twists(), min(prediction.seconds, _LONGEST)
+        if prediction.turn_rates is None:
+            up, turn_rate = self.up, self.up @ self.mean_twist[3:]
+            fading = np.exp(-(np.arange(len(twists)) + 0.5) * seconds / len(twists) / FADE_TIME)
+            twists[:, 3:] = np.outer(turn_rate * fading, up)
+            wander = min(_TURN_RATE_WANDER, _SIDEWAYS_WANDER / (math.hypot(*self.twist[:3]) + 1e-3))
+            rate_power = _TILT_RATE_WANDER**2 * np.eye(3) + wander**2 * np.outer(up, up)
+        else:
+            rate_power = prediction.turn_rate_wander**2 * np.eye(3)
+        pose, twist = integrate(self.pose, twists, seconds / len(twists))[-1], twists[-1]
+        twist[:3] = prediction.velocities[-1]
+        return SensorState(
+            prediction.end_ns, pose, twist, twist, self._covariance_after(prediction.seconds, rate_power)
+        )
 
     def _covariance_after(self, seconds: float, rate_power: Array) -> Array:
         power = _VELOCITY_WANDER**2 * np.eye(6)

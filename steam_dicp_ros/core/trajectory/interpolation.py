@@ -1,6 +1,6 @@
 """The trajectory between two knots, and the motion prior that ties them (Anderson and Barfoot, 2015).
 
-A knot is a pose T_odom_sensor and its rates: the body twist and, for order 3, the twist's derivative.
+A knot is a pose T_odom_sensor and its rates, which are the body twist.
 Jacobians have one column for each coordinate of the first knot, then of the second.
 """
 
@@ -10,7 +10,6 @@ from steam_dicp_ros.core.numerics.products import add_product
 from steam_dicp_ros.core.numerics.se3 import (
     JACOBIAN,
     JACOBIAN_INVERSE,
-    ad,
     ad_series,
     adjoint,
     exp,
@@ -20,22 +19,22 @@ from steam_dicp_ros.core.numerics.se3 import (
 )
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
+from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE
 
 
 @kernel
 def local_states(poses: Array, rates: Array, knot: int) -> Array:
     """Both ends of the interval after `knot` in the local variable xi(t) = log(T_knot^-1 T(t)).
 
-    Rows: (xi, xi', xi'') at the start, then at the end. Columns: the Jacobian, then the value.
+    Rows: (xi, xi') at the start, then at the end. Columns: the Jacobian, then the value.
     """
-    size = 6 + rates.shape[1]
-    value = 2 * size
+    size, value = KNOT_SIZE, 2 * KNOT_SIZE
     states = np.zeros((2 * size, 2 * size + 1))
     for i in range(6, size):
         states[i, i], states[i, value] = 1.0, rates[knot, i - 6]
 
     step = matmul(inverse(poses[knot]), poses[knot + 1])
-    xi, back, twist = log(step), adjoint(inverse(step)), rates[knot + 1, :6]
+    xi, back, twist = log(step), adjoint(inverse(step)), rates[knot + 1]
     speed = ad_series(JACOBIAN_INVERSE, xi, twist)
     for i in range(6):
         states[size + i, value], states[size + 6 + i, value] = xi[i], speed[i, 12]
@@ -47,19 +46,6 @@ def local_states(poses: Array, rates: Array, knot: int) -> Array:
         for k in range(6):
             for j in range(value):
                 states[size + 6 + i, j] += speed[i, 6 + k] * states[size + k, j]
-    if size == 18:  # xi'' = J^-1 twist' + ad(xi') twist / 2
-        change = ad_series(JACOBIAN_INVERSE, xi, rates[knot + 1, 6:])
-        ad_twist, ad_speed = ad(twist), ad(speed[:, 12].copy())
-        for i in range(6):
-            row = size + 12 + i
-            states[row, value] = change[i, 12]
-            for k in range(6):
-                states[row, value] += 0.5 * ad_speed[i, k] * twist[k]
-                states[row, size + 6 + k] += 0.5 * ad_speed[i, k]
-                states[row, size + 12 + k] += change[i, k]
-                for j in range(value):
-                    states[row, j] += change[i, 6 + k] * states[size + k, j]
-                    states[row, j] -= 0.5 * ad_twist[i, k] * states[size + 6 + k, j]
     return states
 
 
@@ -82,7 +68,7 @@ def interpolate(poses: Array, rates: Array, blend: Array, poses_only: bool) -> t
 
     With `poses_only`, the other three have no queries.
     """
-    intervals, queries, columns = len(poses) - 1, len(blend), 12 + 2 * rates.shape[1]
+    intervals, queries, columns = len(poses) - 1, len(blend), 2 * KNOT_SIZE
     shape = (intervals, 0 if poses_only else queries, 6, columns)
     node_poses, node_twists = np.empty((intervals, queries, 4, 4)), np.empty(shape[:3])
     pose_jacobians, twist_jacobians = np.zeros(shape), np.zeros(shape)

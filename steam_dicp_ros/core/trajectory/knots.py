@@ -9,35 +9,17 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 
 LEVER = 20.0  # m: a rotation is measured by how far it moves a point at this range
-VELOCITY, TURN_RATE = 6, 9  # where they start among the unknowns of a knot, after the six of its pose
+KNOT_SIZE, VELOCITY, TURN_RATE = 12, 6, 9  # the unknowns of a knot, and where these start, after the six of its pose
 
 
 class Knots(NamedTuple):
     """States at equal steps in time."""
 
     poses: Array  # (N, 4, 4), T_odom_sensor
-    rates: Array  # (N, 6) body twists, or (N, 12) with their derivatives
-
-    @property
-    def knot_size(self) -> int:
-        return 6 + self.rates.shape[1]
+    rates: Array  # (N, 6) body twists
 
     def first(self) -> "Knots":
         return Knots(self.poses[:1], self.rates[:1])
-
-    def last(self) -> "Knots":
-        return Knots(self.poses[-1:], self.rates[-1:])
-
-    def plus(self, step: Array) -> "Knots":
-        return Knots(*stepped(self.poses, self.rates, step))
-
-    def minus(self, origin: "Knots") -> Array:
-        """The step from `origin` to these knots."""
-        return step_between(self.poses, self.rates, origin.poses, origin.rates)
-
-    def distance_to(self, other: "Knots") -> float:
-        """How far apart the points lie that both place, in metres."""
-        return reach_of(self.minus(other), len(self.poses), self.knot_size)
 
 
 @kernel
@@ -66,26 +48,24 @@ def mean_motion(old_poses: Array, old_rates: Array, poses: Array, rates: Array, 
 
 @kernel
 def stepped(poses: Array, rates: Array, step: Array) -> tuple[Array, Array]:
-    size = 6 + rates.shape[1]
     new_poses, new_rates = poses.copy(), rates.copy()
     for knot in range(len(poses)):
-        pose = retract(poses[knot], step[knot * size : knot * size + 6])
+        pose = retract(poses[knot], step[knot * KNOT_SIZE : knot * KNOT_SIZE + 6])
         for i in range(4):
             for j in range(4):
                 new_poses[knot, i, j] = pose[i, j]
-        for i in range(6, size):
-            new_rates[knot, i - 6] += step[knot * size + i]
+        for i in range(6, KNOT_SIZE):
+            new_rates[knot, i - 6] += step[knot * KNOT_SIZE + i]
     return new_poses, new_rates
 
 
 @kernel
 def step_between(poses: Array, rates: Array, origin_poses: Array, origin_rates: Array) -> Array:
-    size = 6 + rates.shape[1]
-    step = np.empty(len(poses) * size)
+    step = np.empty(len(poses) * KNOT_SIZE)
     for knot in range(len(poses)):
         xi = between(origin_poses[knot], poses[knot])
-        for i in range(size):
-            step[knot * size + i] = xi[i] if i < 6 else rates[knot, i - 6] - origin_rates[knot, i - 6]
+        for i in range(KNOT_SIZE):
+            step[knot * KNOT_SIZE + i] = xi[i] if i < 6 else rates[knot, i - 6] - origin_rates[knot, i - 6]
     return step
 
 

@@ -11,6 +11,7 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.estimate import Estimate
 from steam_dicp_ros.io.cloud import Cloud
+from steam_dicp_ros.io.health_log import HealthLog
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.ros.node.diagnostics import Statistics
 from steam_dicp_ros.ros.node.drive_map_thread import DriveMapThread
@@ -19,7 +20,6 @@ from steam_dicp_ros.ros.node.prediction_thread import PredictionThread
 from steam_dicp_ros.ros.node.publishers import Publishers
 from steam_dicp_ros.ros.node.scan_queue import ScanQueue
 from steam_dicp_ros.sensors.rig.epochs import Prepared
-from steam_dicp_ros.tracking.output.health_log import HealthLog
 
 _IDLE_TICK = 0.2  # s
 

@@ -36,7 +36,7 @@ class SceneMotion(NamedTuple):
             return None
         twist = shifts[0].twist(seconds)
         if np.linalg.norm(shifts[0].vector) < _LEAST_SHIFT * later.voxel_size:
-            twist[:3] = 0.0 if later.ego is None else later.ego.velocity * (1.0, 1.0, 0.0)
+            twist[:3] = 0.0 if later.ego is None else later.ego.velocity - later.up * (later.up @ later.ego.velocity)
         return cls(twist, shifts[0].hits / overlap.size)
 
     @classmethod

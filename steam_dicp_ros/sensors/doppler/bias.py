@@ -4,12 +4,15 @@ No scan's Doppler can tell it from motion. Geometry can, so the window estimates
 """
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from steam_dicp_ros.core.numerics.eigen import generalized_eigenvectors
+from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.products import gram, transformed_covariance
+from steam_dicp_ros.core.numerics.se3 import adjoint, inverse
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.trajectory.motions import Motions
+from steam_dicp_ros.sensors.bias import Bias, BiasPrior
+from steam_dicp_ros.sensors.frame import Frame
 
 BIAS_SIZE = 4
 _OFFSET_DEVIATION = 0.7  # of the noise of one return
@@ -18,17 +21,11 @@ _NARROWEST_VIEW = 0.1  # rad; keeps the offset across a flat scan finite
 _WANDER_TIME = 1000.0  # s, in which the bias may wander by its prior deviation
 _WANDERS = np.array([1.0, 1.0, 1.0, 0.0])  # the scale stays as it is
 _TREND_TIME = 2.0  # s, over which a steady push from geometry is told from noise
-_MOSTLY_TRANSLATION = 0.5  # of a motion, for it to hide the bias along its direction
-_INITIAL_SHARE = 0.07  # of the prior covariance; a young map is too distorted to teach the rest
-_IDENTITY, _NO_AXES, _OFFSET_JACOBIAN = np.eye(3), np.zeros((3, 3)), np.eye(3, BIAS_SIZE)
-
-
-def bias_covariance(directions: Array, noise: float) -> Array:
-    """Before any geometry. The narrower the view along an axis, the more velocity a small error mimics along it."""
-    spread = gram(directions) / directions.shape[1] + _NARROWEST_VIEW**2 * np.eye(3)
-    covariance = np.diag([0.0, 0.0, 0.0, _SCALE_DEVIATION**2])
-    covariance[:3, :3] = (_OFFSET_DEVIATION * noise) ** 2 * np.linalg.inv(spread)
-    return covariance
+_MOSTLY_SHIFT = 0.5  # of a motion, for it to hide the bias along its direction
+_INITIAL_SHARE = 0.07  # of the prior covariance; a map that is initialising is too distorted to teach the rest
+_UNKNOWN_NOISE = 0.1  # m/s, for a first scan whose Doppler gave no velocity
+_PINNED = 1e-5  # the deviation of a bias that is to stay as it is
+_IDENTITY, _ALL_STATES, _OFFSET_JACOBIAN = np.eye(3), np.eye(BIAS_SIZE), np.eye(3, BIAS_SIZE)
 
 
 def bias_jacobian(velocity: Array) -> Array:
@@ -38,66 +35,63 @@ def bias_jacobian(velocity: Array) -> Array:
     return jacobian
 
 
-class BiasWander:
-    """The bias's random walk. It is slow, unless geometry keeps pushing the estimate the same way.
+class DopplerBias(Bias):
+    """One lidar's bias. It is a slow random walk, which quickens while geometry keeps pushing it the same way.
 
     Where no geometry checks the bias, any error that the model cannot express would drive it. So there its
     uncertainty is withheld from the window, and only reported, until geometry returns.
     """
 
-    def __init__(self, covariance: Array) -> None:
-        self.withheld = (1.0 - _INITIAL_SHARE) * covariance
-        self.initial_covariance = _INITIAL_SHARE * covariance
-        self._least_power = np.diag(covariance) / _WANDER_TIME
-        self._trend, self._last = np.zeros(len(covariance)), np.zeros(len(covariance))
+    def __init__(self, config: Config, lidar: int, is_alone: bool) -> None:
+        super().__init__(np.empty((0, 0)))
+        self.withheld: Array | None = None  # None until a scan has shown the lidar's view and its noise
+        self._is_estimated = config.estimate_doppler_bias and config.use_doppler
+        self._lidar, self._is_alone, self._is_rejected, self._is_spoilt = lidar, is_alone, False, False
+        self._mount: Array | None = None
+        self._pending: Array | float = 0.0  # the covariance that it gains at once with the next scan
 
-    def release(self, bias: Array, seconds: float, unchecked: Motions) -> Array:
-        """The covariance that the bias gains in the `seconds` after an estimate of `bias`."""
-        axes = _NO_AXES
-        if unchecked.size:
-            spread = gram(unchecked.twists[:, :3].T.copy())
-            axes = _long_axes(generalized_eigenvectors(spread, _IDENTITY), spread)
-        last, self._last = self._last, bias
-        return _release(self.withheld, self._trend, self._least_power, bias, last, seconds, axes, unchecked.size > 0)
+    def _begin(self, frame: Frame) -> Array:
+        """The narrower the view along an axis, the more velocity a small error mimics along it."""
+        directions, noise = _IDENTITY, _UNKNOWN_NOISE
+        if frame.doppler is not None and len(frame.doppler.samples):
+            directions, noise = frame.doppler.samples.vectors, frame.doppler.ego.noise
+        spread = gram(directions) / directions.shape[1] + _NARROWEST_VIEW**2 * _IDENTITY
+        covariance = block_diag((_OFFSET_DEVIATION * noise) ** 2 * np.linalg.inv(spread), _SCALE_DEVIATION**2)
+        self.withheld, self._least_power = (1.0 - _INITIAL_SHARE) * covariance, np.diag(covariance) / _WANDER_TIME
+        self._trend, self._last = np.zeros(BIAS_SIZE), np.zeros(BIAS_SIZE)
+        return _INITIAL_SHARE * covariance
 
+    def prior(self, frame: Frame) -> BiasPrior:
+        if self._is_spoilt:
+            self.learned, self._is_spoilt = None, False
+        is_useless = self._is_alone and (self._is_rejected or (frame.scan.doppler is None and self.learned is None))
+        if is_useless or not self._is_estimated:
+            return BiasPrior(np.empty(0), np.empty((0, 1)))
+        if self.learned is not None:
+            return self.learned
+        self.withheld = None
+        covariance = self._begin(frame) if frame.lidar == self._lidar else _PINNED**2 * np.eye(BIAS_SIZE)
+        return BiasPrior.around(np.zeros(BIAS_SIZE), covariance)
 
-@kernel
-def _long_axes(axes: Array, spread: Array) -> Array:
-    """The projector onto those of the eigenvectors `axes` along which the motions are mostly translations."""
-    projector = np.zeros((3, 3))
-    for m in range(3):
-        square_length = 0.0
-        for i in range(3):
-            for j in range(3):
-                square_length += axes[m, i] * spread[i, j] * axes[m, j]
-        for i in range(3):
-            for j in range(3):
-                projector[i, j] += axes[m, i] * axes[m, j] * (square_length > _MOSTLY_TRANSLATION**2)
-    return projector
+    def see(self, frame: Frame) -> None:
+        """Take note of one of its lidar's scans. A bias that was pinned for lack of one is released."""
+        self._mount = frame.mount
+        if self.withheld is None:
+            self._pending = self._begin(frame)
 
+    def advance(self, value: Array, seconds: float, unchecked: Motions) -> Array:
+        if self.withheld is None:
+            return super().advance(value, seconds, unchecked)
+        self._trend += min(seconds / _TREND_TIME, 1.0) * ((value - self._last) / seconds - self._trend)
+        wander = np.diag((self._least_power + _TREND_TIME * self._trend**2) * _WANDERS * seconds)
+        held, pending, unknown = np.zeros((BIAS_SIZE, BIAS_SIZE)), self._pending, self.withheld + wander
+        if unchecked.size:  # the scale, and the offset along those of the motions that are mostly shifts
+            shifts = unchecked.twists if self._mount is None else unchecked.twists @ adjoint(inverse(self._mount)).T
+            squares, axes = np.linalg.eigh(shifts[:, :3].T @ shifts[:, :3])
+            held[:3, :3], held[3, 3] = (axes * (squares > _MOSTLY_SHIFT**2)) @ axes.T, 1.0
+        self._pending, self._last, self.withheld = 0.0, value, transformed_covariance(unknown, held)
+        return pending + transformed_covariance(unknown, _ALL_STATES - held)
 
-@kernel
-def _release(
-    withheld: Array,
-    trend: Array,
-    least_power: Array,
-    bias: Array,
-    last: Array,
-    seconds: float,
-    axes: Array,
-    hold_scale: bool,
-) -> Array:
-    """Update `trend` and `withheld`. The latter keeps what lies along the projector `axes`, and perhaps the scale."""
-    held, free = np.zeros((BIAS_SIZE, BIAS_SIZE)), np.empty((BIAS_SIZE, BIAS_SIZE))
-    held[3, 3] = hold_scale
-    for i in range(BIAS_SIZE):
-        trend[i] += min(seconds / _TREND_TIME, 1.0) * ((bias[i] - last[i]) / seconds - trend[i])
-        withheld[i, i] += (least_power[i] + _TREND_TIME * trend[i] ** 2) * _WANDERS[i] * seconds
-        for j in range(BIAS_SIZE):
-            held[i, j] = axes[i, j] if max(i, j) < 3 else held[i, j]
-            free[i, j] = (i == j) - held[i, j]
-    released, kept = transformed_covariance(withheld, free), transformed_covariance(withheld, held)
-    for i in range(BIAS_SIZE):
-        for j in range(BIAS_SIZE):
-            withheld[i, j] = kept[i, j]
-    return released
+    def discard(self, is_rejected: bool) -> None:
+        """The verdict on the field has turned, so what has been learned of it is worthless to the next window."""
+        self._is_rejected, self._is_spoilt = is_rejected, True

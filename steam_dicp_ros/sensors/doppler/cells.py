@@ -10,13 +10,13 @@ has geometry to tell it by. Jitter is an error that all the cells of one scan sh
 
 import numpy as np
 
-from steam_dicp_ros.core.numerics.elimination import back_substitute, leading_covariance
+from steam_dicp_ros.core.numerics.elimination import leading_covariance
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.intrinsics import add_to_row
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity
-from steam_dicp_ros.sensors.doppler.equations import MEASURED, eliminated_system, errors_of
+from steam_dicp_ros.sensors.doppler.velocity_fit import MEASURED, errors_of, fit_motion
 from steam_dicp_ros.sensors.frame import Samples
 from steam_dicp_ros.sensors.sampling import COUNT, DOPPLER, RANGE, TIME, means_of
 
@@ -107,8 +107,8 @@ def _fit_step(equations: Array, weights: Array, expected: Array, deviation: floa
     prior = np.empty(6)
     for i in range(3):
         prior[i], prior[3 + i] = 1e-3, 1.0 / deviation**2  # a flat scan says nothing across its plane
-    system = eliminated_system(equations, weights, prior, expected)
-    return back_substitute(system, prior[:0]), leading_covariance(system, 3)
+    step, system = fit_motion(equations, weights, prior, expected)
+    return step, leading_covariance(system, 3)
 
 
 @kernel

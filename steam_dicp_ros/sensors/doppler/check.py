@@ -12,9 +12,9 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.estimate import DopplerState
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.sensors.doppler.ego_velocity import reachable_change
+from steam_dicp_ros.sensors.evidence import DECISIVE, Evidence
 from steam_dicp_ros.sensors.frame import Frame
 from steam_dicp_ros.sensors.geometry.overlap import LEAST_SHIFT, Overlap
-from steam_dicp_ros.sensors.geometry.scan_pair import ScanPair
 
 # Map voxels of claimed travel. The first tells the sign soonest; longer ones tell the scale, and serve sparse scans.
 _BASELINES = (0.7, 2.5, 7.0)
@@ -23,10 +23,11 @@ _PATIENCE = 1.0  # s; a slow vehicle does not wait longer for the longest
 _PAUSE = 4.0  # s between tests while they agree with the verdict
 _CREEP = 0.25  # m/s: traffic this slow passes for static, and misleads geometry by as much
 _SCALE_TOLERANCE, _SHIFT_TOLERANCE = 0.03, 0.15  # of the travel; map voxels
-_HASTE = 2.0  # m/s: slower, a wrong field does little harm while it is tested again, and creeping traffic misleads most
-_GROSS_SCALE = 2.0  # a wrong unit is more. Less may be a stamp's jitter or a blurred peak, so it must repeat
+_MISLEADING_SPEED = 2.0  # m/s: slower, creeping traffic can pass for the scene
+_GROSS_SCALE = 2.0  # a wrong unit is off by more
 _SELF_MATCH = 0.6  # of a peak's hits: with as many at no shift, it may be the scan pattern that matches itself
 _RIVAL = 0.7  # of the highest peak's hits: with as many where Doppler claims, it is not contradicted
+_FAULTS = "flipped", "compensated", "too fast", "too slow"
 
 
 class Finding(NamedTuple):
@@ -35,18 +36,21 @@ class Finding(NamedTuple):
     scale: float = 1.0  # Doppler's travel over geometry's
 
     @property
+    def hypothesis(self) -> str:
+        if self.state is DopplerState.MISSCALED:
+            return "too fast" if self.scale > 1.0 else "too slow"
+        return str(self.state.value)
+
+    @property
     def is_slight(self) -> bool:
         return self.state is DopplerState.MISSCALED and 1.0 / _GROSS_SCALE < self.scale < _GROSS_SCALE
 
-    @property
-    def is_unlikely(self) -> bool:
-        """Whether chance explains it as well: it is slight, or takes two faults at once."""
+    def evidence(self, speed: float) -> float:
+        """The log-odds that it is true and no chance, for a test at that speed (m/s)."""
         is_near_one = 1.0 / _GROSS_SCALE < self.scale**2 < _GROSS_SCALE
-        return self.is_slight or (self.state is DopplerState.FLIPPED and not is_near_one)
-
-    def agrees_with(self, other: "Finding") -> bool:
-        same_side = (self.scale > 1.0) == (other.scale > 1.0)
-        return self.state is other.state and (same_side or self.state is not DopplerState.MISSCALED)
+        if self.is_slight or (self.state is DopplerState.FLIPPED and not is_near_one):
+            return 0.4 * DECISIVE  # jitter or a blurred peak explains the first, and the second takes two faults
+        return 0.7 * DECISIVE if self.state.is_rejection and speed < _MISLEADING_SPEED else DECISIVE
 
 
 @dataclass(eq=False)
@@ -63,13 +67,21 @@ class _Baseline:
 class DopplerCheck:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self.verdict = Finding(DopplerState.UNVERIFIED, np.zeros(6))
-        self._findings: list[Finding] = []  # the latest ones that agree with each other
-        self._baseline: _Baseline | None = None
         self._ray_offset: Array | None = None
         self._length: Callable[[Array], float] = lambda vector: math.hypot(*vector[:3])
-        self._pause, self._still_tests, self._last_ns = 0.0, 0, 0
-        self._has_tried = False  # in vain. Among many tries, one finds a false peak
+        self._still_tests = self._last_ns = 0
+        self._begin_again(Finding(DopplerState.UNVERIFIED, np.zeros(6)))
+
+    def _begin_again(self, verdict: Finding) -> None:
+        """Drop all the evidence. A rejection stands until it is overturned."""
+        presumed = verdict.hypothesis if verdict.hypothesis in _FAULTS else None
+        self.verdict, self._evidence, self._pause = (
+            verdict,
+            Evidence(("unverified", "verified", *_FAULTS), presumed),
+            0.0,
+        )
+        self._findings: list[Finding] = []  # the latest ones that agree with each other
+        self._baseline: _Baseline | None = None
 
     @property
     def rejected(self) -> bool:
@@ -106,8 +118,8 @@ class DopplerCheck:
         """Compare `frame` with an earlier scan, once Doppler claims enough motion between them, or none at all."""
         if (doppler := frame.doppler) is not None and (doppler.ray_offset is None) != (self._ray_offset is None):
             state = DopplerState.UNVERIFIED if doppler.ray_offset is None else DopplerState.DISPLACED
-            self.verdict, self._findings = Finding(state, np.append(doppler.ego.velocity, np.zeros(3))), []
-            self._ray_offset, self._pause = doppler.ray_offset, 0.0
+            self._begin_again(Finding(state, np.append(doppler.ego.velocity, np.zeros(3))))
+            self._ray_offset = doppler.ray_offset
         if self._ray_offset is not None:
             return
         if previous.end_ns != self._last_ns:  # the claimed travel lacks the scans in between
@@ -119,10 +131,8 @@ class DopplerCheck:
         before, now = previous.ego.velocity, frame.ego.velocity
         if self._length(now - before) > reachable_change(seconds):
             # No vehicle does that: the field itself has changed.
-            before, self._baseline, self._pause, self._findings = now, None, 0.0, []
-            self._has_tried = False
-            if not self.rejected:
-                self.verdict = self.verdict._replace(state=DopplerState.UNVERIFIED)
+            before = now
+            self._begin_again(self.verdict if self.rejected else self.verdict._replace(state=DopplerState.UNVERIFIED))
         self._pause -= seconds
         if self._pause > 0.0:
             return
@@ -148,23 +158,21 @@ class DopplerCheck:
             baseline.stage += 1
             if finding is None and baseline.stage < len(_BASELINES) and self.verdict.state is DopplerState.UNVERIFIED:
                 return
-            self._has_tried |= finding is None
         elif seconds < _LONGEST_BASELINE:
             return
         self._baseline = None
         speed = max(distance / seconds, 0.0 if finding is None else self._length(finding.twist))
-        self._weigh(finding, slow=speed < _HASTE)
+        self._weigh(finding, speed)
 
-    def _weigh(self, finding: Finding | None, slow: bool) -> None:
-        """One clear finding gives a first verdict. Overturning one takes two, as does a slow or a late rejection."""
-        undecided = self.verdict.state is DopplerState.UNVERIFIED
+    def _weigh(self, finding: Finding | None, speed: float) -> None:
         if finding is None:
-            self._findings, self._pause = [], 0.0 if undecided else _PAUSE
+            # A fault would likely have shown. Without this, one of many tries would find a false peak and decide.
+            self._evidence.add({fault: -0.5 * DECISIVE for fault in _FAULTS if fault != self._evidence.verdict})
+            self._findings, self._pause = [], 0.0 if self._evidence.verdict is None else _PAUSE
             return
-        alike = [one for one in self._findings if one.agrees_with(finding)]
+        alike = [one for one in self._findings if one.hypothesis == finding.hypothesis]
         self._findings = [*alike[-2:], finding]
-        hasty = undecided and not ((slow or self._has_tried) and finding.state.is_rejection)
-        if len(self._findings) >= (3 if finding.is_unlikely else 1 if hasty else 2):
+        if self._evidence.add({finding.hypothesis: finding.evidence(speed)}) == finding.hypothesis:
             self.verdict = finding._replace(scale=float(np.median([one.scale for one in self._findings])))
         if finding.state is self.verdict.state and alike:
             self._pause = _PAUSE
@@ -196,8 +204,7 @@ class DopplerCheck:
     def _test_standstill(self, earlier: Frame, later: Frame, rotation: Array) -> Finding | None:
         shifts = Overlap(earlier, later).search(rotation)
         if shifts and self._length(shifts[0].vector) > LEAST_SHIFT * later.voxel_size:
-            # Turning on the spot and crossing traffic shift points too. Planes tell those from travel.
-            twist = ScanPair(self._config, earlier, later).best_twist(shifts, np.zeros(6))
+            twist = shifts[0].twist(seconds_between(earlier.end_ns, later.end_ns))
             if np.linalg.norm(twist[:3]) > 4.0 * _CREEP:
                 return Finding(DopplerState.COMPENSATED, twist)
         return None

@@ -5,28 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.core.numerics.elimination import back_substitute
 from steam_dicp_ros.core.numerics.voxel_table import home_slot
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.scan import seconds_between
-from steam_dicp_ros.sensors.doppler.equations import MEASURED, eliminated_system, errors_of
 from steam_dicp_ros.sensors.doppler.pillars import fit_pillars
-from steam_dicp_ros.sensors.doppler.road import ROAD_SHARE, ROAD_VOXEL, find_up, lowest
-from steam_dicp_ros.sensors.sampling import (
-    DOPPLER,
-    LARGEST_DOPPLER,
-    RANGE,
-    TIME,
-    narrowest_axis,
-    one_per_voxel,
-    take_columns,
-)
+from steam_dicp_ros.sensors.doppler.velocity_fit import MEASURED, errors_of, fit_motion, refit_motion
+from steam_dicp_ros.sensors.geometry.up import ROAD_VOXEL, Z, levelling_pose, lowest
+from steam_dicp_ros.sensors.sampling import DOPPLER, LARGEST_DOPPLER, RANGE, TIME, one_per_voxel, take_columns
 
 # A truck alongside fills the scan but few voxels, so voxels vote, not points. Trucks on all sides fill most
 # voxels too, so the lowest returns, which are the road, get further votes.
 _VOTING_VOXELS = 2.0, 0.5, 0.1  # m; the smaller ones serve close to a wall
-_ROAD_VOTES, _ROAD_PERIOD = 4, 2.0  # for each of its voxels; s between two searches for its tilt
+_ROAD_SHARE, _ROAD_VOTES = 0.05, 4  # of the returns; for each of its voxels
 _SAMPLE, _QUEUE_SAMPLE, _FIRST_SAMPLE = 1_000, 2_000, 8_000  # returns; the first scan has no velocity to lean on
 _ZEROS = np.zeros(3)
 _FEWEST_VOTES = 12  # four for each unknown
@@ -43,7 +34,7 @@ _LONGEST_MEMORY = 1.0  # s; an older velocity says nothing of the present one
 _LEAST_CONSENSUS = 0.1  # of the votes
 # RANSAC ends once it would have drawn this many samples of three inliers, within these numbers of draws.
 _CLEAN_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 12.0, 6, 600
-_TUKEY_SIGMAS, _SIGMA_PER_MEDIAN = 5.0, 1.4826  # the second holds for Gaussian noise
+_SIGMA_PER_MEDIAN = 1.4826  # of Gaussian noise
 
 
 class EgoVelocity(NamedTuple):
@@ -53,7 +44,7 @@ class EgoVelocity(NamedTuple):
     acceleration: Array
     time: float  # s after the scan's stamp
     noise: float  # m/s, of one static return
-    narrow_axis: int = 2  # of the view. Along it, a small bias mimics much motion
+    up: Array = Z  # the view is narrow that way, so there a small bias mimics much motion
     in_queue: bool = False  # whether traffic creeps within the noise of one return
 
     @property
@@ -61,8 +52,9 @@ class EgoVelocity(NamedTuple):
         return self.level_length(self.velocity)
 
     def level_length(self, vector: Array) -> float:
-        """Without its part along the narrow axis."""
-        return math.hypot(vector[(self.narrow_axis + 1) % 3], vector[(self.narrow_axis + 2) % 3])
+        """The length of a vector without its vertical part."""
+        (x, y, z), (a, b, c) = vector[:3].tolist(), self.up.tolist()
+        return math.hypot(y * c - z * b, z * a - x * c, x * b - y * a)
 
 
 def reachable_change(seconds: float) -> float:
@@ -116,7 +108,7 @@ def _consensus(equations: Array, width: float, previous: Array, reach: float) ->
             n = home_slot((3 * attempt + k + 1) ** 2, 0xFFFFFF) % count
             for i in range(4):
                 sample[i, k] = equations[i if i < 3 else MEASURED, n]
-        guess = previous if attempt == 0 else back_substitute(eliminated_system(sample, ones, ridge, zeros), zeros[:0])
+        guess = previous if attempt == 0 else fit_motion(sample, ones, ridge, zeros)[0]
         x, y, z, votes, score = guess[0], guess[1], guess[2], 0, 0.0
         for n in range(count):
             error = equations[MEASURED, n] + equations[0, n] * x + equations[1, n] * y + equations[2, n] * z
@@ -131,11 +123,11 @@ def _consensus(equations: Array, width: float, previous: Array, reach: float) ->
 
 @kernel
 def _refine(equations: Array, count: int, velocity: Array, width: float) -> tuple[Array, float]:
-    """The motion of the first `count` by Tukey's reweighting, and the noise from the inliers' median error."""
+    """The motion of the first `count` by the robust fit, and the noise from the inliers' median error."""
     motion, noise, zeros = np.zeros(6), width / 3.0, np.zeros(6)
-    weights, bins, ridge = np.empty(count), np.empty(count, np.uint32), np.empty(6)
+    votes, bins, prior = np.ones(count), np.empty(count, np.uint32), np.empty(6)
     for i in range(3):
-        motion[i] = velocity[i]
+        motion[i], prior[i], prior[3 + i] = velocity[i], 1e-4, _USUAL_ACCELERATION**-2.0
     for _ in range(3):
         errors, limit, histogram = errors_of(equations, motion), max(width, 4.0 * noise), np.zeros(513, np.int32)
         for n in range(count):
@@ -146,21 +138,16 @@ def _refine(equations: Array, count: int, velocity: Array, width: float) -> tupl
         while 2 * (below + histogram[median]) < count - histogram[512]:
             below, median = below + histogram[median], median + 1
         noise = max(_SIGMA_PER_MEDIAN * (median + 0.5) / 512 * limit, _LEAST_NOISE)
-        for n in range(count):
-            weights[n] = max(1.0 - (errors[n] / (_TUKEY_SIGMAS * noise)) ** 2, 0.0) ** 2
-        for i in range(6):
-            ridge[i] = (noise / (100.0 if i < 3 else _USUAL_ACCELERATION)) ** 2
-        motion = back_substitute(eliminated_system(equations, weights, ridge, zeros), zeros[:0])
+        motion = refit_motion(equations, errors, np.full(count, noise * noise), votes, prior, zeros)
     return motion, noise
 
 
 class EgoVelocityTracker:
-    def __init__(self, up: Array) -> None:
-        self._given_up, self._change, self._queue_left = up, _ZEROS, 0.0
-        self._up, self._up_ns = up, 0
+    def __init__(self) -> None:
+        self._change, self._queue_left = _ZEROS, 0.0
         self._last: tuple[int, EgoVelocity] | None = None
 
-    def update(self, stamp_ns: int, returns: Array) -> EgoVelocity | None:
+    def update(self, stamp_ns: int, returns: Array, up: Array) -> EgoVelocity | None:
         """From rows x, y, z, time, Doppler and range. None if too few returns agree on any velocity."""
         previous, reach, width, wanted, elapsed = _ZEROS, 0.0, _CONSENSUS_WIDTH, _FIRST_SAMPLE, _LONGEST_MEMORY
         if self._last is not None and (elapsed := abs(seconds_between(self._last[0], stamp_ns))) < _LONGEST_MEMORY:
@@ -174,17 +161,14 @@ class EgoVelocityTracker:
                 break
         if len(voters) < _FEWEST_VOTES:
             return None
-        narrow_axis = narrowest_axis(sample)
-        if not reach or abs(seconds_between(self._up_ns, stamp_ns)) > _ROAD_PERIOD:
-            self._up, self._up_ns = find_up(sample, self._given_up, narrow_axis), stamp_ns
-        road = lowest(sample, self._up, ROAD_SHARE)
+        road = lowest(sample, up, _ROAD_SHARE)
         road_voters = one_per_voxel(take_columns(sample, road, sample.shape[1]), ROAD_VOXEL, _ZEROS)
         equations, time = _equations(sample, voters, road, road_voters)
         velocity, votes = _consensus(equations, width, previous, reach)
         if votes < max(_FEWEST_VOTES, _LEAST_CONSENSUS * equations.shape[1]):
             return None
         motion, noise = _refine(equations, len(voters) + len(road_voters), velocity, width)
-        ego = EgoVelocity(motion[:3], motion[3:], time, noise, narrow_axis)
+        ego = EgoVelocity(motion[:3], motion[3:], time, noise, up)
         elapsed = max(elapsed, 0.01)
         self._queue_left -= elapsed
         if ego.level_speed < _QUEUE_SPEED or self._queue_left > 0.0:
@@ -202,7 +186,7 @@ class EgoVelocityTracker:
         else:
             expected = np.append(previous + elapsed * self._change, self._change)
         motion, noise, creeping = fit_pillars(
-            sample, rough.narrow_axis, np.append(*rough[:2]), rough.time, 2.0 * width, 0.3 * rough.noise,
+            sample, levelling_pose(rough.up), np.append(*rough[:2]), rough.time, 2.0 * width, 0.3 * rough.noise,
             expected, (_CHANGE_DEVIATIONS * elapsed) ** -2.0,
         )  # fmt: skip
         if creeping > _CREEPING_SHARE:

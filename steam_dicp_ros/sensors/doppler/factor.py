@@ -6,28 +6,29 @@ import numpy as np
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.elimination import add_lifted
-from steam_dicp_ros.core.numerics.products import weighted_products
+from steam_dicp_ros.core.numerics.products import transformed_covariance, weighted_products
 from steam_dicp_ros.core.numerics.se3 import adjoint, inverse
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
-from steam_dicp_ros.core.solver.robust import NO_TERMS, cauchy_term, robust_weight
-from steam_dicp_ros.core.solver.segment import Factor
+from steam_dicp_ros.core.solver.robust import robust_weight
 from steam_dicp_ros.core.trajectory.curve import Curve, span_ends
 from steam_dicp_ros.sensors.frame import Samples
-from steam_dicp_ros.sensors.geometry.point_to_plane import PointToPlane
+from steam_dicp_ros.sensors.observability import ALL_AXES, Observed
+from steam_dicp_ros.sensors.sensor import SensorFactor
 
 _SPEED_PER_PREDICTION_SIGMA = 2.0  # 1/s: a prediction that is a metre off may be this far off in speed
+_UNMODELLED_BIAS = 0.1  # the share of the noise that the model of the bias may miss
+_AT_ORIGIN = Observed(ALL_AXES)
 
 
 class DopplerNoise(NamedTuple):
     variances: Array  # of each sample, (m/s)^2
     jitter: Array  # (3,), the variance of a false velocity that lasts for this scan only
     return_variance: float  # of one return
+    withheld: Array | None = None  # the covariance of the bias that is kept from the window
 
 
-class DopplerFactor(Factor):
-    measures_velocity = True
-
+class DopplerFactor(SensorFactor):
     def __init__(
         self,
         config: Config,
@@ -39,59 +40,49 @@ class DopplerFactor(Factor):
         mount: Array | None = None,
     ) -> None:
         """`bias_jacobian` leads from the bias to the velocity that it mimics. `mount` is T_reference_lidar."""
-        self.mount, self._to_lidar = mount, None if mount is None else adjoint(inverse(mount))
+        self._mount, self._to_lidar = mount, None if mount is None else adjoint(inverse(mount))
+        self.observed = _AT_ORIGIN if mount is None else Observed(ALL_AXES, place=mount[:3, 3])
         self.noise, self.bias_jacobian, self.bias_slice = noise, bias_jacobian, bias_slice
         self._config, self.samples, self._node_times = config, samples, node_times
-        self._informed, self._has_offset = np.ones(6), bias_jacobian.size > 0
+        self._has_offset = bias_jacobian.size > 0
 
-    def leave_turns_to_gyroscope(self) -> None:
-        """A mount that is slightly off mimics a steady turn, which would be taken for the gyroscope's offset."""
-        self._informed[3:] = 0.0
+    def withheld_covariance(self) -> Array:
+        covariance = _UNMODELLED_BIAS**2 * self.noise.return_variance * ALL_AXES
+        if self.noise.withheld is None:
+            return covariance
+        jacobian = self.bias_jacobian if self._mount is None else self._mount[:3, :3] @ self.bias_jacobian
+        return covariance + transformed_covariance(self.noise.withheld, jacobian)
 
-    def depend_on(self, states: slice, jacobian: Array, assumed: Array, doubt: Array) -> None:
-        """Further states, after the bias, which add `jacobian` (states - `assumed`) to the lidar's velocity.
+    def depend_on(self, states: slice, jacobian: Array, assumed: Array, variances: Array) -> None:
+        """Bring in further states, after the bias, which add `jacobian` (states - `assumed`) to the lidar's velocity.
 
-        `doubt` (3,) is the variance of what that leaves out.
+        The `variances` (3,) are of what that leaves out.
         """
         self.samples = self.samples.copy()
         self.samples.doppler -= (jacobian @ assumed) @ self.samples.vectors
-        self.noise = self.noise._replace(jitter=self.noise.jitter + doubt)
+        self.noise = self.noise._replace(jitter=self.noise.jitter + variances)
         self.bias_jacobian, self.bias_slice = np.hstack([self.bias_jacobian, jacobian]), np.r_[self.bias_slice, states]
 
-    def add_to(
-        self, system: Array, curve: Curve, bias: Array, prediction_sigma: float, other_terms: Array = NO_TERMS
-    ) -> None:
-        """`other_terms` are those of errors that share each sample's robust cost."""
-        config, samples, (variances, jitter, _) = self._config, self.samples, self.noise
+    def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
+        config, samples, (variances, jitter, *_) = self._config, self.samples, self.noise
         _, twists, _, jacobians = curve.nodes
         if self._to_lidar is not None:  # its velocity is R'(v + w x r), so the turn rate shows too
-            twists, jacobians = twists @ self._to_lidar.T, (self._to_lidar[:3] * self._informed) @ jacobians
+            twists, jacobians = twists @ self._to_lidar.T, self._to_lidar[:3] @ jacobians
         errors = doppler_errors(twists, samples.vectors, self._node_times, samples.doppler, self.bias_jacobian, bias)
         sigma = _SPEED_PER_PREDICTION_SIGMA * prediction_sigma
-        weights = _weights(
-            errors, variances, jitter, sigma, other_terms, config.doppler_cauchy_scale, config.max_doppler_error
-        )
+        weights = _weights(errors, variances, jitter, sigma, config.doppler_cauchy_scale, config.max_doppler_error)
         add_doppler(system, jacobians, samples.vectors, self._node_times, self.bias_jacobian, errors, weights)
         if self._has_offset:
             eliminate_jitter(system, len(system) - len(bias), jitter)
 
-    def keypoint_terms(self, curve: Curve, keypoints: Samples, node_times: Array, prediction_sigma: float) -> Array:
-        """The terms in the Cauchy cost of the keypoints' own Doppler."""
-        directions, no_bias = keypoints.as_directions(), (np.empty((3, 0)), np.empty(0))
-        errors = doppler_errors(curve.nodes.twists, directions.vectors, node_times, directions.doppler, *no_bias)
-        variance = self.noise.return_variance + (_SPEED_PER_PREDICTION_SIGMA * prediction_sigma) ** 2
-        return np.nan_to_num(errors**2 / (variance * self._config.doppler_cauchy_scale**2))
-
 
 @kernel
-def _weights(
-    errors: Array, variances: Array, jitter: Array, sigma: float, other_terms: Array, scale: float, gate: float
-) -> Array:
+def _weights(errors: Array, variances: Array, jitter: Array, sigma: float, scale: float, gate: float) -> Array:
+    """Jitter shifts all the errors alike, so it widens what counts as an outlier, but lowers no weight."""
     weights, level_jitter = np.empty(len(errors)), max(jitter[0], jitter[1])
     for n in range(len(errors)):
-        terms = cauchy_term(errors[n], variances[n] + level_jitter, sigma, scale)
-        terms += other_terms[n] if len(other_terms) else 0.0
-        weights[n] = robust_weight(errors[n], variances[n], sigma, terms, gate)
+        spread = scale * np.sqrt(1.0 + level_jitter / (variances[n] + sigma * sigma))
+        weights[n] = robust_weight(errors[n], variances[n], spread, sigma, gate)
     return weights
 
 
@@ -165,20 +156,3 @@ def eliminate_jitter(system: Array, first_offset: int, variances: Array) -> None
                 factor = scale * column[i]
                 for j in range(np.uint64(i), np.uint64(size + 1)):
                     system[i, j] -= factor * column[j]
-
-
-class JointCost(Factor):
-    measures_velocity = True
-
-    def __init__(self, doppler: DopplerFactor, planes: PointToPlane, same_samples: bool) -> None:
-        """Only if the Doppler is that of the keypoints, `same_samples`, can a plane's error weigh it down in turn."""
-        self._doppler, self._planes, self._same_samples = doppler, planes, same_samples
-        self.bias_slice = doppler.bias_slice
-
-    def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
-        doppler, planes = self._doppler, self._planes
-        shared = self._same_samples and planes.matches is not None and len(doppler.samples) == len(planes.keypoints)
-        point_terms = planes.cauchy_terms(curve, prediction_sigma) if shared else NO_TERMS
-        doppler.add_to(system, curve, bias, prediction_sigma, point_terms)
-        doppler_terms = doppler.keypoint_terms(curve, planes.keypoints, planes.node_times, prediction_sigma)
-        planes.add_to(system, curve, bias, prediction_sigma, doppler_terms)

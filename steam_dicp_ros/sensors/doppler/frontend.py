@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.sensors.doppler.cells import CELL_COUNT, DopplerPattern, doppler_cells
 from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity, EgoVelocityTracker
@@ -31,12 +30,12 @@ class DopplerScan(NamedTuple):
 class DopplerFrontend:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._ego = EgoVelocityTracker(up=pose_from_mount(config.sensor_mount)[2, :3])
+        self._ego = EgoVelocityTracker()
         self._pattern, self._origin = DopplerPattern(config.estimate_doppler_bias), RayOriginCheck(config)
 
-    def velocity(self, returns: Array, time: "ScanTime") -> EgoVelocity | None:
+    def velocity(self, returns: Array, time: "ScanTime", up: Array) -> EgoVelocity | None:
         """The sensor's velocity in the next scan, or None if its returns agree on none."""
-        if (ego := self._ego.update(time.stamp_ns, returns)) is not None:
+        if (ego := self._ego.update(time.stamp_ns, returns, up)) is not None:
             self._origin.update(returns, ego)
         return ego
 

@@ -6,23 +6,21 @@ whatever the traffic does, and their mean is sharp. A flat pillar is road, and a
 
 import numpy as np
 
-from steam_dicp_ros.core.numerics.elimination import back_substitute
 from steam_dicp_ros.core.numerics.voxel_table import EMPTY, voxel_key
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
-from steam_dicp_ros.sensors.doppler.equations import MEASURED, eliminated_system, errors_of
-from steam_dicp_ros.sensors.sampling import DOPPLER, RANGE, TIME, group
+from steam_dicp_ros.sensors.doppler.velocity_fit import MEASURED, errors_of, fit_motion, refit_motion, static_odds
+from steam_dicp_ros.sensors.sampling import DOPPLER, RANGE, TIME, group, moved_rows
 
 _WIDTH, _FLAT = 1.0, 0.08  # m: of a pillar, and the deviation of a flat one's heights
 _UPRIGHT_WEIGHT = 0.15  # a vehicle fills several pillars, and is one piece of evidence
 _SHARED_VARIANCE = 0.3  # of one return's: bias, which a mean keeps
-_STATIC_ODDS = 10.0  # of a pillar that fits exactly
 _FEWEST_REPEATS = 200  # returns beyond the first of each pillar; fewer do not show the noise
 _STEPS, _LEAST_EVIDENCE = 4, 30.0  # close to a wall, the few pillars count as this many against the prior
 
 
 @kernel
-def _pillars(sample: Array, up: int, motion: Array, time: float, gate: float) -> tuple[Array, Array, Array, float]:
+def _pillars(sample: Array, axes: Array, motion: Array, time: float, gate: float) -> tuple[Array, Array, Array, float]:
     """Their equations and counts, which are upright, and one return's noise, or 0. Beyond `gate`, none counts."""
     returns, keys = np.empty((7, sample.shape[1])), np.empty(sample.shape[1], np.int64)
     for n in range(len(keys)):
@@ -30,9 +28,9 @@ def _pillars(sample: Array, up: int, motion: Array, time: float, gate: float) ->
         for i in range(3):
             returns[i, n] = sample[i, n] / sample[RANGE, n]
             returns[3 + i, n] = returns[i, n] * (sample[TIME, n] - time)
-    errors = errors_of(returns, motion)
+    errors, level = errors_of(returns, motion), moved_rows(sample, axes)
     for n in range(len(keys)):
-        key = voxel_key(sample[(up + 1) % 3, n] / _WIDTH, sample[(up + 2) % 3, n] / _WIDTH, 0.0)
+        key = voxel_key(level[0, n] / _WIDTH, level[1, n] / _WIDTH, 0.0)
         keys[n] = key if abs(errors[n]) < gate else EMPTY
     labels, count = group(keys)
     sums, counts = np.zeros((count + 1, 10)), np.zeros(count + 1)
@@ -41,8 +39,8 @@ def _pillars(sample: Array, up: int, motion: Array, time: float, gate: float) ->
         for i in range(7):
             sums[label, i] += returns[i, n]
         sums[label, 7] += errors[n]
-        sums[label, 8] += sample[up, n]
-        sums[label, 9] += sample[up, n] ** 2
+        sums[label, 8] += level[2, n]
+        sums[label, 9] += level[2, n] ** 2
         counts[label] += 1.0
     scatter = repeats = 0.0
     for n in range(len(keys)):
@@ -62,39 +60,45 @@ def _pillars(sample: Array, up: int, motion: Array, time: float, gate: float) ->
 
 @kernel
 def fit_pillars(
-    sample: Array, up: int, rough: Array, time: float, gate: float, least_noise: float, expected: Array, prior: Array
+    sample: Array,
+    axes: Array,
+    rough: Array,
+    time: float,
+    gate: float,
+    least_noise: float,
+    expected: Array,
+    prior: Array,
 ) -> tuple[Array, float, float]:
     """The likeliest motion near the `rough` one, the road's, or the `expected` one, whose information is `prior`.
 
-    Also the noise, and the share of the returns that creep. A wrong model of the motion fits the road no better than
-    the rest, so that share is only what upright pillars misfit beyond flat ones.
+    `axes` is the pose that levels the `sample`. Also gives the noise, and the share of the returns that creep. A wrong
+    model of the motion fits the road no better than the rest, so that share is what upright pillars misfit beyond it.
     """
     level = rough.copy()  # a rough fit explains road and trucks together by a false climb
-    level[up] = level[3 + up] = 0.0
-    equations, counts, upright, noise = _pillars(sample, up, level, time, gate)
+    for first in (0, 3):
+        climb = axes[2, 0] * rough[first] + axes[2, 1] * rough[first + 1] + axes[2, 2] * rough[first + 2]
+        for i in range(3):
+            level[first + i] -= climb * axes[2, i]
+    equations, counts, upright, noise = _pillars(sample, axes, level, time, gate)
     if noise == 0.0:
         return rough, 0.0, 0.0
     noise, evidence = max(noise, least_noise), 0.0
     for n in range(len(counts)):
         evidence += _UPRIGHT_WEIGHT if upright[n] else 1.0
-    best, best_score, creeping, weights = rough, -np.inf, 0.0, np.empty(len(counts))
+    votes, variances, of_flat = np.empty(len(counts)), np.empty(len(counts)), np.empty(len(counts))
     for n in range(len(counts)):
-        weights[n] = 0.0 if upright[n] else noise**-2.0
-    of_road = back_substitute(eliminated_system(equations, weights, 0.01 * prior, level), prior[:0])
+        votes[n] = (_UPRIGHT_WEIGHT if upright[n] else 1.0) * max(_LEAST_EVIDENCE / evidence, 1.0)
+        variances[n] = noise * noise * (_SHARED_VARIANCE + (1.0 - _SHARED_VARIANCE) / counts[n])
+        of_flat[n] = 0.0 if upright[n] else noise**-2.0
+    best, best_score, creeping, of_road = rough, -np.inf, 0.0, fit_motion(equations, of_flat, 0.01 * prior, level)[0]
     for motion, firmness in ((rough, 0.01), (of_road, 0.01), (expected, 1.0)):
+        for _ in range(_STEPS):
+            motion = refit_motion(equations, errors_of(equations, motion), variances, votes, firmness * prior, expected)
         score, tally = 0.0, np.full((2, 2), 1e-9)  # returns that are flat or upright, and fit or do not
-        for step in range(_STEPS + 1):
-            errors = errors_of(equations, motion)
-            for n in range(len(errors)):
-                votes = (_UPRIGHT_WEIGHT if upright[n] else 1.0) * max(_LEAST_EVIDENCE / evidence, 1.0)
-                variance = noise * noise * (_SHARED_VARIANCE + (1.0 - _SHARED_VARIANCE) / counts[n])
-                odds = _STATIC_ODDS * max(1.0 - errors[n] ** 2 / (16.0 * variance), 0.0) ** 8  # a Gaussian, nearly
-                weights[n] = votes * odds / ((1.0 + odds) * variance)
-                if step == _STEPS:
-                    score += votes * np.log1p(odds)
-                    tally[int(upright[n]), int(odds < 1.0)] += counts[n]
-            if step < _STEPS:
-                motion = back_substitute(eliminated_system(equations, weights, firmness * prior, expected), prior[:0])
+        for n, error in enumerate(errors_of(equations, motion)):
+            odds = static_odds(error, variances[n])
+            score += votes[n] * np.log1p(odds)
+            tally[int(upright[n]), int(odds < 1.0)] += counts[n]
         surprise = 0.0
         for i in range(3):
             surprise += prior[i] * (motion[i] - expected[i]) ** 2

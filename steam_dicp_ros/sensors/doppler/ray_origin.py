@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.core.numerics.elimination import back_substitute
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity
-from steam_dicp_ros.sensors.doppler.equations import eliminated_system
+from steam_dicp_ros.sensors.doppler.velocity_fit import fit_motion
+from steam_dicp_ros.sensors.evidence import DECISIVE, Evidence
 from steam_dicp_ros.sensors.frame import Samples
 from steam_dicp_ros.sensors.sampling import DOPPLER, TIME, spread_indices
 
@@ -27,17 +27,24 @@ _LEAST_OFFSET = 0.3  # m; less does little harm
 _LARGEST_CHANGE = 0.06  # of the speed; an offset that needs more has explained slow traffic
 _LEAST_GAIN = 0.1  # in the mean log-likelihood of a point; the bias mimics a fifth of that
 _LEAST_SPEED, _FASTER = 1.0, 1.5  # m/s; at so many times the speed of the last test, it is repeated
-_FINDINGS, _AGREEMENT = 3, 0.5  # so many in a row, within this share of the offset, give a verdict
-_MOST_TRIES, _PAUSE = 8, 300  # tests at one speed; scans until the next
+_HYPOTHESES = _AT_ORIGIN, _DISPLACED = "at the origin", "displaced"
+_FOUND, _NOT_FOUND = DECISIVE / 3, DECISIVE / 5  # the evidence of one test, which more often misses than errs
+_AGREEMENT = 0.5  # of an offset's size: two that differ by less are the same
+_MOST_TESTS, _PAUSE = 8, 300  # in a round; scans until the next round
 _ERROR = 9  # the row after the Jacobian
 
 
 class RayOriginCheck:
+    """Tests come in rounds: one whenever the lidar is clearly faster than in the last, and one now and then."""
+
     def __init__(self, config: Config) -> None:
-        self.offset: Array | None = None  # the verdict
-        self._enabled, self._tested_speed = config.check_doppler, 0.0
-        self._findings: list[Array | None] = []
-        self._tries = self._pause = 0
+        self.offset: Array | None = None  # where the rays start, if the verdict is that they are displaced
+        self._enabled, self._tested_speed, self._pause = config.check_doppler, 0.0, 0
+        self._begin_round()
+
+    def _begin_round(self) -> None:
+        self._evidence, self._tests = Evidence(_HYPOTHESES), 0
+        self._offsets: list[Array] = []
 
     def update(self, returns: Array, ego: EgoVelocity) -> None:
         """From rows x, y, z, time, Doppler and range. The faster the lidar, the more a test shows."""
@@ -50,17 +57,19 @@ class RayOriginCheck:
             return  # slower, an offset may hide in the noise
         chosen = spread_indices(returns.shape[1], _SAMPLED_POINTS)
         found = find_ray_offset(Samples(returns.take(chosen, axis=1).astype(float)), ego.velocity)
-        self._findings = [*(one for one in self._findings[1 - _FINDINGS :] if _agree(one, found)), found]
-        self._tries += 1
-        if len(self._findings) == _FINDINGS:
-            self.offset = None if found is None else np.median(np.array(self._findings), axis=0)
-        if len(self._findings) == _FINDINGS or self._tries == _MOST_TRIES:
-            self._pause, self._tested_speed, self._tries = _PAUSE, speed, 0
+        if found is not None:
+            if self._offsets and not _agree(self._offsets[-1], found):
+                self._evidence, self._offsets = Evidence(_HYPOTHESES), []  # that evidence was for another offset
+            self._offsets.append(found)
+        self._tests += 1
+        if decided := self._evidence.add({_AT_ORIGIN: _NOT_FOUND} if found is None else {_DISPLACED: _FOUND}):
+            self.offset = np.median(self._offsets, axis=0) if decided == _DISPLACED else None
+        if decided or self._tests == _MOST_TESTS:
+            self._pause, self._tested_speed = _PAUSE, speed
+            self._begin_round()
 
 
-def _agree(one: Array | None, other: Array | None) -> bool:
-    if one is None or other is None:
-        return one is other
+def _agree(one: Array, other: Array) -> bool:
     # A flat road cannot tell a lidar above it from one mirrored below, so the height counts for less.
     return bool(np.linalg.norm((one - other) * (1.0, 1.0, 0.3)) < _AGREEMENT * np.linalg.norm(one))
 
@@ -97,7 +106,7 @@ def _fitted(points: Samples, state: Array, free: int, widest: float, steps: int)
         noise = _robust_scale(rows[_ERROR])
         scale = noise * max(0.25 * widest / noise, 1.0) ** max(1.0 - step / (steps - 2), 0.0)
         weights = (scale / noise) ** 2 / (scale**2 + rows[_ERROR] ** 2)
-        state[:free] += back_substitute(eliminated_system(rows, weights, prior, -state), state[:0])
+        state[:free] += fit_motion(rows, weights, prior, -state)[0]
         rows = _linearized(points.rows, state)
     return state, rows[_ERROR]
 

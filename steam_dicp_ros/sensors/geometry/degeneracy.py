@@ -49,17 +49,9 @@ class Constraints(NamedTuple):
     projection: DegeneracyProjection
 
     @property
-    def is_bare(self) -> bool:
-        """Whether little more than a patch of ground is in view."""
+    def is_degenerate(self) -> bool:
+        """Whether several motions are unconstrained, as when little more than a patch of ground is in view."""
         return self.unconstrained.size > 1
-
-    def unobserved(self, velocity_known: bool, turn_rate_known: bool = False) -> Motions:
-        """What the planes leave open, beside other sensors that measure the velocity or the turn rate."""
-        if not turn_rate_known:
-            return self.free_turns if velocity_known else self.unconstrained
-        shifts = 0 if velocity_known else max(self.unconstrained.size - self.free_turns.size, 0)
-        least_turning = np.argsort(np.linalg.norm(self.unconstrained.twists[:, 3:], axis=1)) if shifts else slice(0)
-        return self.unconstrained.where(least_turning).where(slice(shifts))
 
 
 NO_CONSTRAINTS = Constraints(0, ALL_MOTIONS, ALL_TURNS, NO_PROJECTION)

@@ -8,13 +8,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.core.numerics.se3 import log
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.sensors.frame import Frame
-from steam_dicp_ros.sensors.sampling import narrowest_axis
+from steam_dicp_ros.sensors.geometry.up import levelling_pose
 
 _MOST_POINTS, _MOST_UPRIGHT = 12_000, 600  # bound the time of a test
 _WIDTH, _HEIGHT = 256, 32  # voxels, after which the grid repeats; a column is one 32-bit word
@@ -27,7 +27,7 @@ _LEAST_OVERLAP = 0.2  # of the points; fewer meet by chance
 _REACH = 4.5  # voxels: 45 m/s outdoors at 10 Hz
 _LIFTS = (0.0, 0.25, -0.25, 0.5, -0.5)  # voxels, by which the line of shifts is also raised
 _TURN_STEPS = (0.03, -0.03, 0.015, -0.015, 0.007, -0.007)  # rad
-_TURNS = [pose_from_mount((0.0, 0.0, 0.0, *(angle * axis)))[:3, :3] for angle in _TURN_STEPS for axis in np.eye(3)]
+_TURNS = list(Rotation.from_rotvec([angle * axis for angle in _TURN_STEPS for axis in np.eye(3)]).as_matrix())
 
 
 class Shift(NamedTuple):
@@ -83,7 +83,7 @@ class Overlap:
         self._size = later.voxel_size
         targets, points = (frame.map_points.at_most(_MOST_POINTS).vectors / self._size for frame in (earlier, later))
         own, (above, below) = _occupancy(points), np.empty((2, points.shape[1]), np.uint8)
-        self._axes = np.roll(_NO_TURN, 2 - narrowest_axis(points), axis=0)  # the last one counts as the vertical
+        self._axes = levelling_pose(later.up)[:3, :3].copy()  # two level ones, then up
         _count_hits(own, points, _NO_TURN, _UPRIGHT * self._axes[2:], above)
         _count_hits(own, points, _NO_TURN, -_UPRIGHT * self._axes[2:], below)
         upright = np.flatnonzero(above | below)
@@ -101,13 +101,13 @@ class Overlap:
         return self._peaks(claimed / distance, max(1.3 * distance, _REACH * self._size), rotation)
 
     def search(self, rotation: Array) -> list[Shift]:
-        """The peaks along the two wide axes of the view, either of which may be ahead, highest first."""
+        """The peaks along the two level axes, either of which may be ahead, highest first."""
         found = [shift for axis in self._axes[:2] for shift in self._peaks(axis, _REACH * self._size, rotation)]
         return sorted(found, key=lambda shift: -shift.hits)
 
     def hits_at(self, vector: Array, like: Shift) -> int:
         """The count at another shift at the same height."""
-        return int(self._hits(like.rotation, vector + self._axes[2:] * (like.vector - vector))[0])
+        return int(self._hits(like.rotation, vector + self._axes[2:] * (self._axes[2] @ (like.vector - vector)))[0])
 
     def _peaks(self, direction: Array, reach: float, rotation: Array) -> list[Shift]:
         count = math.ceil(reach / (_STEP * self._size)) + _PEAK_WIDTH

@@ -6,24 +6,24 @@ import numpy as np
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.elimination import add_lifted
-from steam_dicp_ros.core.numerics.products import gram, weighted_products
+from steam_dicp_ros.core.numerics.products import weighted_products
 from steam_dicp_ros.core.numerics.se3 import retract
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
-from steam_dicp_ros.core.solver.robust import NO_TERMS, cauchy_term, robust_weight
+from steam_dicp_ros.core.solver.robust import robust_weight
 from steam_dicp_ros.core.solver.segment import Factor
 from steam_dicp_ros.core.trajectory.curve import Curve, place_points, span_ends
-from steam_dicp_ros.core.trajectory.knots import LEVER
+from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE, LEVER
 from steam_dicp_ros.sensors.frame import Samples
 from steam_dicp_ros.sensors.geometry.degeneracy import NO_CONSTRAINTS, NO_PROJECTION, find_constraints, plane_jacobians
 from steam_dicp_ros.sensors.geometry.fit import Fit, find_inliers
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.geometry.planes import OFFSET, PLANARITY, VARIANCE, Matches
+from steam_dicp_ros.sensors.geometry.rigid_alignment import rigid_step
 
 _LEAST_PLANARITY = 0.05  # it only keeps a division finite
-_ERRORS, _TERMS, _WEIGHTS = range(3)
-RIGID_DAMPING = np.diag(np.repeat([1.0, LEVER**2], 3)) / 0.05**2
-_DISTORTION = np.repeat([0.03, 0.003], 3)  # m and rad, over one scan of a young map
+_RIGID_DAMPING = np.repeat([1.0, LEVER**2], 3) / 0.05**2
+_DISTORTION = np.repeat([0.03, 0.003], 3)  # m and rad, over one scan of a map that is initialising
 _BATCH = 288  # keypoints, whose Jacobians stay in the fastest cache
 
 _ANGLE_NOISE = 0.0003  # rad, of a beam's direction
@@ -37,16 +37,19 @@ _SHIFT_SHARE = 0.3  # of the variance of a wrong pose at the range `LEVER`; the 
 class PointToPlane(Factor):
     """It adds nothing until `associate` has found enough planes."""
 
-    def __init__(
-        self, config: Config, keypoints: Samples, node_times: Array, map_deviation: float | None = None
-    ) -> None:
-        """`map_deviation` (m) is that of the poses from which a young map was made. None for a mature one."""
+    def __init__(self, config: Config, keypoints: Samples, node_times: Array, map_error: float | None = None) -> None:
+        """`map_error` (m) is that of the poses from which a map that is initialising was made. Later it is None."""
         self.keypoints, self.node_times = keypoints, node_times
         self.matches: Matches | None = None
-        self.needs_light = False  # whether only its light keypoints fix some motion
+        self.needs_downweighted = False  # whether some motion is fixed only by keypoints that are down-weighted
         self.constraints, self._projection = NO_CONSTRAINTS, NO_PROJECTION
-        self._config, self._map_deviation, self._levers = config, map_deviation, sigma_levers(keypoints.vectors)
+        self._config, self._map_error, self._levers = config, map_error, sigma_levers(keypoints.vectors)
         self._is_whole = keypoints.counts >= 1.0 if config.lidars[1:] and (keypoints.counts < 1.0).any() else None
+
+    @property
+    def is_matched(self) -> bool:
+        """Whether enough of the keypoints found a plane."""
+        return self.matches is not None
 
     def associate(self, curve: Curve, local_map: LocalMap, prediction_sigma: float, velocity_known: bool) -> None:
         """Match the keypoints to planes, and find which motions those constrain."""
@@ -58,14 +61,15 @@ class PointToPlane(Factor):
         if fit.inliers < self._config.min_matches:
             return
         self.matches, self._variances = matches, point_variances(self._config, keypoints, matches, pose)
-        if self._map_deviation:
-            self._variances += (self._map_deviation * self._levers) ** 2
+        if self._map_error:
+            self._variances += (self._map_error * self._levers) ** 2
         # With no other measure of the velocity, the slopes that range noise mimics along each beam would move the pose.
         constrain = partial(find_constraints, keypoints.vectors, matches, pose, slopes=velocity_known)
-        # Light keypoints are too weak to check Doppler. They serve where nothing else does.
+        # Down-weighted keypoints are too weak to check Doppler. They count as constraints where nothing else serves.
         self.constraints = constrain(inliers if self._is_whole is None else inliers * self._is_whole)
-        self.needs_light = self._is_whole is not None and self.constraints.unobserved(velocity_known).size > 0
-        if self.needs_light:
+        left_open = self.constraints.free_turns if velocity_known else self.constraints.unconstrained
+        self.needs_downweighted = self._is_whole is not None and left_open.size > 0
+        if self.needs_downweighted:
             self.constraints = constrain(inliers)
         # Beside Doppler, a motion that is weak but constrained needs every plane: the few that face it err alike.
         projects = self._config.handle_degeneracy and (self.constraints.unconstrained.size or not velocity_known)
@@ -80,42 +84,33 @@ class PointToPlane(Factor):
     def own_pose(self, curve: Curve) -> tuple[int, Array]:
         """A time in the middle of the keypoints', and the pose then by the planes alone, where they constrain it."""
         assert self.matches is not None
-        timeline, residuals = curve.timeline, self._residuals(curve, 0.0, NO_TERMS)
+        timeline, (errors, weights) = curve.timeline, self._residuals(curve, 0.0)
         node = timeline.nearest_node(self.node_times[len(self.node_times) // 2])
-        pose, roots = curve.node_poses[node], np.sqrt(residuals[_WEIGHTS])
-        rows = self.constraints.projection.applied_to(
-            plane_jacobians(self.keypoints.vectors, self.matches.normals, pose, roots)
-        )
-        equations = gram(np.vstack([rows, roots * residuals[_ERRORS]]))
-        step = np.linalg.solve(equations[:6, :6] + RIGID_DAMPING, -equations[:6, 6])
+        pose = curve.node_poses[node]
+        rows = plane_jacobians(self.keypoints.vectors, self.matches.normals, pose, np.ones(len(self.keypoints)))
+        rows = self.constraints.projection.applied_to(rows)
+        step, _ = rigid_step(rows, errors, weights, _RIGID_DAMPING)
         return timeline.stamp_of(*node), retract(pose, step)
 
-    def cauchy_terms(self, curve: Curve, prediction_sigma: float) -> Array:
-        """Those of the distances to the planes."""
-        return self._residuals(curve, prediction_sigma, NO_TERMS)[_TERMS]
-
-    def add_to(
-        self, system: Array, curve: Curve, bias: Array, prediction_sigma: float, other_terms: Array = NO_TERMS
-    ) -> None:
-        """`other_terms` are those of errors that share each keypoint's robust cost."""
+    def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
         if self.matches is None:
             return
         poses, _, jacobians, _ = curve.nodes
-        residuals = self._residuals(curve, prediction_sigma, other_terms)
-        size = len(curve.knots.poses) * curve.knots.knot_size
-        own = system if self._map_deviation is None else np.zeros((size, size + 1))
+        errors, weights = self._residuals(curve, prediction_sigma)
+        size = len(curve.knots.poses) * KNOT_SIZE
+        own = system if self._map_error is None else np.zeros((size, size + 1))
         add_point_to_plane(
             own, poses, jacobians, self.keypoints.vectors, self.node_times, self.matches.normals,
-            residuals[_ERRORS], residuals[_WEIGHTS], *self._projection,
+            errors, weights, *self._projection,
         )  # fmt: skip
         if own is not system:
             system[:size, [*range(size), -1]] += _without_distortion(own, curve)
 
-    def _residuals(self, curve: Curve, prediction_sigma: float, other_terms: Array) -> Array:
+    def _residuals(self, curve: Curve, prediction_sigma: float) -> tuple[Array, Array]:
         assert self.matches is not None
         placed, config = curve.place(self.keypoints.vectors, self.node_times), self._config
         return _weighed_distances(
-            self.matches.rows, placed, self._variances, self._levers, prediction_sigma, other_terms,
+            self.matches.rows, placed, self._variances, self._levers, prediction_sigma,
             config.point_cauchy_scale, config.max_point_error,
         )  # fmt: skip
 
@@ -125,13 +120,13 @@ class PointToPlane(Factor):
 
 
 def _without_distortion(system: Array, curve: Curve) -> Array:
-    """The planes' equations, after marginalising the error of the twist that undistorted a young map.
+    """The planes' equations, after marginalising the error of the twist that undistorted the first scan.
 
     Else each scan would take on that error, and hand it back to the map's first scan with the opposite sign.
     """
     full, knots = np.triu(system), curve.knots
     full[:, :-1] += np.triu(system[:, :-1], 1).T
-    distortion = np.zeros((len(knots.poses), knots.knot_size, 6))
+    distortion = np.zeros((len(knots.poses), KNOT_SIZE, 6))
     distortion[:, :6] = np.linspace(-0.5, 0.5, len(knots.poses))[:, None, None] * np.eye(6)
     distortion[:, 6:12] = np.eye(6) / curve.timeline.seconds
     coupling = distortion.reshape(-1, 6).T @ full
@@ -141,28 +136,18 @@ def _without_distortion(system: Array, curve: Curve) -> Array:
 
 @kernel
 def _weighed_distances(
-    matches: Array,
-    placed: Array,
-    variances: Array,
-    levers: Array,
-    prediction_sigma: float,
-    other_terms: Array,
-    scale: float,
-    gate: float,
-) -> Array:
-    """Rows of the distances to the planes (m), of their terms in the Cauchy cost, and of their robust weights."""
-    rows = np.zeros((3, len(levers)))
-    for n in range(len(other_terms)):
-        rows[_WEIGHTS, n] = other_terms[n]
+    matches: Array, placed: Array, variances: Array, levers: Array, prediction_sigma: float, scale: float, gate: float
+) -> tuple[Array, Array]:
+    """The distances to the planes (m), and their robust weights."""
+    errors, weights = np.empty(len(levers)), np.empty(len(levers))
     for n in range(len(levers)):
         along = matches[0, n] * placed[0, n] + matches[1, n] * placed[1, n] + matches[2, n] * placed[2, n]
-        rows[_ERRORS, n] = along - matches[OFFSET, n]
+        errors[n] = along - matches[OFFSET, n]
     for n in range(len(levers)):
         # A blunt plane, such as foliage, must not gain weight on the sharp ones while the prediction loosens all.
-        error, sigma = rows[_ERRORS, n], prediction_sigma * levers[n] / max(matches[PLANARITY, n], _LEAST_PLANARITY)
-        rows[_TERMS, n] = term = cauchy_term(error, variances[n], sigma, scale)
-        rows[_WEIGHTS, n] = robust_weight(error, variances[n], sigma, term + rows[_WEIGHTS, n], gate)
-    return rows
+        sigma = prediction_sigma * levers[n] / max(matches[PLANARITY, n], _LEAST_PLANARITY)
+        weights[n] = robust_weight(errors[n], variances[n], scale, sigma, gate)
+    return errors, weights
 
 
 @kernel

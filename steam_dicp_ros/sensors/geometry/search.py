@@ -8,13 +8,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from steam_dicp_ros.core.numerics.elimination import back_substitute, eliminate
 from steam_dicp_ros.core.numerics.se3 import exp, log, matmul
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.trajectory.knots import LEVER
+from steam_dicp_ros.sensors.geometry.degeneracy import plane_jacobians
 from steam_dicp_ros.sensors.geometry.fit import commonest_normal, stands_out
 from steam_dicp_ros.sensors.geometry.planes import OFFSET, PLANARITY, VARIANCE, Matches
+from steam_dicp_ros.sensors.geometry.rigid_alignment import rigid_step
 from steam_dicp_ros.sensors.sampling import GOLDEN_STEP
 
 SEARCH_POINTS = 300
@@ -114,33 +115,23 @@ def _align(
     scale: float, damping: Array,
 ) -> Array:  # fmt: skip
     """Improve each of `steps` by one step of Gauss-Newton. Returns how well each fitted before that."""
-    count, scores, row, system = len(shares), np.zeros(len(steps)), np.empty(7), np.empty((6, 7))
+    count, scores = len(shares), np.zeros(len(steps))
+    normals, errors, weights = np.empty((3, count)), np.empty(count), np.empty(count)
     for guess in range(len(steps)):
-        step = exp(steps[guess])
-        moved = matmul(pose, step)
-        system.fill(0.0)
         for n in range(count):
             m = guess * count + n
+            error, variance = -matches[OFFSET, m], matches[VARIANCE, m] + scale * scale
+            for i in range(3):
+                normals[i, n] = matches[i, m]
+                error += matches[i, m] * placed[i, m]
+            errors[n] = weights[n] = 0.0
             if matches[PLANARITY, m] > 0.0:
-                row[6] = -matches[OFFSET, m]
-                for i in range(3):
-                    row[6] += matches[i, m] * placed[i, m]
-                    row[i] = shares[n] * (
-                        moved[0, i] * matches[0, m] + moved[1, i] * matches[1, m] + moved[2, i] * matches[2, m]
-                    )
-                for i in range(3):
-                    j, k = (i + 1) % 3, (i + 2) % 3
-                    row[3 + i] = points[j, n] * row[k] - points[k, n] * row[j]
-                variance = matches[VARIANCE, m] + scale * scale
-                fit = variance / (variance + row[6] * row[6])
+                fit = variance / (variance + error * error)
                 scores[guess] += fit * fit * stands_out(matches, m, normal) - 0.5 * (1.0 - fit)
-                for i in range(6):
-                    for j in range(i, 7):
-                        system[i, j] += fit * fit / variance * row[i] * row[j]
-        for i in range(6):
-            system[i, i] += damping[i]
-        eliminate(system, 6)
-        better = log(matmul(step, exp(back_substitute(system, row[:0]))))
+                errors[n], weights[n] = error, fit * fit / variance
+        step = exp(steps[guess])
+        jacobians = plane_jacobians(points, normals, matmul(pose, step), shares)
+        better = log(matmul(step, exp(rigid_step(jacobians, errors, weights, damping)[0])))
         for i in range(6):
             steps[guess, i] = better[i]
     return scores

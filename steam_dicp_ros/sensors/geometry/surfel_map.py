@@ -15,7 +15,7 @@ from steam_dicp_ros.sensors.geometry.planes import LEAST, MIDDLE, OFFSET, PLANAR
 _COUNT, _MEAN, _SCATTER, _NORMAL, _THICKNESS, _WIDTH, _SHARPNESS = 0, 1, 4, 10, 13, 14, 15
 _STALE = np.float32(2.0)  # taken off the sharpness, which is then negative, while the plane waits to be fitted again
 _FEWEST_POINTS = 6  # twice what defines a plane, so that its thickness can be told
-_YOUNG_POINTS, _REFIT_POINTS = 16, 8  # beyond the first, a plane changes little, and is fitted once in this many
+_EARLY_POINTS, _REFIT_POINTS = 16, 8  # beyond the first, a plane changes little, and is fitted once in this many
 _NARROWEST = 0.08  # of the voxel's size: the least deviation within the plane
 # The most variance across a plane, against the least within it. It admits the rim of a bush, at a low weight.
 _FLATNESS = 0.5
@@ -47,7 +47,7 @@ def _insert(data: Array, rows: Array, offsets: Array, full: float) -> tuple[Arra
         share = np.float32(grows) / (before + one)
         spread = share * before
         whole = np.uint32(before)
-        due = grows & (whole >= _FEWEST_POINTS - 1) & ((whole < _YOUNG_POINTS) | (whole % _REFIT_POINTS == 0))
+        due = grows & (whole >= _FEWEST_POINTS - 1) & ((whole < _EARLY_POINTS) | (whole % _REFIT_POINTS == 0))
         stale[count] = row
         count += np.uint64(due & (sharpness >= 0.0))
         mean = (np.float32(grows), share * x, share * y, share * z)
@@ -152,7 +152,7 @@ class SurfelPyramid:
         del self.levels[0]
 
     def insert(self, points: Array, thinned: bool) -> None:
-        """Add points (3, N). A young map needs all of them."""
+        """Add points (3, N). A map that is initialising needs all of them."""
         for level, surfels in enumerate(self.levels):
             most = _COARSE_POINTS if level else _FINE_POINTS
             surfels.insert(_thinned(points, most) if thinned and points.shape[1] > most else points)

@@ -12,15 +12,8 @@ from steam_dicp_ros.core.numerics.se3 import between
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.motions import Motions
 from steam_dicp_ros.estimate import ImuState
-from steam_dicp_ros.sensors.imu.explanations import (
-    ALL_LAGS,
-    DECISIVE,
-    NEAR_LAGS,
-    Comparison,
-    Explanation,
-    Turn,
-    evidence_of,
-)
+from steam_dicp_ros.sensors.evidence import DECISIVE, Evidence, log_likelihood_ratio
+from steam_dicp_ros.sensors.imu.explanations import ALL_LAGS, NEAR_LAGS, PRICE, Comparison, Explanation, Turn
 from steam_dicp_ros.sensors.imu.samples import ImuTrack
 from steam_dicp_ros.sensors.imu.stream_check import ImuFinding
 
@@ -32,6 +25,7 @@ _PROVING_SCANS = 40  # in which a search has covered every lag
 _PATIENCE = 30  # scans, in which a fault that may yet be corrected is not reported
 _CHANGE = 6.0  # times the least misfit so far: then it is not what it was
 _DEGREE = math.radians(1.0)
+_SOUND, _FAULTY = "sound", "faulty"
 
 
 class GeometryPose(NamedTuple):
@@ -46,6 +40,7 @@ class GyroCheck:
     def __init__(self, config: Config) -> None:
         self.verdict = ImuFinding(ImuState.UNVERIFIED)
         self._corrects, self._finds_unit = config.calibrate, config.imu_rate_unit == "auto"
+        self._evidence = Evidence((_SOUND, _FAULTY))
         self._turns: deque[Turn] = deque()
         self._last: GeometryPose | None = None
         self._scans = self._used_at = self._changed_at = 0
@@ -95,47 +90,64 @@ class GyroCheck:
         near = Comparison(self._turns, track, correction, NEAR_LAGS)
         if near.count >= _FIRST_SCANS:
             self._least_misfit = min(self._least_misfit, near.healthy)
-        # A slow turn fits fairly well at any lag, so all lags are tried now and then.
-        period = 2 * _TEST_PERIOD if self._scans - self._changed_at < _MOST_SCANS else 8 * _TEST_PERIOD
-        is_searching = self._corrects and self._scans % period == 0
-        is_good = evidence_of(near.count, near.healthy, near.unrelated / 4.0) > DECISIVE
-        if self.verdict.state.is_used and is_good and not is_searching:
-            self.verdict = ImuFinding(ImuState.VERIFIED)  # no fault could do much better, but a slight turn or lag may
-            is_due = not self.is_proven or self._scans % _PROVEN_PERIOD == 0
-            slight = near.best([1.0]) if self._corrects and is_due else None
-            return slight if slight and slight.over_health > DECISIVE and not slight.is_mirrored else None
+        fits_closely = log_likelihood_ratio(near.count, near.healthy, near.unrelated / 4.0) > DECISIVE
+        if self.verdict.state.is_used and fits_closely and not self._is_due_for_all_lags():
+            self.verdict = ImuFinding(ImuState.VERIFIED)
+            return self._slight_correction(near)
 
-        other_unit, ratio = _DEGREE if rate_scale == 1.0 else 1.0 / _DEGREE, near.size_ratio()
-        # When little turns, the ratio is that of two noises.
-        scale = other_unit if 0.25 < ratio * other_unit < 4.0 else 1.0 / ratio
-        wide = Comparison(self._turns, track, correction, ALL_LAGS)
-        best = wide.best([1.0] if 0.7 < scale < 1.4 else [1.0, scale])
-        explained = float(evidence_of(near.count, near.healthy, near.unrelated))
-        has_cure = not best.is_mirrored and (best.scale == 1.0 or (best.scale == other_unit and self._finds_unit))
-        is_found = self._corrects and has_cure and best.over_chance > DECISIVE
-        has_changed = self.verdict.state.is_used and near.healthy > _CHANGE * self._least_misfit
-        if max(best.over_health, -explained) > DECISIVE:
-            if has_changed and self._corrects:
-                self._turns.clear()  # no one explanation holds for the turns before a change and those after
-                self._changed_at, self._least_misfit = self._scans, math.inf
-                self.verdict = ImuFinding(ImuState.TESTING if explained < 0.0 else ImuState.UNVERIFIED)
-            elif is_found:
-                self.verdict, self._changed_at = ImuFinding(ImuState.VERIFIED), self._scans
-                self._least_misfit = math.inf
-                return best
-            elif self._corrects and self._scans - self._used_at < _PATIENCE and best.over_chance < DECISIVE:
-                self.verdict = ImuFinding(ImuState.TESTING) if explained < 0.0 or best.scale != 1.0 else self.verdict
-            else:
-                self.verdict = (
-                    _fault(best, track)
-                    if max(best.over_chance, best.over_health + explained) > 0.0
-                    else _inconsistent(near.healthy)
-                )
-        elif explained > DECISIVE and best.over_health < 0.5 * DECISIVE:
+        best = Comparison(self._turns, track, correction, ALL_LAGS).best(_scales_to_try(near, rate_scale))
+        of_a_fault = best.over_health if best.over_health > PRICE else -math.inf  # any fault can fit a little better
+        decided = self._evidence.restate({_FAULTY: max(of_a_fault, -near.health_over_chance)})
+        if decided == _FAULTY:
+            return self._treat_fault(near, best, track, rate_scale)
+        if decided == _SOUND:
             self.verdict = ImuFinding(ImuState.VERIFIED)
         elif self.verdict.state is ImuState.TESTING and near.count >= _FIRST_SCANS and best.over_health < 1.0:
             self.verdict = ImuFinding(ImuState.UNVERIFIED)
         return None
+
+    def _is_due_for_all_lags(self) -> bool:
+        """A slow turn fits fairly well at any lag, so all lags are tried now and then, however good the fit is."""
+        period = 2 * _TEST_PERIOD if self._scans - self._changed_at < _MOST_SCANS else 8 * _TEST_PERIOD
+        return self._corrects and self._scans % period == 0
+
+    def _slight_correction(self, near: Comparison) -> Explanation | None:
+        """No gross fault could improve on a close fit, but a slight turn or lag may."""
+        if not self._corrects or (self.is_proven and self._scans % _PROVEN_PERIOD):
+            return None
+        slight = near.best([1.0])
+        return slight if slight.over_health > DECISIVE and not slight.is_mirrored else None
+
+    def _treat_fault(self, near: Comparison, best: Explanation, track: ImuTrack, unit: float) -> Explanation | None:
+        """Correct the readings if the cure is known, wait a while if it may become known, or else name the fault."""
+        misleads = near.health_over_chance < 0.0
+        is_curable = best.scale == 1.0 or (best.scale == _other_unit(unit) and self._finds_unit)
+        if self._corrects and self.verdict.state.is_used and near.healthy > _CHANGE * self._least_misfit:
+            self._turns.clear()  # no one explanation holds for the turns before a change and those after
+            self._changed_at, self._least_misfit = self._scans, math.inf
+            self.verdict = ImuFinding(ImuState.TESTING if misleads else ImuState.UNVERIFIED)
+        elif self._corrects and is_curable and not best.is_mirrored and best.over_chance > DECISIVE:
+            self.verdict, self._changed_at, self._least_misfit = ImuFinding(ImuState.VERIFIED), self._scans, math.inf
+            return best
+        elif self._corrects and self._scans - self._used_at < _PATIENCE and best.over_chance < DECISIVE:
+            self.verdict = ImuFinding(ImuState.TESTING) if misleads or best.scale != 1.0 else self.verdict
+        elif max(best.over_chance, best.over_health + near.health_over_chance) > 0.0:
+            self.verdict = _fault(best, track)
+        else:
+            self.verdict = _inconsistent(near.healthy)
+        return None
+
+
+def _other_unit(rate_scale: float) -> float:
+    """The factor that reads the rates as degrees if they are read as radians now, and the other way round."""
+    return _DEGREE if rate_scale == 1.0 else 1.0 / _DEGREE
+
+
+def _scales_to_try(near: Comparison, rate_scale: float) -> list[float]:
+    other_unit, ratio = _other_unit(rate_scale), near.size_ratio()
+    # When little turns, the ratio is that of two noises, so the other unit need only come near it.
+    scale = other_unit if 0.25 < ratio * other_unit < 4.0 else 1.0 / ratio
+    return [1.0] if 0.7 < scale < 1.4 else [1.0, scale]
 
 
 def _inconsistent(misfit: float) -> ImuFinding:

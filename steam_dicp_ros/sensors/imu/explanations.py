@@ -12,22 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.sensors.evidence import DECISIVE, log_likelihood_ratio
 from steam_dicp_ros.sensors.imu.samples import RATE, ImuTrack
 from steam_dicp_ros.sensors.imu.states import DEVIATIONS, LONGEST_LAG, RATE_OFFSET
 
-DECISIVE = 7.0  # a log-likelihood ratio: odds of a thousand to one
-_PRICE = 0.5 * DECISIVE  # of each freedom that an explanation takes: a lag, or a turn
+PRICE = 0.5 * DECISIVE  # of each freedom that an explanation takes: a lag, or a turn
 _LEAST_MISFIT = 0.003  # rad/s: no explanation is asked to do better
 _LAG_STEP = 0.02  # s
 NEAR_LAGS, ALL_LAGS = (_LAG_STEP * np.arange(-count, count + 1) for count in (7, 53))
 _FITTED_TURNS = 2  # are used up by an offset and a turn
 _FEWEST_TURNS = 5  # at every lag, before any lag or turn is believed
 _ANOTHER_LAG = 0.15  # s from the best, for a rival: a motion that repeats itself fits at several lags
-
-
-def evidence_of(count: Array | int, better: Array | float, worse: Array | float) -> Array:
-    """The log-likelihood ratio of two mean square misfits."""
-    return 0.5 * count * np.log(np.divide(worse, better))
 
 
 class Turn(NamedTuple):
@@ -78,6 +73,11 @@ class Comparison:
         self.count, self.healthy = int(self._counts[self._own]), float(as_read[self._own])
         self.unrelated = float(self._unrelated[self._own])
 
+    @property
+    def health_over_chance(self) -> float:
+        """The evidence that the readings, as they are, explain the turns better than readings that say nothing."""
+        return float(log_likelihood_ratio(self.count, self.healthy, self.unrelated))
+
     def size_ratio(self) -> float:
         """Of the readings' changes over those of the turn rates."""
         seen, read = (np.linalg.norm(one - one.mean(axis=0)) + 1e-9 for one in (self._seen, self._read[self._own]))
@@ -91,13 +91,13 @@ class Comparison:
         is_proper = (np.linalg.det(left @ right) > 0.0)[:, None, None]
         axes = [
             (np.broadcast_to(np.eye(3), flipped.shape), 0.0),
-            (np.where(is_proper, left @ right, flipped), _PRICE),
-            (np.where(is_proper, flipped, left @ right), 2.0 * _PRICE),
+            (np.where(is_proper, left @ right, flipped), PRICE),
+            (np.where(is_proper, flipped, left @ right), 2.0 * PRICE),
         ]
         kinds = [(scale, turns, price) for scale in scales for turns, price in axes]
         misfits = np.array([self._misfits(scale * self._read @ turns.transpose(0, 2, 1)) for scale, turns, _ in kinds])
-        prices = np.array([[price] for _, _, price in kinds]) + _PRICE * ~self._is_near
-        scores = evidence_of(self._counts, misfits, self._unrelated) - prices
+        prices = np.array([[price] for _, _, price in kinds]) + PRICE * ~self._is_near
+        scores = log_likelihood_ratio(self._counts, misfits, self._unrelated) - prices
         # Lags are compared turn by turn, since far ones cover fewer. A fit to very few is flattered by its freedom.
         per_turn = (scores + prices) / (self._counts + _FITTED_TURNS)
         kind, at = np.unravel_index((per_turn * self._counts.max() - prices).argmax(), scores.shape)
@@ -115,7 +115,7 @@ class Comparison:
             scale,
             turn,
             np.linalg.inv(information + np.eye(3)),
-            float(evidence_of(self._counts[at], misfit, healthy) - prices[kind, at]),
+            float(log_likelihood_ratio(self._counts[at], misfit, healthy) - prices[kind, at]),
             float(min(scores[kind, at], 2.0 * (scores[kind, at] - rival))),
         )
 

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.core.solver.segment import Factor
 from steam_dicp_ros.core.trajectory.curve import Curve, Timeline
 from steam_dicp_ros.core.trajectory.knots import LEVER
 from steam_dicp_ros.sensors.imu.accelerometer import add_accelerometer, corrected_readings, velocity_errors
@@ -13,13 +12,15 @@ from steam_dicp_ros.sensors.imu.gyroscope import add_gyro, span_rates
 from steam_dicp_ros.sensors.imu.samples import FORCE, ImuTrack
 from steam_dicp_ros.sensors.imu.states import ARM, FORCE_OFFSET, LAG, lag_of
 from steam_dicp_ros.sensors.imu.stream_check import ImuNoise
+from steam_dicp_ros.sensors.observability import ALL_AXES, Observed
+from steam_dicp_ros.sensors.sensor import SensorFactor
 
 _USEFUL_RATE = 0.05  # rad/s of noise over a scan: with more, the motion prior knows the turn better
 _UNMODELLED = 8.0  # times the power of the rates' white noise: a curve cannot follow all that the sensor does
 _TELLING_RATE = 0.1  # rad/s; slower turns are mostly noise and offset, which would pull the IMU's position to zero
 
 
-class ImuFactor(Factor):
+class ImuFactor(SensorFactor):
     def __init__(
         self,
         track: ImuTrack,
@@ -37,7 +38,9 @@ class ImuFactor(Factor):
         """
         count, lag, self._origin = timeline.intervals * timeline.spans, lag_of(bias), origin
         self._span, self._noise, self.bias_slice = timeline.seconds / count, noise, bias_slice
-        self.is_verified, self.measures_turn_rate = verified, noise.rate < _USEFUL_RATE**2 * timeline.seconds
+        self.is_verified = verified
+        if noise.rate < _USEFUL_RATE**2 * timeline.seconds:
+            self.observed = Observed(turn_axes=ALL_AXES)
         start = track.seconds(timeline.start_ns) + lag
         rates, self.smooth = span_rates(track, start, self._span, count)
         self._slopes = (self.smooth[1:] - self.smooth[:-1])[: len(rates)] / self._span

@@ -10,7 +10,7 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import Notices
 from steam_dicp_ros.core.trajectory.curve import Curve, Timeline
-from steam_dicp_ros.sensors.imu.explanations import DECISIVE, evidence_of
+from steam_dicp_ros.sensors.evidence import Evidence, log_likelihood_ratio
 from steam_dicp_ros.sensors.imu.samples import FORCE, ImuTrack
 from steam_dicp_ros.sensors.imu.states import STANDARD_GRAVITY
 
@@ -19,29 +19,38 @@ _LEAST_MISFIT = 0.2  # m/s^2: neither sign is asked to do better
 _GRAVITY_TOLERANCE = 1.3  # a factor on the mean size of the force
 _TELLING_TIME = 1.0  # s; for less, a swinging hand can cancel much of gravity
 _UNITS = {"auto": (1.0, STANDARD_GRAVITY), "m/s^2": (1.0,), "g": (STANDARD_GRAVITY,)}
+_RIGHT, _OPPOSITE = "right", "opposite"
 
 
 class ForceCheck:
     def __init__(self, config: Config) -> None:
         self._is_needed, self._notices = config.level_with_gravity, Notices()
         self._units = _UNITS[config.imu_force_unit]
-        self._unit, self._sign, self.is_verified = 0.0, 1.0, False
-        self.is_doubted = False  # whether the other sign fits better, though not yet decisively
-        self._size, self._seconds = 0.0, 0.0
+        self._unit = self._size = self._seconds = 0.0
+        self._sign = Evidence((_RIGHT, _OPPOSITE))
         self._pairs: deque[Array] = deque(maxlen=_MOST_SCANS)  # the acceleration seen and the force read
 
     @property
     def scale(self) -> float:
         """From the readings to m/s^2. 0 if they are not to be used."""
-        return self._unit * self._sign
+        return -self._unit if self._sign.verdict == _OPPOSITE else self._unit
+
+    @property
+    def is_verified(self) -> bool:
+        return self._sign.verdict is not None
+
+    @property
+    def is_suspect(self) -> bool:
+        """Whether the opposite sign fits better, though not yet decisively."""
+        return not self.is_verified and self._sign.log_odds(_OPPOSITE) > 1.0
 
     def forget_sign(self) -> None:
-        """It was found with other axes or stamps."""
-        self._sign, self.is_verified, self.is_doubted = 1.0, False, False
+        """Begin the test of the sign again, since it was made with other axes or stamps."""
+        self._sign = Evidence((_RIGHT, _OPPOSITE))
         self._pairs.clear()
 
-    def weigh(self, track: ImuTrack, timeline: Timeline) -> None:
-        """Take the size of the force in this time."""
+    def test_unit(self, track: ImuTrack, timeline: Timeline) -> None:
+        """Find the unit in which the mean size of the force is that of gravity."""
         force = track.means(FORCE, np.array([track.seconds(timeline.start_ns), track.seconds(timeline.end_ns)]))[0]
         self._seconds = min(self._seconds + timeline.seconds, 10.0)
         self._size += min(timeline.seconds / self._seconds, 1.0) * (math.hypot(*force) - self._size)
@@ -57,7 +66,8 @@ class ForceCheck:
             message += ", and the odometry frame is not levelled" * self._is_needed
             self._notices.once(WARNING, f"{message}. Have its driver give the raw force", "gravity")
 
-    def update(self, track: ImuTrack, curve: Curve) -> None:
+    def test_sign(self, track: ImuTrack, curve: Curve) -> None:
+        """Compare the force with the acceleration of a solved scan."""
         if not self._unit or self.is_verified:
             return
         (poses, rates), timeline = curve.knots, curve.timeline
@@ -69,11 +79,7 @@ class ForceCheck:
             return
         seen, read = np.moveaxis(np.array(self._pairs) - np.mean(self._pairs, axis=0), 1, 0)  # without gravity
         right, opposite = (float(np.mean((seen - sign * read) ** 2)) + _LEAST_MISFIT**2 for sign in (1, -1))
-        evidence = float(evidence_of(len(seen), right, opposite))
-        self.is_doubted = -DECISIVE <= evidence < -1.0
-        self.is_verified = abs(evidence) > DECISIVE
-        if evidence < -DECISIVE:
-            self._sign = -1.0
+        if self._sign.restate({_RIGHT: float(log_likelihood_ratio(len(seen), right, opposite))}) == _OPPOSITE:
             self._notices.once(
                 WARNING, "the accelerometer has the opposite sign: at rest it must read +9.81 upwards. It is corrected"
             )

@@ -1,7 +1,5 @@
 """The IMU's bias states in the window: where each starts, how uncertain it is at first, and how it wanders."""
 
-import math
-
 import numpy as np
 
 from steam_dicp_ros.core.runtime.arrays import Array
@@ -17,7 +15,6 @@ _COUNTS = np.diff([RATE_OFFSET, GAIN, LAG, ARM, FORCE_OFFSET, GRAVITY, TILT, BIA
 # In rad/s, a share, s, m and m/s^2: those of a cheap sensor that was never calibrated, on a mount that is exact.
 DEVIATIONS = np.repeat([0.03, 0.005, 0.005, 1e-4, 0.06, 100.0, 1e-4], _COUNTS)
 WANDER = np.repeat([3e-5, 1e-5, 1e-5, 0.0, 5e-4, 0.0, 3e-3], _COUNTS)  # the same per sqrt(s)
-MOUNT_DEVIATIONS = np.repeat([0.2, math.radians(1.0), 0.01], [3, 3, 1])  # m, rad and s, of a mount that was measured
 
 # The gain's antisymmetric part is a turn of the whole IMU. These lead from corrections of its position, axes and
 # stamps to the states, and back.
@@ -25,10 +22,6 @@ FROM_MOUNT = np.zeros((BIAS_SIZE, 7))
 FROM_MOUNT[ARM:FORCE_OFFSET, :3], FROM_MOUNT[LAG, 6] = np.eye(3), -1.0
 FROM_MOUNT[GAIN:LAG, 3:6] = np.cross(np.eye(3)[:, None], np.eye(3)).reshape(3, 9).T
 TO_MOUNT = np.linalg.pinv(FROM_MOUNT)
-
-
-def prior_covariance(mount_covariance: Array) -> Array:
-    return np.diag(DEVIATIONS**2) + FROM_MOUNT @ mount_covariance @ FROM_MOUNT.T
 
 
 def lag_of(bias: Array) -> float:

@@ -10,7 +10,7 @@ from steam_dicp_ros.sensors.frame import ClockOffset, Frame
 _SCANS = 3  # the least latency of so many is free of a passing delay
 _ALIKE_NS = 50_000_000  # by which two drivers' latencies may differ with no surprise
 _LONGEST_DELAY_NS = 350_000_000  # of one lidar against another; a scan that came later would miss the window
-PLACED_DOUBT = 0.04  # s, of an offset that makes the latencies equal
+PLACED_DEVIATION = 0.04  # s, of an offset that makes the latencies equal
 
 
 class Latency:
@@ -31,12 +31,12 @@ class Latency:
 
 
 def offset_by_arrival(latency_ns: int, first_latency_ns: int) -> ClockOffset:
-    """Its stamps are believed unless no delay could explain them. In doubt, the estimate has to tell."""
+    """Its stamps are believed unless no delay could explain them. If either may be, the estimate has to tell."""
     later_ns = round(latency_ns - first_latency_ns, -3)
     if abs(later_ns) < _ALIKE_NS:
         return ClockOffset()
     arrives_before_its_end = latency_ns < -0.5 * _ALIKE_NS and 0 <= first_latency_ns < _LONGEST_DELAY_NS
     is_first_late = _LONGEST_DELAY_NS > latency_ns >= 0
     if arrives_before_its_end or (abs(later_ns) > _LONGEST_DELAY_NS and not is_first_late):
-        return ClockOffset(later_ns, PLACED_DOUBT)
+        return ClockOffset(later_ns, PLACED_DEVIATION)
     return ClockOffset(0, 0.7e-9 * abs(later_ns))

@@ -10,13 +10,13 @@ import numpy as np
 
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.curve import Curve
+from steam_dicp_ros.sensors.evidence import DECISIVE
 from steam_dicp_ros.sensors.frame import Frame
 
 _OFFSETS = np.linspace(-1.05, 1.05, 106)  # s
 _SCANS, _FEWEST_SCANS, _TEST_PERIOD = 50, 8, 5
 _LEAST_NOISE, _BIAS, _SCALE = 0.05, 0.06, 0.003  # of a speed: m/s in one scan, m/s in all, and a share
 _SCANS_PER_ERROR = 3.0  # successive errors are alike
-_DECISIVE = 16.0  # squared deviations
 _FINE = 0.03  # s: what is left to the planes
 
 
@@ -55,7 +55,7 @@ class ClockSearch:
         likelihoods = np.exp(0.5 * (gains - gains.max()))
         mean = float(np.average(offsets, weights=likelihoods))
         deviation = math.sqrt(np.average((offsets - mean) ** 2, weights=likelihoods) + _FINE**2)
-        return (mean, deviation) if gains.max() > _DECISIVE and abs(mean - found) > 2.0 * deviation else None
+        return (mean, deviation) if 0.5 * gains.max() > DECISIVE and abs(mean - found) > 2.0 * deviation else None
 
 
 def _misfits(errors: Array, covered: Array, bias: float) -> Array:

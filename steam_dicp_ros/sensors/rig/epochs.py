@@ -3,17 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from steam_dicp_ros.estimate import LidarState
 from steam_dicp_ros.sensors.clock.lidar_clock import Pending
-from steam_dicp_ros.sensors.frame import Frame
-
-
-class Epoch(NamedTuple):
-    """The scans that give one pose."""
-
-    frame: Frame  # of the primary lidar; the pose is that at its end
-    others: tuple[Frame, ...] = ()  # the scans of other lidars that join the window with it
-    arrivals: tuple[LidarState, ...] = ()  # with several lidars, how each one's scans have been coming
+from steam_dicp_ros.sensors.frame import Epoch, Frame
 
 
 @dataclass(eq=False)

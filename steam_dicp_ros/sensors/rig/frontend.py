@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.sensors import sampling
@@ -12,9 +13,11 @@ from steam_dicp_ros.sensors.clock.scan_time import ScanTime
 from steam_dicp_ros.sensors.doppler.frontend import DopplerFrontend
 from steam_dicp_ros.sensors.frame import Frame, Samples
 from steam_dicp_ros.sensors.geometry.scene_scale import SceneScale
+from steam_dicp_ros.sensors.geometry.up import find_up
 from steam_dicp_ros.sensors.rig.unit_check import UnitCheck
 from steam_dicp_ros.sensors.sampling import DOPPLER, TIME
 
+_UP_PERIOD_NS, _UP_SAMPLE, _FEWEST_RETURNS = 2 * 10**9, 4000, 100  # of a search for the ground
 _TIME_SLICES = 2  # returns far apart in time are not averaged: the sensor moved in between
 # The grid shifts from scan to scan, so that no voxel face stays on the road and biases what is sampled there.
 _GRID_STEP = (0.8191725134, 0.6710436067, 0.5497004779)
@@ -27,11 +30,14 @@ class Frontend:
         self._config = config
         self._doppler, self._scale = DopplerFrontend(config), SceneScale(config)
         self._units, self._scans = UnitCheck(config), 0
+        self._up = self._given_up = pose_from_mount(config.sensor_mount)[2, :3].copy()
+        self._up_ns: int | None = None  # when it was last sought
 
     def prepare(self, scan: Scan, time: ScanTime) -> Frame:
         config, sizes, doppler = self._config, self._scale.update(scan.coordinates), self._doppler
         returns = self._returns(scan, time.first, time.last, sizes.min_range)
-        ego = doppler.velocity(returns, time) if config.use_doppler and scan.doppler is not None else None
+        self._update_up(returns, time.stamp_ns)
+        ego = doppler.velocity(returns, time, self._up) if config.use_doppler and scan.doppler is not None else None
         static = np.ones(returns.shape[1], bool) if ego is None else doppler.static(returns, ego)
         mapped = static if ego is None else doppler.mapped(returns, static)
 
@@ -42,8 +48,14 @@ class Frontend:
             map_points = doppler.without_movers(map_points, ego)
         keypoints = self._keypoints(map_points, sizes.sample_voxel, shift)
         measured = None if ego is None else doppler.measure(returns, static, keypoints, time, ego)
-        advice, moving = self._units.advice(scan, ego is not None), _moving_share(returns, static)
-        return Frame(scan, time, map_points, keypoints, sizes.map_voxel, measured, advice=advice, moving_share=moving)
+        advice = self._units.advice(scan, ego is not None)
+        return Frame(scan, time, map_points, keypoints, sizes.map_voxel, self._up, measured, advice)
+
+    def _update_up(self, returns: Array, stamp_ns: int) -> None:
+        is_due = self._up_ns is None or abs(stamp_ns - self._up_ns) > _UP_PERIOD_NS
+        if is_due and returns.shape[1] >= _FEWEST_RETURNS:
+            sample = returns[:3].take(sampling.spread_indices(returns.shape[1], _UP_SAMPLE), axis=1).astype(float)
+            self._up, self._up_ns = find_up(sample, self._given_up), stamp_ns
 
     def _keypoints(self, map_points: Samples, sample_voxel: float, shift: Array) -> Samples:
         most = self._config.max_keypoints
@@ -69,9 +81,3 @@ class Frontend:
         picked = Samples(returns.take(sampling.pick(*groups), axis=1).astype(float))
         picked.counts[:] = 1.0
         return picked
-
-
-def _moving_share(returns: Array, static: Array) -> float:
-    """Of the returns that have a Doppler."""
-    measured = len(static) - int(np.count_nonzero(np.isnan(returns[DOPPLER])))
-    return max(measured - int(np.count_nonzero(static)), 0) / max(measured, 1)

@@ -59,6 +59,7 @@ class Lidar:
             frame,
             map_points=frame.map_points.moved(mount),
             keypoints=frame.keypoints.moved(mount),
+            up=mount[:3, :3] @ frame.up,
             lidar=self.index,
             mount=mount,
             own=frame,

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from steam_dicp_ros.core.numerics.se3 import adjoint, between, inverse, retract
 from steam_dicp_ros.core.runtime.arrays import Array
@@ -17,19 +16,17 @@ from steam_dicp_ros.sensors.geometry.fit import Fit
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.geometry.rigid_alignment import align_rigidly
 from steam_dicp_ros.sensors.geometry.search import REACH, SEARCH_POINTS, search
+from steam_dicp_ros.sensors.mount import to_sensor_axes
 from steam_dicp_ros.sensors.sampling import moved_rows
 
 _KEYPOINTS = 600  # with more, trees and poles, which two lidars see from opposite sides, would pass for walls
 _NEAR = 30.0  # map voxels; a few degrees move farther points beyond the reach of their planes
-_SHARED_NOISE = np.repeat([0.02, math.radians(0.06)], 3)  # m and rad, by which the trajectory is off against the map
-_SLIDE_ERROR = np.repeat([0.05, 0.002], 3)  # m and rad, for each metre that it slides
 
 
 class MountAlignment(NamedTuple):
     step: Array  # in the lidar's frame, that puts the scan on the planes
     jacobian: Array  # of that step, against the errors of the mount and of the time: 6 x 7
     information: Array
-    shared_noise: Array  # the covariance that all its planes share, and that `information` knows nothing of
     fit: Fit
     has_free_turns: bool
 
@@ -46,7 +43,7 @@ def align_scan(
     timeline = middle.timeline
     node = timeline.nearest_node(timeline.node_times(middle_ns, np.zeros(1)).item())
     guess = middle.node_poses[node] @ frame.mount
-    jacobian = np.column_stack([np.eye(6), adjoint(inverse(frame.mount)) @ middle.mean_twist()])
+    jacobian = np.column_stack([to_sensor_axes(frame.mount), adjoint(inverse(frame.mount)) @ middle.mean_twist()])
     expected = np.zeros((6, 6)) if covariance is None else jacobian @ covariance @ jacobian.T
     is_close = covariance is not None and reach_of(np.sqrt(expected.diagonal()), 1, 6) < REACH * size
 
@@ -63,16 +60,8 @@ def align_scan(
         _at_most(points, _KEYPOINTS), start, local_map.match, size, noise
     )
     seen = np.eye(6) - constraints.unconstrained.projector()
-    shared_noise = np.diag(_SHARED_NOISE**2)
-    twist = jacobian[:, 6]
-    if covariance is not None and reach_of(seen @ twist, 1, 6) < 0.5 * math.hypot(*twist[:3]):
-        # The planes let the scan slide along the road. Which way exactly is noise, and must not pass for a measurement.
-        along = block_diag(np.outer(twist[:3], twist[:3]) / (twist[:3] @ twist[:3]), np.zeros((3, 3)), 1.0)
-        sliding = jacobian @ along @ covariance @ along @ jacobian.T
-        shared_noise += sliding + np.diag(_SLIDE_ERROR**2 * sliding[:3, :3].trace())
-        jacobian = jacobian - jacobian @ along
     step, has_free_turns = seen @ between(guess, pose), constraints.free_turns.size > 0
-    return MountAlignment(step, jacobian, seen.T @ information @ seen, shared_noise, fit, has_free_turns)
+    return MountAlignment(step, jacobian, seen.T @ information @ seen, fit, has_free_turns)
 
 
 def _placed(frame: Frame, curves: Sequence[Curve]) -> Array:

@@ -15,9 +15,9 @@ from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.estimate import LidarState
 from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.sensors.clock.lidar_clock import Clocked
-from steam_dicp_ros.sensors.frame import ClockOffset, Frame
-from steam_dicp_ros.sensors.rig.arrivals import PLACED_DOUBT, Latency, offset_by_arrival
-from steam_dicp_ros.sensors.rig.epochs import Epoch, LidarFinding, Prepared
+from steam_dicp_ros.sensors.frame import ClockOffset, Epoch, Frame
+from steam_dicp_ros.sensors.rig.arrivals import PLACED_DEVIATION, Latency, offset_by_arrival
+from steam_dicp_ros.sensors.rig.epochs import LidarFinding, Prepared
 from steam_dicp_ros.sensors.rig.lidar import Lidar, at_ray_origin
 
 FAR_NS = 10**9  # between the newest scans of two lidars: no transport delays one by more
@@ -180,11 +180,11 @@ class Rig:
             return False
         member.asks_arrivals = False
         offset = offset_by_arrival(member.latency.least_ns, first.latency.least_ns)
-        self._move_clock(member, offset.given_ns, offset.doubt)
+        self._move_clock(member, offset.given_ns, offset.deviation)
         return any(offset)
 
-    def _move_clock(self, member: _Member, later_ns: int, doubt: float) -> None:
-        member.offset = ClockOffset(member.offset.given_ns + later_ns, doubt)
+    def _move_clock(self, member: _Member, later_ns: int, deviation: float) -> None:
+        member.offset = ClockOffset(member.offset.given_ns + later_ns, deviation)
         self._waiting = [one for one in self._waiting if one.lidar != member.lidar.index]
         if later_ns:
             self._newest = self._members[0].last or self._newest
@@ -204,7 +204,7 @@ class Rig:
                 return
             later_ns = min(max(round(scan.arrival_ns - newest.scan.arrival_ns, -3), 0), FAR_NS // 10)
             end_ns = scan.stamp_ns + 1000 * round(1e6 * scan.time_span()[1])
-            self._move_clock(member, newest.time.header_end_ns + later_ns - end_ns, PLACED_DOUBT)
+            self._move_clock(member, newest.time.header_end_ns + later_ns - end_ns, PLACED_DEVIATION)
             member.asks_arrivals = False
         member.lidar.forget_clock(newest.time.step_ns)
 

@@ -23,10 +23,6 @@ _CHANGES: tuple[dict[str, Any], ...] = (
     {"average_points": False},
     {"adaptive_qc": False},
     {"states_per_scan": 1},
-    {"motion_prior": "wnoj"},
-    {"motion_prior": "singer"},
-    {"joint_robust_cost": True},
-    {"remove_moving_points": False, "joint_robust_cost": True},
 )
 
 

@@ -15,6 +15,7 @@ from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.estimate import DopplerState, TrackingState
 from steam_dicp_ros.io.calibration_file import describe_calibration, describe_unobserved, write_calibration
 from steam_dicp_ros.io.config_file import config_as_yaml
+from steam_dicp_ros.io.health_log import UNTESTED_DOPPLER
 from steam_dicp_ros.io.map_file import write_map
 from steam_dicp_ros.io.map_folder import folder_for_interrupted
 from steam_dicp_ros.io.mounts import with_recorded_mount
@@ -32,7 +33,6 @@ from steam_dicp_ros.tools.offline.maps import RunMap
 from steam_dicp_ros.tools.offline.result_files import ResultFiles, check_output
 from steam_dicp_ros.tools.offline.run import Run
 from steam_dicp_ros.tools.report.page import describe_counts, render_report
-from steam_dicp_ros.tracking.output.health_log import UNTESTED_DOPPLER
 from steam_dicp_ros.tracking.output.stretch import Stretch
 
 _TESTABLE_TRAVEL = 10.0  # m; a shorter run need not have tested its Doppler

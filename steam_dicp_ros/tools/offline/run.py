@@ -14,13 +14,13 @@ from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.estimate import Estimate, TrackingState
 from steam_dicp_ros.io.cloud import Cloud
+from steam_dicp_ros.io.health_log import HealthLog
 from steam_dicp_ros.io.reading import ScanReader
 from steam_dicp_ros.io.recording import Recording
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.startup.warmup import warm_up
 from steam_dicp_ros.tools.evaluation.comparison import Comparison
 from steam_dicp_ros.tools.report.history import History
-from steam_dicp_ros.tracking.output.health_log import HealthLog
 from steam_dicp_ros.tracking.output.stretch import Stretch
 
 SUMMARY_VERSION = 1

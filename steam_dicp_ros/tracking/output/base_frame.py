@@ -10,7 +10,7 @@ from steam_dicp_ros.core.numerics.se3 import adjoint, between, exp, inverse, mat
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.trajectory.dead_reckoning import SensorState
-from steam_dicp_ros.core.trajectory.motions import NO_MOTIONS, Motions, axis_names
+from steam_dicp_ros.core.trajectory.motions import NO_MOTIONS, Motions
 from steam_dicp_ros.estimate import Estimate, Health
 from steam_dicp_ros.scan import seconds_between
 
@@ -20,7 +20,6 @@ _MAP_ERROR_FACTOR = 2.0
 # Noisy normals mimic information along directions that no plane faces. This much (m) is assumed unknown there.
 _UNCONSTRAINED_DEVIATION = 0.1
 MAP_AGE = 1.0  # s: the pose's covariance is of the error made in about this time
-_UNMODELLED_BIAS = 0.1  # the share of the Doppler noise that the bias model may miss
 
 
 class BaseFrame:
@@ -38,24 +37,14 @@ class BaseFrame:
         self, state: SensorState, health: Health, unconstrained: Motions, unobserved: Motions = NO_MOTIONS
     ) -> Estimate:
         """Geometry did not constrain the sensor's motions `unconstrained`, and nothing at all saw `unobserved`."""
-        speed_variance = (_UNMODELLED_BIAS * health.doppler_noise) ** 2
         offset, free = self._offset_at(state.stamp_ns), unconstrained.twists
         pose, twist, directions = _in_base(
             self.to_odom, state.pose, offset, self._unmount, self._to_base, state.twist, free
         )
-        covariances = _covariances(state.covariance, offset, free, *unobserved, speed_variance, pose, self._to_base)
+        covariances = _covariances(state.covariance, offset, free, *unobserved, pose, self._to_base)
         if len(free):
             health = replace(health, unconstrained=directions)
         return Estimate(state.stamp_ns, pose, twist, *covariances, health)
-
-    def snapshot(self) -> "BaseFrame":
-        """A copy that later changes do not reach."""
-        snapshot = object.__new__(BaseFrame)
-        vars(snapshot).update(vars(self))
-        return snapshot
-
-    def axis_names(self, motions: Motions) -> str:
-        return axis_names(motions.twists @ self._to_base.T)
 
     def _offset_at(self, stamp_ns: int) -> Array:
         return self._offset * math.exp(-abs(seconds_between(self._offset_ns, stamp_ns)) / _FADE_TIME)
@@ -88,7 +77,6 @@ def _covariances(
     free: Array,
     unobserved: Array,
     duals: Array,
-    speed_variance: float,
     pose: Array,
     to_base: Array,
 ) -> tuple[Array, Array]:
@@ -106,7 +94,6 @@ def _covariances(
             for m in range(len(free)):
                 of_pose[i, j] += _UNCONSTRAINED_DEVIATION**2 * free[m, i] * free[m, j]
     for i in range(3):
-        of_twist[i, i] += speed_variance
         for j in range(3):
             to_odom[i, j] = to_odom[3 + i, 3 + j] = pose[i, j]
     return transformed_covariance(of_pose, matmul(to_odom, to_base)), transformed_covariance(of_twist, to_base)

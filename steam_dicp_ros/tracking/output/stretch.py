@@ -8,6 +8,7 @@ from steam_dicp_ros.core.numerics.rotations import transformed
 from steam_dicp_ros.core.numerics.se3 import adjoint, inverse
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.interpolation import interpolate
+from steam_dicp_ros.core.trajectory.motion_model import interval_model
 from steam_dicp_ros.sensors.frame import Samples
 from steam_dicp_ros.sensors.sampling import moved_rows
 from steam_dicp_ros.settled_scan import AFTER_LOST_TRACK, FIRST_POSE, SettledScan
@@ -40,7 +41,7 @@ class Stretch:
         intervals, nanoseconds = len(poses) - 1, self.end_ns - self.start_ns
         position = (stamp_ns - self.start_ns) / nanoseconds * intervals
         knot = min(int(position), intervals - 1)
-        blend = timeline.model.interval(timeline.seconds / intervals, np.array([position - knot])).blend
+        blend = interval_model(timeline.seconds / intervals, np.array([position - knot])).blend
         pose, twist, _, _ = interpolate(poses[knot : knot + 2], rates[knot : knot + 2], blend, False)
         return self._to_odom @ pose[0, 0] @ inverse(self._mount), adjoint(self._mount) @ twist[0, 0]
 

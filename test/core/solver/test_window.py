@@ -8,6 +8,7 @@ from steam_dicp_ros.core.solver.window import SolveError, Window
 from steam_dicp_ros.core.trajectory.knots import Knots
 from steam_dicp_ros.core.trajectory.motions import ALL_MOTIONS
 from support import oracles
+from support.curves import minus
 from support.drives import STREETS, poses_of, scans_of, track
 
 KNOT, BIAS, SCANS = 12, 3, 9
@@ -24,7 +25,7 @@ class LinearScan:
         self.measured = np.append(rng.normal(size=50), np.zeros(9))
 
     def linearize(self, bias, prediction_sigma):
-        errors = self.jacobian @ np.append(self.knots.minus(at_rest(3)), bias) - self.measured
+        errors = self.jacobian @ np.append(minus(self.knots, at_rest(3)), bias) - self.measured
         return np.column_stack([self.jacobian.T @ self.jacobian, self.jacobian.T @ errors])
 
 
@@ -46,7 +47,7 @@ def test_marginalisation_gives_the_batch_solution_and_covariance(relinearize_thr
     bias_columns = np.arange(size - BIAS, size)
     rows, measured = [np.eye(size)[np.r_[:KNOT, bias_columns]]], [np.zeros(KNOT + BIAS)]
     for index in range(SCANS):
-        scan = LinearScan(rng, window.segments[-1].knots.last() if index else at_rest(1))
+        scan = LinearScan(rng, Knots(*(part[-1:] for part in window.segments[-1].knots)) if index else at_rest(1))
         window.push(scan)
         if len(window.segments) > 5:
             window.marginalize_oldest()
@@ -60,7 +61,7 @@ def test_marginalisation_gives_the_batch_solution_and_covariance(relinearize_thr
     assert len(window.segments) == 5
     for index, scan in enumerate(window.segments, SCANS - 5):
         np.testing.assert_allclose(
-            scan.knots.minus(at_rest(3)), batch[2 * index * KNOT : (2 * index + 3) * KNOT], atol=1e-9
+            minus(scan.knots, at_rest(3)), batch[2 * index * KNOT : (2 * index + 3) * KNOT], atol=1e-9
         )
     np.testing.assert_allclose(window.bias, batch[-BIAS:], atol=1e-9)
     newest = slice(-KNOT - BIAS, -BIAS)
@@ -108,4 +109,5 @@ def test_some_of_the_biases_alone_have_their_block_of_the_covariance():
     root = np.random.default_rng(2).normal(size=(40, KNOT + BIAS + 1))
     marginal = unit_prior()._replace(system=np.triu(root.T @ root)[:-1].copy())
     covariance = np.linalg.inv(oracles.symmetric(marginal.system)[0])
-    np.testing.assert_allclose(marginal.bias_covariance(slice(0, 2)), covariance[KNOT:-1, KNOT:-1], atol=1e-12)
+    information = oracles.symmetric(marginal.bias_system(slice(0, 2)))[0]
+    np.testing.assert_allclose(np.linalg.inv(information), covariance[KNOT:-1, KNOT:-1], atol=1e-12)

@@ -17,5 +17,5 @@ from steam_dicp_ros.core.trajectory.process_noise import ProcessNoise
 def test_learning_and_safeguards_are_switched_apart(adaptive, safeguards, learned, loosened):
     config = Config(adaptive_qc=adaptive, prior_safeguards=safeguards)
     noise = ProcessNoise(config, np.eye(4))
-    assert (tuple(noise.power(velocity=True, times=True)) != config.qc) == learned
-    assert (noise.power(velocity=False, times=True)[0] > noise.power(velocity=True, times=True)[0]) == loosened
+    assert (tuple(noise.power()) != config.qc) == learned
+    assert (noise.power(least=20.0)[0] > noise.power()[0]) == loosened

@@ -22,8 +22,8 @@ def hemmed_in(rng, creep):
 
 
 def last_velocity(seed, creep):
-    rng, tracker = np.random.default_rng(seed), EgoVelocityTracker(up=np.array([0.0, 0.0, 1.0]))
-    return [tracker.update(index * 10**8, hemmed_in(rng, creep)) for index in range(10)][-1]
+    rng, tracker = np.random.default_rng(seed), EgoVelocityTracker()
+    return [tracker.update(index * 10**8, hemmed_in(rng, creep), np.eye(3)[2]) for index in range(10)][-1]
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -11,6 +11,7 @@ from steam_dicp_ros.core.numerics.eigen import generalized_eigenvectors
 from steam_dicp_ros.core.trajectory.motions import axis_names
 from steam_dicp_ros.sensors.geometry.degeneracy import find_constraints
 from steam_dicp_ros.sensors.geometry.planes import Matches
+from steam_dicp_ros.sensors.observability import ALL_AXES, Observability, Observed
 from support.drives import STREETS, poses_of, scan_of, scans_of, track
 
 TILT = 0.01
@@ -50,8 +51,8 @@ def sign(count):
 )
 def test_what_is_unobserved(surfaces, unconstrained, with_doppler):
     constraints = constraints_of(*surfaces)
-    assert axis_names(constraints.unobserved(False).twists) == unconstrained
-    assert axis_names(constraints.unobserved(True).twists) == with_doppler
+    assert axis_names(Observability([]).unobserved(constraints).twists) == unconstrained
+    assert axis_names(Observability([Observed(ALL_AXES)]).unobserved(constraints).twists) == with_doppler
 
 
 def test_only_the_planes_that_face_a_weak_motion_inform_it():

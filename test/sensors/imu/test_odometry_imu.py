@@ -192,11 +192,11 @@ def test_reset_forgets_the_imus_samples():
 def test_a_new_map_keeps_the_gyroscopes_bias():
     odometry = Odometry(Config(use_imu=True))
     list(estimates_with_imu(odometry, SCANS[:35], with_rates(SAMPLES, lambda rate: rate + 0.015)))
-    tracker = odometry._estimator._tracker
-    learned = tracker._window.bias[tracker.imu.bias_slice][:3]
-    tracker.begin_map(tracker.segments[-1].frame, np.eye(4), tracker.newest_state().twist)
+    window, place = odometry._tracker.window, odometry._imu.bias.place
+    learned = window.solver.bias[place][:3]
+    window.begin_map(window.segments[-1].frame, np.eye(4), window.newest_state().twist)
     assert np.linalg.norm(learned) > 0.01
-    np.testing.assert_allclose(tracker._window.bias[tracker.imu.bias_slice][:3], learned, atol=0.001)
+    np.testing.assert_allclose(window.solver.bias[place][:3], learned, atol=0.001)
 
 
 def test_the_imu_keeps_its_state_while_a_stamp_is_in_doubt():

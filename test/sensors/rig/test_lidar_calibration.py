@@ -105,4 +105,4 @@ def test_held_values_are_used_as_given():
 )
 def test_what_the_times_of_arrival_show(milliseconds, moved, doubted):
     offset = offset_by_arrival(*(10**6 * one for one in milliseconds))
-    assert (offset.given_ns, offset.doubt > 0.0) == (10**6 * moved, doubted)
+    assert (offset.given_ns, offset.deviation > 0.0) == (10**6 * moved, doubted)

@@ -67,4 +67,4 @@ def test_the_imu_stays_in_the_first_lidars_frame_when_another_lidar_begins():
     front, in_front = (1.0, 0.5, 1.5, 0.0, 0.1, 1.0), (0.1, 0.0, -0.1, 0.0, 0.0, 0.5)
     odometry = Odometry(Config(lidars=("a", "b"), use_imu=True, imu_mount=in_front))
     odometry.mount_lidar(0, front)  # too late to be the reference frame, which stays the base
-    np.testing.assert_allclose(odometry._imu_buffer.mount, pose_from_mount(front) @ pose_from_mount(in_front))
+    np.testing.assert_allclose(odometry._imu.buffer.mount, pose_from_mount(front) @ pose_from_mount(in_front))

@@ -8,10 +8,11 @@ import numpy as np
 from steam_dicp_ros.core.numerics.se3 import exp
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import Notices
+from steam_dicp_ros.sensors.geometry.up import Z
+from steam_dicp_ros.sensors.sensor import Gravity
 
 _FASTEST_TURN = 0.3  # rad/s of the frame, so that no pose jumps
 _STEEPEST_START = math.cos(math.radians(50.0))  # beyond it, a wrong sign or mount is likelier than a slope
-_Z = np.array([0.0, 0.0, 1.0])
 
 
 class Levelling:
@@ -20,17 +21,15 @@ class Levelling:
         self.first_turn = np.eye(3)  # the rotation of T_odom_map at the start
         self._z_is_up, self._notices = z_is_up, Notices()
 
-    def levelled(
-        self, to_odom: Array, position: Array, gravity: tuple[Array, Array], is_verified: bool, seconds: float
-    ) -> Array:
-        """T_odom_map, turned about the lidar's `position` in the map. `gravity` is up at the start and now."""
-        wanted, up = self.first_turn @ gravity[0], to_odom[:3, :3] @ gravity[1]
-        if self._z_is_up and (is_verified or wanted[2] > _STEEPEST_START * math.hypot(*wanted)):
-            wanted = _Z
+    def levelled(self, to_odom: Array, position: Array, gravity: Gravity, seconds: float) -> Array:
+        """Turn T_odom_map about the lidar's `position` in the map, by as much as that many seconds allow."""
+        wanted, up = self.first_turn @ gravity.at_start, to_odom[:3, :3] @ gravity.now
+        if self._z_is_up and (gravity.is_verified or wanted[2] > _STEEPEST_START * math.hypot(*wanted)):
+            wanted = Z
         elif self._z_is_up:
             self._notices.once(
                 WARNING,
-                "the accelerometer puts up far from the base's z, so levelling waits until the motion confirms it. "
+                f"{gravity.source} puts up far from the base's z, so levelling waits until the motion confirms it. "
                 "Check its sign, and the mounts",
             )
         axis = np.array([up[j] * wanted[k] - up[k] * wanted[j] for j, k in ((1, 2), (2, 0), (0, 1))])

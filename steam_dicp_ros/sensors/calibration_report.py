@@ -13,7 +13,8 @@ from steam_dicp_ros.core.numerics.rotations import mount_from_pose, pose_from_mo
 from steam_dicp_ros.core.numerics.se3 import between
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import Notices
-from steam_dicp_ros.sensors.mount_estimate import MountEstimate
+from steam_dicp_ros.sensors.imu.sensor import Imu
+from steam_dicp_ros.sensors.mount import MountEstimate
 
 _LIDAR_NOTICEABLE, _IMU_NOTICEABLE = (0.25, math.radians(0.5), 0.01), (0.3, math.radians(2.0), 0.03)  # worth a warning
 _OBSERVED = 0.5  # of the prior's deviation is left of a value that the drive has shown
@@ -30,14 +31,9 @@ class CalibrationReport:
         self._before_moving: dict[str, SensorCalibration] = {}
 
     def update(
-        self,
-        mounts: Sequence[Sequence[float] | None],
-        lidars: Mapping[int, MountEstimate],
-        imu: MountEstimate | None,
-        imu_settings: Mapping[str, str],
-        imu_has_settled: bool,
+        self, mounts: Sequence[Sequence[float] | None], lidars: Mapping[int, MountEstimate], imu: Imu | None
     ) -> None:
-        """`mounts` are those that were given. `imu_settings` are its unit and its stamps, as they were found."""
+        """`mounts` are those that the lidars were given."""
         config, settings = self._config, dict[str, Any]()
         given_offsets = config.lidar_time_offsets or (0.0,) * len(config.lidars)
         sensors = {index: self._of_lidar(index, one, given_offsets[index]) for index, one in lidars.items()}
@@ -50,8 +46,8 @@ class CalibrationReport:
         of_imu = None
         if imu is not None:
             in_cloud = np.linalg.solve(pose_from_mount(mounts[0] or ()), self._reference)
-            of_imu = _calibration("imu", imu, in_cloud, np.eye(4), config.imu_time_offset)
-            settings |= {"imu_mount": of_imu.mount, "imu_time_offset": of_imu.time_offset, **imu_settings}
+            of_imu = _calibration("imu", imu.mount_estimate(), in_cloud, np.eye(4), config.imu_time_offset)
+            settings |= {"imu_mount": of_imu.mount, "imu_time_offset": of_imu.time_offset, **imu.found_settings()}
         before, self.latest = self.latest, Calibration(tuple(sensors.values()), of_imu, settings)
         for sensor, earlier in zip(self.latest.sensors, before.sensors, strict=False):
             if sensor.name == earlier.name and sensor.times_moved > earlier.times_moved:
@@ -62,7 +58,8 @@ class CalibrationReport:
                 math.inf if lidars[index].is_placed_by_arrival else _LIDAR_NOTICEABLE[2],
             )
             self._tell_of(f"the lidar {sensor.name}", sensor, noticeable)
-        self._tell_of_imu(imu_settings, imu_has_settled)
+        if imu is not None:
+            self._tell_of_imu(imu.found_settings(), imu.has_settled)
 
     def _of_lidar(self, index: int, estimate: MountEstimate, given_offset: float) -> SensorCalibration:
         to_cloud = pose_from_mount((*np.negative(self._ray_origins[index]), 0.0, 0.0, 0.0))

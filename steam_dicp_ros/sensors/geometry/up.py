@@ -1,4 +1,6 @@
-"""Which returns are the road, however the lidar is tilted: those that lie lowest, on a plane that carries the rest."""
+"""Which way is up in a scan, however the lidar is tilted: the normal of the ground, a plane that carries the rest."""
+
+import math
 
 import numpy as np
 
@@ -7,21 +9,32 @@ from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.sensors.sampling import one_per_voxel, take_columns
 
 ROAD_VOXEL = 1.0  # m
-ROAD_SHARE, _FITTED_SHARE = 0.05, 0.12  # of the returns, and of the voxels, in which the road has a larger part
+Z = np.array([0.0, 0.0, 1.0])
+_FITTED_SHARE = 0.12  # of the voxels, the lowest, are taken for the ground
 _TILTS = 0.08 * 0.85 ** np.arange(30)  # rad, the steps of a search. Together they reach 30 degrees
 _THICKNESS = 0.1  # m
 _GIVEN_BONUS = 2.0  # times the support of a road that lies where the mount says
 
 
-def find_up(sample: Array, given: Array, narrow_axis: int) -> Array:
-    """The road's normal: the `given` one, one near it, or one near the narrow axis of the view, either way."""
-    axis = np.eye(3)[narrow_axis]
+def find_up(sample: Array, given: Array) -> Array:
+    """The ground's normal: the `given` one, one near it, or one near the axis along which the beams spread least."""
+    squares = sample[:3] ** 2
+    axis = np.eye(3)[(squares / squares.sum(axis=0)).sum(axis=1).argmin()]
     # A truck alongside must not draw the middle of the returns to before where the road comes into view.
     sample = take_columns(sample, one_per_voxel(sample, ROAD_VOXEL, np.zeros(3)), sample.shape[1])
     starts = given, *(one for one in (axis, -axis) if one @ given < 0.5)
     found = [(given, _GIVEN_BONUS * _road_near(sample, given, np.zeros(1))[1])]
     found += [_road_near(sample, start, _TILTS) for start in starts]
     return max(found, key=lambda one: one[1])[0]
+
+
+def levelling_pose(up: Array) -> Array:
+    """A rotation, as a pose, that takes `up` to z. Its x and y lie as near to two of the frame's own axes as can be."""
+    pose, ahead = np.eye(4), (int(np.abs(up).argmax()) + 1) % 3
+    (a, b, c), level = up.tolist(), pose[ahead, :3] - up[ahead] * up
+    x, y, z = (level / math.hypot(*level)).tolist()
+    pose[:3, :3] = (x, y, z), (b * z - c * y, c * x - a * z, a * y - b * x), up
+    return pose
 
 
 @kernel

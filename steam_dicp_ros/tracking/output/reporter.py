@@ -1,0 +1,119 @@
+"""From the tracker's window to what users get: each scan's estimate, its points, and the smoothed trajectory."""
+
+import math
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.numerics.rotations import pose_from_mount, transformed
+from steam_dicp_ros.core.numerics.se3 import inverse
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.trajectory.dead_reckoning import SensorState
+from steam_dicp_ros.core.trajectory.motions import ALL_MOTIONS, NO_MOTIONS
+from steam_dicp_ros.estimate import Estimate, Health, TrackingState
+from steam_dicp_ros.scan import Scan, seconds_between
+from steam_dicp_ros.sensors.frame import Epoch, Frame
+from steam_dicp_ros.tracking.output.base_frame import BaseFrame
+from steam_dicp_ros.tracking.output.forecast import Forecast
+from steam_dicp_ros.tracking.output.levelling import Levelling
+from steam_dicp_ros.tracking.output.stretch import Reported, Stretch
+from steam_dicp_ros.tracking.output.undistortion import undistorted_along, undistorted_at
+from steam_dicp_ros.tracking.scan_segment import ScanSegment, best_informed
+from steam_dicp_ros.tracking.sensors import Sensors
+from steam_dicp_ros.tracking.tracker import Outcome, Tracker
+
+_SETTLING_SCANS = 3  # in which the first scan's motion, and so the place of its end, is found
+
+
+class Reporter:
+    def __init__(self, config: Config, mount: Array, tracker: Tracker, sensors: Sensors) -> None:
+        self.forecast: Forecast | None = None  # from the last state that was reported
+        self.settled: tuple[Stretch, ...] = ()  # the scans that left the window with the last one
+        self._tracker, self._sensors, self._mount = tracker, sensors, mount
+        self._base = BaseFrame(mount, pose_from_mount(config.initial_pose))
+        self._origin, self._levelling = self._base.to_odom @ mount, Levelling(config.level_with_gravity)
+        self._first: Scan | None = None  # its end stays at the origin while the window still moves it
+        self._last: SensorState | None = None  # the last one solved, as of the last report
+        self._has_coasted = False  # whether the last scan's points did not count
+        self._scans: list[ScanSegment] = []  # those in the window, as of the last report
+        self._reported: WeakKeyDictionary[Scan, Reported] = WeakKeyDictionary()
+
+    def report(self, epoch: Epoch, outcome: Outcome) -> Estimate:
+        """The estimate for the scan that the tracker has just taken."""
+        frame, segments, last = epoch.frame, self._tracker.window.segments, self._last
+        before, self._scans = self._scans, [segment for segment in segments if segment.frame.is_scan]
+        remaining = [segment.frame.scan for segment in self._scans]
+        self.settled = tuple(self._stretch(segment) for segment in before if segment.frame.scan not in remaining)
+        if outcome.state is TrackingState.STARTING:
+            self._first = frame.scan
+
+        self._last, up = self._tracker.state, None
+        if segments and (state := self._last) is not None:
+            up = self._place_the_map(state, 0.0 if last is None else seconds_between(last.stamp_ns, state.stamp_ns))
+        else:
+            state = self._tracker.extrapolated(frame, frame.end_ns)
+        motions = (ALL_MOTIONS, NO_MOTIONS) if outcome.is_coasted else (NO_MOTIONS, NO_MOTIONS)
+        if last is not None and not outcome.is_coasted:
+            newest = best_informed(segments)
+            motions = newest.constraints.unconstrained, newest.unobserved()
+            if self._has_coasted:
+                self._base.carry_on_from(last.carried(last.guess(state.stamp_ns, 0)).pose, state)
+        self._has_coasted, health = outcome.is_coasted, self._health(epoch, outcome)
+        if self._last is not None:
+            self.forecast = Forecast(self._base, state, frame.time, health, *motions)
+        estimate = self._base.estimate(state, health, *motions)
+        self._reported[frame.scan] = Reported(estimate.pose_covariance, up, frame.scan is self._first)
+        return estimate
+
+    def foresee(self, frame: Frame, reason: str) -> Estimate:
+        """The extrapolated estimate for a frame whose stamp is pending. It changes nothing."""
+        state = TrackingState.RECOVERING if self._tracker.follows_gap(frame) else TrackingState.COASTING
+        health = replace(self._health(Epoch(frame), Outcome(state, reason)), stamp_in_doubt=True, standstill=False)
+        return self._base.estimate(self._tracker.extrapolated(frame, frame.end_ns), health, ALL_MOTIONS)
+
+    def window(self) -> tuple[Stretch, ...]:
+        return tuple(map(self._stretch, self._scans))
+
+    def keypoints(self) -> Array:
+        if self._has_coasted or not self._scans:
+            return np.empty((0, 3))
+        return transformed(self._base.to_odom, self._scans[-1].place(self._scans[-1].planes.keypoints).T)
+
+    def local_map(self) -> Array:
+        return transformed(self._base.to_odom, self._tracker.map.planes.points())
+
+    def undistorted(self, frame: Frame) -> Array:
+        """All points of the newest frame's scan, (N, 3), in the lidar's frame at its end."""
+        if self._scans and self._scans[-1].frame.scan is frame.scan:
+            return undistorted_along(self._scans[-1].curve, frame)
+        return undistorted_at(np.zeros(6) if self._last is None else self._last.twist, frame)
+
+    def _stretch(self, segment: ScanSegment) -> Stretch:
+        return Stretch(segment, self._mount, self._base.to_odom, self._reported[segment.frame.scan])
+
+    def _place_the_map(self, state: SensorState, seconds: float) -> Array | None:
+        """Hold the odometry frame's origin at the first scan's end, and keep the frame level. Gives up, if known."""
+        base, segments = self._base, self._tracker.window.segments
+        is_starting = segments[0].frame.scan is self._first
+        if is_starting and len(segments) <= _SETTLING_SCANS:
+            base.to_odom = self._origin @ inverse(segments[0].knots.poses[-1])
+            self._levelling.first_turn = base.to_odom[:3, :3]
+        if (gravity := next(filter(None, (sensor.gravity() for sensor in self._sensors)), None)) is None:
+            return None
+        seconds = math.inf if is_starting else seconds
+        base.to_odom = self._levelling.levelled(base.to_odom, state.pose[:3, 3], gravity, seconds)
+        return base.to_odom[:3, :3] @ gravity.now / math.hypot(*gravity.now) if gravity.is_verified else None
+
+    def _health(self, epoch: Epoch, outcome: Outcome) -> Health:
+        fields: dict[str, Any] = {"keypoints": len(epoch.frame.keypoints)}
+        if (registration := outcome.registration) is not None:
+            fields |= {"inliers": int(registration.fit.inliers), "iterations": registration.iterations}
+        messages = [outcome.message]
+        for sensor in self._sensors:
+            own = sensor.health(epoch, not outcome.is_coasted)
+            fields |= own.fields
+            messages.append(own.message)
+        return Health(outcome.state, message="; ".join(filter(None, messages)), **fields)

@@ -1,0 +1,99 @@
+"""Ways to place a scan when its prediction will not do. Each leaves it as the window's newest segment."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from steam_dicp_ros.core.numerics.se3 import between, inverse, retract
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.trajectory.curve import Curve
+from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE, LEVER, Knots
+from steam_dicp_ros.sensors.frame import Samples
+from steam_dicp_ros.sensors.geometry.fit import Fit
+from steam_dicp_ros.sensors.geometry.search import REACH, SEARCH_POINTS, search
+from steam_dicp_ros.sensors.sampling import moved_rows
+from steam_dicp_ros.tracking.prediction import WIDEST_PREDICTION_SIGMA
+from steam_dicp_ros.tracking.registration import Registration
+from steam_dicp_ros.tracking.scan_window import Draft, ScanWindow
+
+# In a tenth of a second: what hard braking or a bump adds (m), and a turn rate that jumps by 3 rad/s (rad).
+_SUDDEN_MOTION = np.repeat([0.1, 0.15], 3)
+_SUDDEN_GROWTH = np.repeat([1.0, 0.25], 3)  # as powers of the time. A search over wider turns finds false fits
+_UNEXPLAINED_JUMP = np.repeat([0.1, 0.002], 3)  # m and rad, at a scan that contradicts the map
+_STOPPING_SPEED = 5.0  # m/s: from this, hard braking takes about a metre
+
+
+def without_points(window: ScanWindow, draft: Draft, may_have_jumped: bool = False) -> Registration:
+    """Let the motion prior and the sensors carry the pose."""
+    if may_have_jumped:
+        draft = _with_jump(draft, np.diag(_UNEXPLAINED_JUMP**2))
+    return window.attempt(draft._replace(frame=draft.frame.without_points(), parts=[]))
+
+
+def after_blind_time(window: ScanWindow, draft: Draft) -> Registration:
+    """Seek a scan that follows a time without points, within the covariance that this time has left."""
+    without_points(window, draft)
+    knots, covariance = window.segments[-1].knots, window.solver.covariance()[:6, :6]
+    pose, variances = knots.poses[-1], covariance.diagonal()
+    reach = math.sqrt(variances[:3].sum() + LEVER**2 * variances[3:].sum())
+    draft = draft._replace(knots=knots, sigma=min(max(reach, draft.sigma), WIDEST_PREDICTION_SIGMA))
+    first = window.attempt(draft)
+    if reach < REACH * draft.frame.voxel_size:
+        return first
+
+    def shifted(step: Array) -> Draft:
+        moved = Knots(retract(pose, step) @ inverse(pose) @ knots.poses, knots.rates)
+        return _with_jump(draft, np.outer(step, step))._replace(knots=moved, sigma=REACH * draft.sigma)
+
+    could_stop = np.linalg.norm(draft.previous.knots.rates[-1, :3]) < _STOPPING_SPEED
+    centres = np.array([np.zeros(6), between(pose, window.map.last_pose)]) if could_stop else None
+    return _best(window, draft, first, first.fit, map(shifted, _search(window, draft, covariance, centres, False)))
+
+
+def after_sudden_motion(window: ScanWindow, draft: Draft, first: Registration) -> Registration:
+    """Seek a scan that fits poorly at its prediction, by the lidar alone: another sensor may have misled it."""
+    pose, twist, seconds = draft.previous.knots.poses[-1], draft.previous.lasting_twist(), draft.timeline.seconds
+    start = window.predictor.knots([draft.frame], draft.timeline, pose, twist, lidar_only=True)
+    measured = {sensor: () if sensor.reading_type else factors for sensor, factors in draft.measured.items()}
+    alone = draft._replace(knots=start, measured=measured, sigma=WIDEST_PREDICTION_SIGMA)
+    sudden, shares = _SUDDEN_MOTION * max(seconds / 0.1, 1.0) ** _SUDDEN_GROWTH, np.linspace(0.0, 1.0, len(start.poses))
+
+    def bent(step: Array) -> Draft:
+        poses = np.array([retract(pose, share * step) for pose, share in zip(start.poses, shares, strict=True)])
+        rates = start.rates.copy()
+        rates[1:] += step / seconds
+        return alone._replace(knots=Knots(poses, rates), sudden_step=np.abs(step) + sudden / 3.0)
+
+    # Where a verified sensor agrees with the first attempt, the scan's own fit is only half of the evidence.
+    weight = 1 + any(factor.is_verified for factors in draft.measured.values() for factor in factors)
+    to_beat = first.fit._replace(upright=weight * first.fit.upright, inliers=weight * first.fit.inliers)
+    return _best(window, draft, first, to_beat, map(bent, _search(window, alone, np.diag(sudden**2), None, True)))
+
+
+def _best(window: ScanWindow, draft: Draft, first: Registration, to_beat: Fit, rivals: Iterable[Draft]) -> Registration:
+    """The draft, whose attempt was the `first`, stands unless one of its rivals fits clearly better."""
+    best, last, result = draft, draft, first
+    for last in rivals:
+        if (result := window.attempt(last)).fit.is_clearly_better_than(to_beat):
+            best, to_beat = last, result.fit
+    return result if best is last else window.attempt(best)
+
+
+def _search(window: ScanWindow, draft: Draft, covariance: Array, centres: Array | None, grows: bool) -> list[Array]:
+    """The likeliest steps of the draft's last knot. If the step `grows`, it is zero at the start of the segment."""
+    frame, timeline, pose = draft.frame, draft.timeline, draft.knots.poses[-1]
+    keypoints = Samples.joined([frame.keypoints, *(part.keypoints for part in draft.parts)]).at_most(SEARCH_POINTS)
+    node_times = timeline.node_times(frame.stamp_ns, keypoints.times)
+    points = moved_rows(Curve(timeline, draft.knots).place(keypoints.vectors, node_times), inverse(pose))
+    shares = node_times / (timeline.intervals * timeline.spans) if grows else np.ones(len(keypoints))
+    with window.stopwatch.stage("search"):
+        return search(points, shares, pose, covariance, window.map.planes.match, frame.voxel_size, centres)
+
+
+def _with_jump(draft: Draft, covariance: Array) -> Draft:
+    """The draft, with a pose that may also jump by that much from the scan before."""
+    size, of_biases = KNOT_SIZE, draft.transition.wander
+    wander = np.zeros((size + len(of_biases),) * 2)
+    wander[:6, :6], wander[size:, size:] = covariance, of_biases
+    return draft._replace(transition=draft.transition._replace(wander=wander))
