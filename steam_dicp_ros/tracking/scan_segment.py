@@ -1,6 +1,5 @@
 """A segment of the window, together with the scan that it was made for."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -53,7 +52,8 @@ class ScanSegment(Segment):
         self.observability = own = Observability([factor.observed for factor in self.own_factors])
         self._config, self._anchor = config, anchor
         self._map_error = _INITIAL_MAP_ERROR * frame.voxel_size * own.has_velocity if is_initial else None
-        least, turn_rate = 0.0 if own.has_velocity else _WITHOUT_VELOCITY, math.hypot(*curve.knots.rates[-1, 3:])
+        least = 0.0 if own.has_velocity else _WITHOUT_VELOCITY
+        turn_rate = float(frame.up @ curve.knots.rates[-1, 3:])  # about up alone: roll and pitch wobble
         power = noise.power(least) * _WITH_TURN_RATE if own.has_turn_rate else noise.power(least, turn_rate)
         self.prior = MotionPrior(noise, power, curve, swings_back=not own.has_turn_rate)
         self.add(parts)

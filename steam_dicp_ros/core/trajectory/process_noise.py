@@ -10,6 +10,7 @@ from steam_dicp_ros.core.trajectory.knots import Knots
 FADE_TIME = 4.0  # s, in which a turn rate that nothing observes falls to 1/e: about the time of a bend
 _MEMORY = 2.0  # s: long enough to average, short enough to follow a change of road
 _UNSEEN_FACTOR = 2.5  # the smoothed trajectory shows only part of the noise that drove it
+_WOBBLE_GAIN = 0.2  # the weight of each scan in the running mean of the wobble
 _LEAST, _MOST = 0.2, 300.0  # times the configured power: from a car that glides to a robot that shakes
 # In the same terms, the power until some motion has been seen: the vehicle may shake. It counts as one scan.
 _AT_START, _START_SECONDS = np.repeat([1.0, 15.0], 3), 0.1
@@ -22,7 +23,7 @@ class ProcessNoise:
     def __init__(self, config: Config, mount: Array) -> None:
         self._configured = np.array(config.qc)
         self._power, self._seconds = _AT_START * self._configured, _START_SECONDS
-        self._learned = self._power.copy()
+        self._learned, self._wobble = self._power.copy(), np.zeros((0, 6))
         self.to_base, self._adaptive = adjoint(mount), config.adaptive_qc
         self.safeguarded = (
             config.adaptive_qc if config.prior_safeguards == "auto" else config.prior_safeguards == "always"
@@ -38,6 +39,10 @@ class ProcessNoise:
     def observe(self, knots: Knots, seconds: float) -> None:
         """Learn from the smoothed knots of one scan: Qc is the mean square change of the twist, per second."""
         changes = (knots.rates[1:] - knots.rates[:-1]) @ self.to_base.T
+        # A wobble that repeats with every scan is an error of the scan pattern, which a looser prior would let grow.
+        wobble = self._wobble if len(self._wobble) == len(changes) else 0.0
+        mean, changes = changes.sum(axis=0) / len(changes), changes - wobble
+        self._wobble = wobble + _WOBBLE_GAIN * (changes - mean)
         self._seconds = min(self._seconds + seconds, max(_MEMORY, seconds))
         self._power += (_UNSEEN_FACTOR * (changes * changes).sum(axis=0) - seconds * self._power) / self._seconds
         self._learned = np.minimum(np.maximum(self._power, _LEAST * self._configured), _MOST * self._configured)

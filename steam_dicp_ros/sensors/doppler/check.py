@@ -166,14 +166,17 @@ class DopplerCheck:
 
     def _weigh(self, finding: Finding | None, speed: float) -> None:
         if finding is None:
-            # A fault would likely have shown. Without this, one of many tries would find a false peak and decide.
-            self._evidence.add({fault: -0.5 * DECISIVE for fault in _FAULTS if fault != self._evidence.verdict})
+            if speed < _CREEP:
+                self._evidence.fade()
+            else:  # a fault would likely have shown. Otherwise one of many tries would find a false peak, and decide
+                self._evidence.add({fault: -0.5 * DECISIVE for fault in _FAULTS if fault != self._evidence.verdict})
             self._findings, self._pause = [], 0.0 if self._evidence.verdict is None else _PAUSE
             return
         alike = [one for one in self._findings if one.hypothesis == finding.hypothesis]
         self._findings = [*alike[-2:], finding]
         if self._evidence.add({finding.hypothesis: finding.evidence(speed)}) == finding.hypothesis:
-            self.verdict = finding._replace(scale=float(np.median([one.scale for one in self._findings])))
+            scales = [one.scale for one in (*self._findings, finding)]  # the first comes from the shortest baseline
+            self.verdict = finding._replace(scale=float(np.median(scales)))
         if finding.state is self.verdict.state and alike:
             self._pause = _PAUSE
 
