@@ -63,7 +63,7 @@ def test_the_benchmark_runs_whichever_peers_are_installed(cli, streets_folder):
 
 
 def test_ablation_and_soak_make_their_tables(cli):
-    assert [len(row) for row in table_rows(cli("ablation", "--frames", 3, "--seeds", 1)[1], " mm")] == [4] * 15
+    assert [len(row) for row in table_rows(cli("ablation", "--frames", 3, "--seeds", 1)[1], " mm")] == [4] * 11
     rows = table_rows(cli("soak", "--frames", 30, "--rays", 20_000)[1], "| ")[2:]
     assert len(rows) == 10
     assert float(rows[-1][-1]) < 10.0
