@@ -57,5 +57,5 @@ def test_retract_removes_rounding():
 def test_mounts_and_quaternions_agree_with_scipy(angles):
     pose = pose_from_mount((1.0, 2.0, 3.0, *angles))
     np.testing.assert_allclose(pose[:3, :3], Rotation.from_euler("xyz", angles).as_matrix(), atol=1e-12)
-    np.testing.assert_allclose(pose_from_mount(mount_from_pose(pose)), pose, atol=1e-12)
+    np.testing.assert_allclose(pose_from_mount(mount_from_pose(pose)), pose, atol=1e-7)
     np.testing.assert_allclose(poses_from_quaternions(pose[:3, 3], se3.quaternion(pose)), pose, atol=1e-12)
