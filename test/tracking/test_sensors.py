@@ -87,9 +87,11 @@ def travel_error(drive, earlier, later):
 
 
 def test_its_offset_is_learned_and_kept_across_a_gap():
-    odometry = odometry_with_speeds(STREETS)
-    estimates = [odometry.process(scan) for scan in scans_of(STREETS, 15) + scans_of(STREETS, 26, 23)]
-    assert odometry._sensors.find(Speedometer).biases[0].value == pytest.approx(OFFSET, abs=0.02)
+    odometry, estimates, offsets = odometry_with_speeds(STREETS), [], []
+    for scan in scans_of(STREETS, 15) + scans_of(STREETS, 26, 23):
+        estimates.append(odometry.process(scan))
+        offsets.append(odometry._sensors.find(Speedometer).biases[0].value[0])
+    np.testing.assert_allclose(offsets[10:], OFFSET, atol=0.02)
     assert score(STREETS, estimates)["final_error_m"] < 0.1
 
 
