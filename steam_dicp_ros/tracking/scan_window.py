@@ -26,7 +26,6 @@ from steam_dicp_ros.core.trajectory.process_noise import ProcessNoise
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.sensors.bias import BiasLayout
 from steam_dicp_ros.sensors.frame import Frame
-from steam_dicp_ros.sensors.observability import Observability
 from steam_dicp_ros.sensors.rig.further_lidars import Part
 from steam_dicp_ros.sensors.sensor import ScanContext
 from steam_dicp_ros.tracking.judgement import UsualFit
@@ -128,7 +127,7 @@ class ScanWindow:
         timeline = self.predictor.timeline(frame, previous.frame.end_ns)
         context = self._context(frame, timeline, previous)
         measured = {sensor: sensor.measure(context) for sensor in self._sensors}
-        has_velocity = Observability([one.observed for factors in measured.values() for one in factors]).has_velocity
+        has_velocity = any(one.observed.has_velocity for factors in measured.values() for one in factors)
         parts = self._parts(others, context) if others else []
         # Some maps bend too easily to teach a bias.
         is_weak = self.map.is_initializing or previous.constraints.is_degenerate or previous.planes.needs_downweighted

@@ -21,6 +21,8 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE
 
+_AT_KNOT = 1e-12  # the weight of a knot's rate in a query's is 1 at that knot alone, but for rounding
+
 
 @kernel
 def local_states(poses: Array, rates: Array, knot: int) -> Array:
@@ -76,6 +78,15 @@ def interpolate(poses: Array, rates: Array, blend: Array, poses_only: bool) -> t
     for knot in range(intervals):
         states = local_states(poses, rates, knot)
         for query in range(queries):
+            side = 1 if blend[query, 1, 3] > 0.5 else 0
+            if abs(blend[query, 1, 1 + 2 * side] - 1.0) < _AT_KNOT:  # there the state is the knot's own
+                for i in range(4):
+                    for j in range(4):
+                        node_poses[knot, query, i, j] = poses[knot + side, i, j]
+                for i in range(0 if poses_only else 6):
+                    node_twists[knot, query, i], column = rates[knot + side, i], side * KNOT_SIZE + i
+                    pose_jacobians[knot, query, i, column] = twist_jacobians[knot, query, i, column + 6] = 1.0
+                continue
             for i in range(6):
                 xi[i] = rate[i] = 0.0
                 for b in range(1, blend.shape[2]):

@@ -5,6 +5,7 @@ import numpy as np
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.se3 import adjoint
 from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.trajectory.knots import Knots
 
 FADE_TIME = 4.0  # s, in which a turn rate that nothing observes falls to 1/e: about the time of a bend
@@ -23,7 +24,7 @@ class ProcessNoise:
     def __init__(self, config: Config, mount: Array) -> None:
         self._configured = np.array(config.qc)
         self._power, self._seconds = _AT_START * self._configured, _START_SECONDS
-        self._learned, self._wobble = self._power.copy(), np.zeros((0, 6))
+        self._wobble = np.zeros((0, 6))
         self.to_base, self._adaptive = adjoint(mount), config.adaptive_qc
         self.safeguarded = (
             config.adaptive_qc if config.prior_safeguards == "auto" else config.prior_safeguards == "always"
@@ -31,18 +32,45 @@ class ProcessNoise:
 
     def power(self, least: Array | float = 0.0, turn_rate: float = 0.0) -> Array:
         """The diagonal of Qc at that turn rate (rad/s). With safeguards, it is at `least` that many times `qc`."""
-        power = self._configured
-        if self._adaptive:  # what swings fast will soon swing otherwise, which is known before it has been seen
-            power = np.maximum(self._learned, power * np.minimum((turn_rate / _GENTLE_TURN) ** 2, _MOST))
-        return np.maximum(power, least * self._configured) if self.safeguarded else power
+        floor = self._configured * (least if self.safeguarded else 0.0)
+        if not self._adaptive:
+            return np.maximum(self._configured, floor)
+        return _power_in_turn(self._power, self._configured, floor, turn_rate)
 
     def observe(self, knots: Knots, seconds: float) -> None:
         """Learn from the smoothed knots of one scan: Qc is the mean square change of the twist, per second."""
-        changes = (knots.rates[1:] - knots.rates[:-1]) @ self.to_base.T
-        # A wobble that repeats with every scan is an error of the scan pattern, which a looser prior would let grow.
-        wobble = self._wobble if len(self._wobble) == len(changes) else 0.0
-        mean, changes = changes.sum(axis=0) / len(changes), changes - wobble
-        self._wobble = wobble + _WOBBLE_GAIN * (changes - mean)
+        if len(self._wobble) != len(knots.rates) - 1:
+            self._wobble = np.zeros((len(knots.rates) - 1, 6))
         self._seconds = min(self._seconds + seconds, max(_MEMORY, seconds))
-        self._power += (_UNSEEN_FACTOR * (changes * changes).sum(axis=0) - seconds * self._power) / self._seconds
-        self._learned = np.minimum(np.maximum(self._power, _LEAST * self._configured), _MOST * self._configured)
+        _observe(self._power, self._wobble, knots.rates, self.to_base, seconds, self._seconds)
+
+
+@kernel
+def _power_in_turn(seen: Array, configured: Array, least: Array, turn_rate: float) -> Array:
+    """The power that was `seen`, within its bounds. What swings fast will soon swing otherwise, even if unseen."""
+    power = np.empty(6)
+    for i in range(6):
+        factor = max(seen[i] / configured[i], (turn_rate / _GENTLE_TURN[i]) ** 2, _LEAST)
+        power[i] = max(min(factor, _MOST) * configured[i], least[i])
+    return power
+
+
+@kernel
+def _observe(power: Array, wobble: Array, rates: Array, to_base: Array, seconds: float, memory: float) -> None:
+    """Update the running means `power` and `wobble`.
+
+    A wobble that repeats with every scan is an error of the scan pattern, which a looser prior would let grow.
+    """
+    changes = np.zeros(len(wobble))
+    for axis in range(6):
+        mean = squares = 0.0
+        for n in range(len(changes)):
+            changes[n] = 0.0
+            for j in range(6):
+                changes[n] += to_base[axis, j] * (rates[n + 1, j] - rates[n, j])
+            mean += changes[n] / len(changes)
+        for n in range(len(changes)):
+            surprise = changes[n] - wobble[n, axis]
+            wobble[n, axis] += _WOBBLE_GAIN * (surprise - mean)
+            squares += surprise * surprise
+        power[axis] += (_UNSEEN_FACTOR * squares - seconds * power[axis]) / memory

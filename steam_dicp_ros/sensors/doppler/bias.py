@@ -10,6 +10,7 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.products import gram, transformed_covariance
 from steam_dicp_ros.core.numerics.se3 import adjoint, inverse
 from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.trajectory.motions import Motions
 from steam_dicp_ros.sensors.bias import Bias, BiasPrior
 from steam_dicp_ros.sensors.frame import Frame
@@ -19,12 +20,12 @@ _OFFSET_DEVIATION = 0.7  # of the noise of one return
 _SCALE_DEVIATION = 0.003  # a share of the speed: the size of a calibration error, not of a wrong unit
 _NARROWEST_VIEW = 0.1  # rad; keeps the offset across a flat scan finite
 _WANDER_TIME = 1000.0  # s, in which the bias may wander by its prior deviation
-_WANDERS = np.array([1.0, 1.0, 1.0, 0.0])  # the scale stays as it is
 _TREND_TIME = 2.0  # s, over which a steady push from geometry is told from noise
 _MOSTLY_SHIFT = 0.5  # of a motion, for it to hide the bias along its direction
 _INITIAL_SHARE = 0.07  # of the prior covariance; a map that is initialising is too distorted to teach the rest
 _UNKNOWN_NOISE = 0.1  # m/s, for a first scan whose Doppler gave no velocity
 _PINNED = 1e-5  # the deviation of a bias that is to stay as it is
+_NOTHING = np.zeros((BIAS_SIZE, BIAS_SIZE))
 _IDENTITY, _ALL_STATES, _OFFSET_JACOBIAN = np.eye(3), np.eye(BIAS_SIZE), np.eye(3, BIAS_SIZE)
 
 
@@ -33,6 +34,14 @@ def bias_jacobian(velocity: Array) -> Array:
     jacobian = _OFFSET_JACOBIAN.copy()
     jacobian[:, 3] = velocity
     return jacobian
+
+
+@kernel
+def _add_wander(covariance: Array, trend: Array, change: Array, least_power: Array, seconds: float) -> None:
+    """Update the running mean `trend` of the offset's rate, and let the offset wander. The scale stays as it is."""
+    for i in range(3):
+        trend[i] += min(seconds / _TREND_TIME, 1.0) * (change[i] / seconds - trend[i])
+        covariance[i, i] += (least_power[i] + _TREND_TIME * trend[i] ** 2) * seconds
 
 
 class DopplerBias(Bias):
@@ -58,7 +67,7 @@ class DopplerBias(Bias):
         spread = gram(directions) / directions.shape[1] + _NARROWEST_VIEW**2 * _IDENTITY
         covariance = block_diag((_OFFSET_DEVIATION * noise) ** 2 * np.linalg.inv(spread), _SCALE_DEVIATION**2)
         self.withheld, self._least_power = (1.0 - _INITIAL_SHARE) * covariance, np.diag(covariance) / _WANDER_TIME
-        self._trend, self._last = np.zeros(BIAS_SIZE), np.zeros(BIAS_SIZE)
+        self._trend, self._last = np.zeros(3), np.zeros(BIAS_SIZE)
         return _INITIAL_SHARE * covariance
 
     def prior(self, frame: Frame) -> BiasPrior:
@@ -82,15 +91,22 @@ class DopplerBias(Bias):
     def advance(self, value: Array, seconds: float, unchecked: Motions) -> Array:
         if self.withheld is None:
             return super().advance(value, seconds, unchecked)
-        self._trend += min(seconds / _TREND_TIME, 1.0) * ((value - self._last) / seconds - self._trend)
-        wander = np.diag((self._least_power + _TREND_TIME * self._trend**2) * _WANDERS * seconds)
-        held, pending, unknown = np.zeros((BIAS_SIZE, BIAS_SIZE)), self._pending, self.withheld + wander
-        if unchecked.size:  # the scale, and the offset along those of the motions that are mostly shifts
-            shifts = unchecked.twists if self._mount is None else unchecked.twists @ adjoint(inverse(self._mount)).T
-            squares, axes = np.linalg.eigh(shifts[:, :3].T @ shifts[:, :3])
-            held[:3, :3], held[3, 3] = (axes * (squares > _MOSTLY_SHIFT**2)) @ axes.T, 1.0
-        self._pending, self._last, self.withheld = 0.0, value, transformed_covariance(unknown, held)
+        pending, unknown = self._pending, self.withheld.copy()
+        _add_wander(unknown, self._trend, value - self._last, self._least_power, seconds)
+        self._pending, self._last, self.withheld = 0.0, value, _NOTHING
+        if not unchecked.size:
+            return pending + unknown
+        held = self._hidden_by(unchecked)
+        self.withheld = transformed_covariance(unknown, held)
         return pending + transformed_covariance(unknown, _ALL_STATES - held)
+
+    def _hidden_by(self, unchecked: Motions) -> Array:
+        """The projector onto the scale, and onto the offset along those of the motions that are mostly shifts."""
+        shifts = unchecked.twists if self._mount is None else unchecked.twists @ adjoint(inverse(self._mount)).T
+        squares, axes = np.linalg.eigh(shifts[:, :3].T @ shifts[:, :3])
+        held = _ALL_STATES.copy()
+        held[:3, :3] = (axes * (squares > _MOSTLY_SHIFT**2)) @ axes.T
+        return held
 
     def discard(self, is_rejected: bool) -> None:
         """The verdict on the field has turned, so what has been learned of it is worthless to the next window."""

@@ -44,6 +44,7 @@ class PointToPlane(Factor):
         self.needs_downweighted = False  # whether some motion is fixed only by keypoints that are down-weighted
         self.constraints, self._projection = NO_CONSTRAINTS, NO_PROJECTION
         self._config, self._map_error, self._levers = config, map_error, sigma_levers(keypoints.vectors)
+        self._last_placed: tuple[Curve, Array] | None = None
         self._is_whole = keypoints.counts >= 1.0 if config.lidars[1:] and (keypoints.counts < 1.0).any() else None
 
     @property
@@ -55,6 +56,7 @@ class PointToPlane(Factor):
         """Match the keypoints to planes, and find which motions those constrain."""
         keypoints, pose = self.keypoints, curve.knots.poses[-1]
         placed = place_points(curve.nodes.poses, keypoints.vectors, self.node_times)  # the step needs the nodes too
+        self._last_placed = curve, placed
         matches = local_map.match(placed)
         inliers, fit = self._inliers(matches, placed, prediction_sigma)
         self.matches, self.constraints = None, NO_CONSTRAINTS
@@ -79,7 +81,7 @@ class PointToPlane(Factor):
         """Of the last matches, where the scan lies now."""
         if self.matches is None:
             return Fit(len(self.keypoints), 0, 0, 0)
-        return self._inliers(self.matches, curve.place(self.keypoints.vectors, self.node_times), 0.0)[1]
+        return self._inliers(self.matches, self._placed(curve), 0.0)[1]
 
     def own_pose(self, curve: Curve) -> tuple[int, Array]:
         """A time in the middle of the keypoints', and the pose then by the planes alone, where they constrain it."""
@@ -106,9 +108,15 @@ class PointToPlane(Factor):
         if own is not system:
             system[:size, [*range(size), -1]] += _without_distortion(own, curve)
 
+    def _placed(self, curve: Curve) -> Array:
+        """The keypoints in the map's frame. Matching and the step after it ask for the same curve."""
+        if self._last_placed is None or self._last_placed[0] is not curve:
+            self._last_placed = curve, curve.place(self.keypoints.vectors, self.node_times)
+        return self._last_placed[1]
+
     def _residuals(self, curve: Curve, prediction_sigma: float) -> tuple[Array, Array]:
         assert self.matches is not None
-        placed, config = curve.place(self.keypoints.vectors, self.node_times), self._config
+        placed, config = self._placed(curve), self._config
         return _weighed_distances(
             self.matches.rows, placed, self._variances, self._levers, prediction_sigma,
             config.point_cauchy_scale, config.max_point_error,

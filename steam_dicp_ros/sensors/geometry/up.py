@@ -40,11 +40,11 @@ def levelling_pose(up: Array) -> Array:
 @kernel
 def lowest(sample: Array, up: Array, share: float) -> Array:
     """The indices of the share that lies lowest."""
-    heights, reach = np.empty(sample.shape[1]), 0.0
+    heights, squares = np.empty(sample.shape[1]), 0.0
     for n in range(len(heights)):
         heights[n] = up[0] * sample[0, n] + up[1] * sample[1, n] + up[2] * sample[2, n]
-        reach += abs(heights[n])
-    low, high, wanted, count = -reach, reach, int(share * len(heights)), 0
+        squares += heights[n] ** 2
+    low, high, wanted, count = -np.sqrt(squares), np.sqrt(squares), int(share * len(heights)), 0
     for _ in range(40):  # a bisection for the height
         middle, count = 0.5 * (low + high), 0
         for n in range(len(heights)):
