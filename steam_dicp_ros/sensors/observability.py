@@ -22,17 +22,12 @@ class Observed(NamedTuple):
     turn_axes: Array = NO_AXES
     place: Array = np.zeros(3)  # whose velocity it measures
 
-    @property
-    def has_velocity(self) -> bool:
-        """Whether along all three axes."""
-        return len(self.velocity_axes) == 3
-
 
 class Observability:
     """What all the factors of one scan measure together."""
 
     def __init__(self, observed: Sequence[Observed]) -> None:
-        self._places = [one.place for one in observed if one.has_velocity]
+        self._places = [one.place for one in observed if len(one.velocity_axes) == 3]
         self._partial = [one for one in observed if len(one.velocity_axes) % 3 or len(one.turn_axes) % 3]
         self.has_velocity = bool(self._places)  # along all three axes
         self.has_speed = any(len(one.velocity_axes) for one in observed)  # along any

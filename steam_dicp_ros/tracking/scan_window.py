@@ -127,7 +127,7 @@ class ScanWindow:
         timeline = self.predictor.timeline(frame, previous.frame.end_ns)
         context = self._context(frame, timeline, previous)
         measured = {sensor: sensor.measure(context) for sensor in self._sensors}
-        has_velocity = any(one.observed.has_velocity for factors in measured.values() for one in factors)
+        has_velocity = any(len(one.observed.velocity_axes) == 3 for factors in measured.values() for one in factors)
         parts = self._parts(others, context) if others else []
         # Some maps bend too easily to teach a bias.
         is_weak = self.map.is_initializing or previous.constraints.is_degenerate or previous.planes.needs_downweighted

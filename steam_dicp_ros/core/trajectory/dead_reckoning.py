@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.trajectory.knots import integrate
 from steam_dicp_ros.core.trajectory.process_noise import FADE_TIME
 from steam_dicp_ros.scan import seconds_between
@@ -42,18 +41,10 @@ class Prediction(NamedTuple):
 
     def twists(self) -> Array:
         """The mean twist of each interval."""
-        return _twists(self.velocities, self.twist[None, 3:].copy() if self.turn_rates is None else self.turn_rates)
-
-
-@kernel
-def _twists(velocities: Array, turn_rates: Array) -> Array:
-    """A single turn rate serves every interval."""
-    twists = np.empty((len(velocities) - 1, 6))
-    for n in range(len(twists)):
-        for i in range(3):
-            twists[n, i] = 0.5 * (velocities[n, i] + velocities[n + 1, i])
-            twists[n, 3 + i] = turn_rates[min(n, len(turn_rates) - 1), i]
-    return twists
+        twists = np.empty((len(self.velocities) - 1, 6))
+        twists[:, :3] = 0.5 * (self.velocities[:-1] + self.velocities[1:])
+        twists[:, 3:] = self.twist[3:] if self.turn_rates is None else self.turn_rates
+        return twists
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ class ProcessNoise:
     def __init__(self, config: Config, mount: Array) -> None:
         self._configured = np.array(config.qc)
         self._power, self._seconds = _AT_START * self._configured, _START_SECONDS
-        self._wobble = np.zeros((0, 6))
+        self._factors, self._wobble = _AT_START, np.zeros((0, 6))
         self.to_base, self._adaptive = adjoint(mount), config.adaptive_qc
         self.safeguarded = (
             config.adaptive_qc if config.prior_safeguards == "auto" else config.prior_safeguards == "always"
@@ -32,10 +32,10 @@ class ProcessNoise:
 
     def power(self, least: Array | float = 0.0, turn_rate: float = 0.0) -> Array:
         """The diagonal of Qc at that turn rate (rad/s). With safeguards, it is at `least` that many times `qc`."""
-        floor = self._configured * (least if self.safeguarded else 0.0)
-        if not self._adaptive:
-            return np.maximum(self._configured, floor)
-        return _power_in_turn(self._power, self._configured, floor, turn_rate)
+        factors = self._factors if self._adaptive else 1.0
+        if self._adaptive and turn_rate:  # what swings fast will soon swing otherwise, though that is yet to be seen
+            factors = np.maximum(factors, np.minimum((turn_rate / _GENTLE_TURN) ** 2, _MOST))
+        return self._configured * (np.maximum(factors, least) if self.safeguarded else factors)
 
     def observe(self, knots: Knots, seconds: float) -> None:
         """Learn from the smoothed knots of one scan: Qc is the mean square change of the twist, per second."""
@@ -43,16 +43,7 @@ class ProcessNoise:
             self._wobble = np.zeros((len(knots.rates) - 1, 6))
         self._seconds = min(self._seconds + seconds, max(_MEMORY, seconds))
         _observe(self._power, self._wobble, knots.rates, self.to_base, seconds, self._seconds)
-
-
-@kernel
-def _power_in_turn(seen: Array, configured: Array, least: Array, turn_rate: float) -> Array:
-    """The power that was `seen`, within its bounds. What swings fast will soon swing otherwise, even if unseen."""
-    power = np.empty(6)
-    for i in range(6):
-        factor = max(seen[i] / configured[i], (turn_rate / _GENTLE_TURN[i]) ** 2, _LEAST)
-        power[i] = max(min(factor, _MOST) * configured[i], least[i])
-    return power
+        self._factors = np.minimum(np.maximum(self._power / self._configured, _LEAST), _MOST)
 
 
 @kernel
