@@ -8,6 +8,7 @@ from steam_dicp_ros.core.solver.motion_prior import add_motion_prior
 from steam_dicp_ros.core.trajectory.curve import Curve, Timeline, place_points
 from steam_dicp_ros.core.trajectory.interpolation import interpolate, local_states, prior_error
 from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE
+from steam_dicp_ros.core.trajectory.motions import ALL_MOTIONS
 from steam_dicp_ros.sensors.doppler import bias as doppler_bias
 from steam_dicp_ros.sensors.doppler.factor import (
     DopplerFactor,
@@ -17,7 +18,7 @@ from steam_dicp_ros.sensors.doppler.factor import (
     eliminate_jitter,
 )
 from steam_dicp_ros.sensors.frame import Samples
-from steam_dicp_ros.sensors.geometry.degeneracy import NO_PROJECTION, plane_jacobians
+from steam_dicp_ros.sensors.geometry.degeneracy import plane_jacobians
 from steam_dicp_ros.sensors.geometry.point_to_plane import add_point_to_plane
 from support import oracles
 from support.curves import COUNT, SECONDS, SPANS, assert_normal_equations, make_case, plus
@@ -50,9 +51,7 @@ def test_point_to_plane():
 
     size = 3 * KNOT_SIZE
     system, (poses, _, jacobians, _) = np.zeros((size, size + 1)), interpolate(*knots, interval.blend, False)
-    add_point_to_plane(
-        system, poses, jacobians, points, node_times, normals, errors(np.zeros(size)), weights, *NO_PROJECTION
-    )
+    add_point_to_plane(system, poses, jacobians, points, node_times, normals, errors(np.zeros(size)), weights)
     assert_normal_equations(system, errors, np.diag(weights))
 
 
@@ -75,16 +74,14 @@ def test_doppler_with_its_bias():
     assert_normal_equations(system, errors, np.linalg.inv(np.diag(1 / weights) + directions.T * jitter @ directions))
 
 
-def test_a_motion_that_every_plane_ignores_gets_no_information():
+def test_a_motion_that_is_projected_out_gets_no_information():
     rng, knots, interval, node_times = make_case()
     poses, _, jacobians, _ = interpolate(*knots, interval.blend, False)
     points, normals, ones = rng.uniform(-40.0, 40.0, (3, COUNT)), rng.normal(size=(3, COUNT)), np.ones(COUNT)
-    forward, node_jacobians = np.eye(1, 6), np.zeros_like(jacobians)
+    without_forward, node_jacobians = ALL_MOTIONS.where([0]).remover(), np.zeros_like(jacobians)
     node_jacobians[..., :6] = np.eye(6)  # each node moves as the first knot of its interval does
     system = np.zeros((36, 37))
-    add_point_to_plane(
-        system, poses, node_jacobians, points, node_times, normals, ones, ones, forward, forward, ones[None]
-    )
+    add_point_to_plane(system, poses, without_forward @ node_jacobians, points, node_times, normals, ones, ones)
     assert not system[0].any()
     assert np.diag(system)[1:6].min() > 1.0
 

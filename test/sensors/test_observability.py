@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros.core.trajectory.motions import ALL_MOTIONS, axis_names
-from steam_dicp_ros.sensors.geometry.degeneracy import NO_PROJECTION, Constraints
+from steam_dicp_ros.sensors.geometry.degeneracy import Constraints
 from steam_dicp_ros.sensors.observability import ALL_AXES, Observability, Observed
 
-BARE_GROUND = Constraints(0, ALL_MOTIONS.where([0, 1, 5]), ALL_MOTIONS.where([5]), NO_PROJECTION)
+BARE_GROUND = Constraints(0, ALL_MOTIONS.where([0, 1, 5]), ALL_MOTIONS.where([5]))
 DOPPLER, GYROSCOPE, SPEED = Observed(ALL_AXES), Observed(turn_axes=ALL_AXES), Observed(ALL_AXES[:1])
 BEHIND, ABOVE = (Observed(ALL_AXES, place=np.array(place)) for place in ([-3.0, 0.0, 0.0], [0.1, 0.0, 2.0]))
 

@@ -25,7 +25,11 @@ class Motions(NamedTuple):
         """The 6 x 6 matrix that gives a twist's part in this subspace."""
         return self.twists.T @ self.duals
 
-    def where(self, chosen: Array | slice) -> "Motions":
+    def remover(self) -> Array:
+        """The 6 x 6 matrix that takes that part out of a twist."""
+        return np.eye(6) - self.projector()
+
+    def where(self, chosen: Array | slice | list[int]) -> "Motions":
         return Motions(self.twists[chosen], self.duals[chosen])
 
 

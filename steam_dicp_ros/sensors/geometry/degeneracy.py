@@ -21,32 +21,15 @@ _LEAST_FACING, _TILT_SIGMAS = 0.1, 4.0  # a plane faces a motion at a cosine of 
 # Gentle slopes, such as a road's crown, are real if more planes slope by over one tilt than noise would make.
 _SLOPING_SHARE = 0.3
 _LEAST_SLOPE = 0.008  # a map of flat ground undulates by about this much; a crown has twice as much
-_AMPLE_SHARE = 0.1  # of the planes: with that many facing a motion, the others' noise does not matter
-_PARALLEL, _SLOPING, _FACING = 0, 1, 2  # a plane's attitude to a motion
 _LINE_WIDTH = 0.01  # m^2; keeps the metric positive for points that lie on one line
 _LEAST_SQUARE_MOVE = 1e-3  # m^2; a point on a turn's axis does not move, and must not count as facing it
-
-
-class DegeneracyProjection(NamedTuple):
-    """Takes weakly constrained motions out of the Jacobian of each plane that does not face them."""
-
-    twists: Array  # as in `Motions`
-    duals: Array
-    ignored: Array  # (k, N), 1 where a plane says nothing of a motion
-
-    def applied_to(self, rows: Array) -> Array:
-        """For the Jacobians (6, N) of a rigid pose."""
-        return rows - self.duals.T @ (self.ignored * (self.twists @ rows)) if len(self.twists) else rows
-
-
-NO_PROJECTION = DegeneracyProjection(*NO_MOTIONS, np.empty((0, 0)))
 
 
 class Constraints(NamedTuple):
     support: int  # the planes that face the least constrained motion
     unconstrained: Motions  # too few planes face these
     free_turns: Motions  # the same among rotations about the sensor
-    projection: DegeneracyProjection
+    featureless: Motions = NO_MOTIONS  # the unconstrained ones along which not even the ground slopes
 
     @property
     def is_degenerate(self) -> bool:
@@ -54,7 +37,7 @@ class Constraints(NamedTuple):
         return self.unconstrained.size > 1
 
 
-NO_CONSTRAINTS = Constraints(0, ALL_MOTIONS, ALL_TURNS, NO_PROJECTION)
+NO_CONSTRAINTS = Constraints(0, ALL_MOTIONS, ALL_TURNS, ALL_MOTIONS)
 
 
 @kernel
@@ -96,9 +79,9 @@ def _displacement_metric(points: Array, weights: Array) -> Array:
 
 
 @kernel
-def _attitudes(points: Array, rows: Array, tilts: Array, twists: Array) -> tuple[Array, Array]:
-    """How each plane meets the way that each twist moves its point (k, N), and the count of each attitude (k, 3)."""
-    attitudes, counts = np.empty((len(twists), len(tilts)), np.int8), np.empty((len(twists), 3), np.int64)
+def _count_planes(points: Array, rows: Array, tilts: Array, twists: Array) -> Array:
+    """For each twist, the planes that face the way in which it moves their point, and those that only slope: (2, k)."""
+    counts = np.empty((2, len(twists)), np.int64)
     for m in range(len(twists)):
         vx, vy, vz, wx, wy, wz = twists[m, 0], twists[m, 1], twists[m, 2], twists[m, 3], twists[m, 4], twists[m, 5]
         slopes = faces = 0
@@ -109,11 +92,10 @@ def _attitudes(points: Array, rows: Array, tilts: Array, twists: Array) -> tuple
                 rows[0, n] * mx + rows[1, n] * my + rows[2, n] * mz,
                 mx * mx + my * my + mz * mz + _LEAST_SQUARE_MOVE,
             )
-            sloping = along * along > (tilts[n] ** 2 + _LEAST_SLOPE**2) * square_length
-            facing = along * along > (_LEAST_FACING + _TILT_SIGMAS * tilts[n]) ** 2 * square_length
-            attitudes[m, n], slopes, faces = sloping + facing, slopes + sloping, faces + facing
-        counts[m, _PARALLEL], counts[m, _SLOPING], counts[m, _FACING] = len(tilts) - slopes, slopes - faces, faces
-    return attitudes, counts
+            slopes += along * along > (tilts[n] ** 2 + _LEAST_SLOPE**2) * square_length
+            faces += along * along > (_LEAST_FACING + _TILT_SIGMAS * tilts[n]) ** 2 * square_length
+        counts[0, m], counts[1, m] = faces, slopes - faces
+    return counts
 
 
 @kernel
@@ -128,32 +110,6 @@ def _principal_motions(information: Array, metric: Array, first_axis: int) -> tu
     return twists, duals
 
 
-@kernel
-def _projection(
-    twists: Array, duals: Array, attitudes: Array, counts: Array, inliers: Array, enough: int, slopes: bool
-) -> tuple[Array, Array, Array]:
-    """The parts of a `DegeneracyProjection`."""
-    weak_twists, weak_duals, ignored, weak = twists.copy(), duals.copy(), np.empty(attitudes.shape), 0
-    planes = 0.0
-    for n in range(len(inliers)):
-        planes += inliers[n]
-    for m in range(len(twists)):
-        if counts[m, _FACING] < max(_AMPLE_SHARE * planes, enough):
-            slopes_are_noise = not slopes or counts[m, _SLOPING] < _SLOPING_SHARE * planes
-            faces_are_strays = counts[m, _FACING] < enough
-            for n in range(attitudes.shape[1]):
-                attitude = attitudes[m, n]
-                ignored[weak, n] = (
-                    (attitude == _PARALLEL)
-                    | ((attitude == _SLOPING) & slopes_are_noise)
-                    | ((attitude == _FACING) & faces_are_strays)
-                )
-            for i in range(6):
-                weak_twists[weak, i], weak_duals[weak, i] = twists[m, i], duals[m, i]
-            weak += 1
-    return weak_twists[:weak], weak_duals[:weak], ignored[:weak]
-
-
 def find_constraints(
     points: Array, matches: Matches, pose: Array, inliers: Array, slopes: bool, enough: int = ENOUGH_SUPPORT
 ) -> Constraints:
@@ -163,18 +119,12 @@ def find_constraints(
     """
     rows, tilts = plane_jacobians(points, matches.normals, pose, inliers), matches.rows[TILT]
     information, metric = gram(rows), _displacement_metric(points, inliers)
-    twists, duals = _principal_motions(information, metric, 0)
-    attitudes, counts = _attitudes(points, rows, tilts, twists)
-    projection = DegeneracyProjection(*_projection(twists, duals, attitudes, counts, inliers, enough, slopes))
-    support = counts[:, _FACING].tolist()
-    if min(support) >= enough:
-        return Constraints(min(support), NO_MOTIONS, NO_MOTIONS, projection)
+    motions = Motions(*_principal_motions(information, metric, 0))
+    facing, sloping = _count_planes(points, rows, tilts, motions.twists).tolist()
+    if min(facing) >= enough:
+        return Constraints(min(facing), NO_MOTIONS, NO_MOTIONS)
     turns = Motions(*_principal_motions(information, metric, 3))
-    turn_support = _attitudes(points, rows, tilts, turns.twists)[1][:, _FACING].tolist()
-    unconstrained = _lacking(Motions(twists, duals), support, enough)
-    return Constraints(min(support), unconstrained, _lacking(turns, turn_support, enough), projection)
-
-
-def _lacking(motions: Motions, support: list[int], enough: int) -> Motions:
-    chosen = [index for index, planes in enumerate(support) if planes < enough]
-    return Motions(motions.twists.take(chosen, 0), motions.duals.take(chosen, 0)) if chosen else NO_MOTIONS
+    free_turns = [m for m, count in enumerate(_count_planes(points, rows, tilts, turns.twists)[0]) if count < enough]
+    unconstrained = [m for m, count in enumerate(facing) if count < enough]
+    featureless = [m for m in unconstrained if not slopes or sloping[m] < _SLOPING_SHARE * inliers.sum()]
+    return Constraints(min(facing), motions.where(unconstrained), turns.where(free_turns), motions.where(featureless))

@@ -15,7 +15,7 @@ from steam_dicp_ros.core.solver.segment import Factor
 from steam_dicp_ros.core.trajectory.curve import Curve, place_points, span_ends
 from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE, LEVER
 from steam_dicp_ros.sensors.frame import Samples
-from steam_dicp_ros.sensors.geometry.degeneracy import NO_CONSTRAINTS, NO_PROJECTION, find_constraints, plane_jacobians
+from steam_dicp_ros.sensors.geometry.degeneracy import NO_CONSTRAINTS, find_constraints, plane_jacobians
 from steam_dicp_ros.sensors.geometry.fit import Fit, find_inliers
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.geometry.planes import OFFSET, PLANARITY, VARIANCE, Matches
@@ -42,7 +42,7 @@ class PointToPlane(Factor):
         self.keypoints, self.node_times = keypoints, node_times
         self.matches: Matches | None = None
         self.needs_downweighted = False  # whether some motion is fixed only by keypoints that are down-weighted
-        self.constraints, self._projection = NO_CONSTRAINTS, NO_PROJECTION
+        self.constraints = NO_CONSTRAINTS
         self._config, self._map_error, self._levers = config, map_error, sigma_levers(keypoints.vectors)
         self._last_placed: tuple[Curve, Array] | None = None
         self._is_whole = keypoints.counts >= 1.0 if config.lidars[1:] and (keypoints.counts < 1.0).any() else None
@@ -73,9 +73,6 @@ class PointToPlane(Factor):
         self.needs_downweighted = self._is_whole is not None and left_open.size > 0
         if self.needs_downweighted:
             self.constraints = constrain(inliers)
-        # Beside Doppler, a motion that is weak but constrained needs every plane: the few that face it err alike.
-        projects = self._config.handle_degeneracy and (self.constraints.unconstrained.size or not velocity_known)
-        self._projection = self.constraints.projection if projects else NO_PROJECTION
 
     def fit(self, curve: Curve) -> Fit:
         """Of the last matches, where the scan lies now."""
@@ -90,7 +87,8 @@ class PointToPlane(Factor):
         node = timeline.nearest_node(self.node_times[len(self.node_times) // 2])
         pose = curve.node_poses[node]
         rows = plane_jacobians(self.keypoints.vectors, self.matches.normals, pose, np.ones(len(self.keypoints)))
-        rows = self.constraints.projection.applied_to(rows)
+        if self.constraints.unconstrained.size:
+            rows = self.constraints.unconstrained.remover().T @ rows
         step, _ = rigid_step(rows, errors, weights, _RIGID_DAMPING)
         return timeline.stamp_of(*node), retract(pose, step)
 
@@ -101,10 +99,11 @@ class PointToPlane(Factor):
         errors, weights = self._residuals(curve, prediction_sigma)
         size = len(curve.knots.poses) * KNOT_SIZE
         own = system if self._map_error is None else np.zeros((size, size + 1))
-        add_point_to_plane(
-            own, poses, jacobians, self.keypoints.vectors, self.node_times, self.matches.normals,
-            errors, weights, *self._projection,
-        )  # fmt: skip
+        # Bare ground has only the rings of the scan pattern, which move along with the lidar.
+        if self._config.handle_degeneracy and self.constraints.featureless.size > 1:
+            jacobians = self.constraints.featureless.remover() @ jacobians
+        points, normals = self.keypoints.vectors, self.matches.normals
+        add_point_to_plane(own, poses, jacobians, points, self.node_times, normals, errors, weights)
         if own is not system:
             system[:size, [*range(size), -1]] += _without_distortion(own, curve)
 
@@ -168,11 +167,8 @@ def add_point_to_plane(
     normals: Array,
     errors: Array,
     weights: Array,
-    twists: Array,
-    duals: Array,
-    ignored: Array,
 ) -> None:
-    """e = n'(T(t) q - p), in metres. The last three arguments are a `DegeneracyProjection`."""
+    """e = n'(T(t) q - p), in metres."""
     per_interval, columns = node_poses.shape[1] - 1, pose_jacobians.shape[3]
     ends = span_ends(node_times, len(node_poses) * per_interval)
     # Rows 0-5 and 6-11 are the Jacobians against the poses at a span's two ends. Row 12 is the error.
@@ -199,14 +195,6 @@ def add_point_to_plane(
                     x, y, z = points[0, start + n], points[1, start + n], points[2, start + n]
                     rows[row, n], rows[row + 1, n], rows[row + 2, n] = a, b, c
                     rows[row + 3, n], rows[row + 4, n], rows[row + 5, n] = y * c - z * b, z * a - x * c, x * b - y * a
-                for m in range(len(twists)):
-                    for n in range(count):
-                        along = 0.0
-                        for i in range(6):
-                            along += twists[m, i] * rows[row + i, n]
-                        along *= ignored[m, start + n]
-                        for i in range(6):
-                            rows[row + i, n] -= duals[m, i] * along
             for n in range(count):
                 rows[12, n] = errors[start + n]
             weighted_products(block, rows, weights[start : start + count])

@@ -55,15 +55,10 @@ def test_what_is_unobserved(surfaces, unconstrained, with_doppler):
     assert axis_names(Observability([Observed(ALL_AXES)]).unobserved(constraints).twists) == with_doppler
 
 
-def test_only_the_planes_that_face_a_weak_motion_inform_it():
-    (ignored,) = constraints_of(GROUND, WALL, sign(20), slopes=False).projection.ignored
-    assert ignored.tolist() == [1.0] * 1500 + [0.0] * 20
-
-
 def test_a_roads_crown_is_used_and_the_noise_of_a_flat_one_is_not():
     left, right = ([3, 0, -2], [40, 4, -2], [0, 0.04, 1], 500), ([3, -4, -2], [40, 0, -2], [0, -0.04, 1], 500)
-    assert constraints_of(GROUND).projection.ignored.all()
-    assert constraints_of(left, right).projection.ignored.mean(axis=1).min() < 0.3
+    assert axis_names(constraints_of(GROUND).featureless.twists) == "x, y, yaw"
+    assert axis_names(constraints_of(left, right).featureless.twists) == "x"
 
 
 def test_generalized_eigenvectors_are_those_of_lapack():
