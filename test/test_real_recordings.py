@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from steam_dicp_ros import Config, DopplerState, Localizer, Odometry, Scan
+from steam_dicp_ros import Config, DopplerState, ImuSample, Localizer, Odometry, Scan
 from steam_dicp_ros.core.numerics.rotations import poses_from_quaternions
 from steam_dicp_ros.io.bags.bag import POINT_CLOUD, typestore
 from steam_dicp_ros.io.cloud import Cloud
@@ -13,7 +13,7 @@ from steam_dicp_ros.io.inputs import open_recording
 from steam_dicp_ros.io.reading import read_scans
 from steam_dicp_ros.io.trajectories import Trajectory, read_trajectory
 from steam_dicp_ros.tools.evaluation.metrics import evaluate, from_first_pose
-from support.drives import directions_of, poses_of, track
+from support.drives import directions_of, poses_of, stamps_of, track
 from support.places import located, mapped
 
 WHERE_THE_PEERS_END = [15.32, -4.15, 0.22]
@@ -94,14 +94,17 @@ def test_absolute_times_at_an_unaligned_offset(real_data):
     assert np.ptp(scan.time_offsets) == pytest.approx(0.05, abs=0.001)
 
 
+def truth_of(packed):
+    rows = packed["truth"]
+    return Trajectory(poses_from_quaternions(rows[:, 1:4], rows[:, 4:]), np.round(1e9 * rows[:, 0]).astype(np.int64))
+
+
 def keyframes(real_data, name, start, stop):
     """Of a packed recording, with their true and irregular stamps, and the true poses."""
     packed = np.load(real_data / f"{name}.npz")
     points = np.split((packed["points"] / 100).astype(np.float32), np.cumsum(packed["counts"])[:-1])
     scans = [Scan(round(1e9 * time), one) for time, one in zip(packed["times"], points, strict=True)]
-    rows, scans = packed["truth"], scans[start:stop]
-    truth = Trajectory(poses_from_quaternions(rows[:, 1:4], rows[:, 4:]), np.round(1e9 * rows[:, 0]).astype(np.int64))
-    return scans, truth.at(np.array([scan.stamp_ns for scan in scans]))
+    return scans[start:stop], truth_of(packed).at(stamps_of(scans[start:stop]))
 
 
 @pytest.mark.parametrize(("name", "start", "stop", "percent"), [("kitti_00", 0, None, 2.0), ("nclt", 260, 640, 0.5)])
@@ -111,6 +114,39 @@ def test_keyframes_with_irregular_stamps(real_data, logged, name, start, stop, p
     poses = poses_of([one for scan in scans if odometry.process(scan) for _, one in odometry.believed()])
     assert [line for line in logged if "clock" in line or "stamps" in line] == []
     assert evaluate(poses, truth)["drift_percent"] < percent
+
+
+def test_the_few_planes_that_face_along_a_corridor_hold_it(real_data):
+    scans, truth = keyframes(real_data, "corridors", 0, None)
+    assert evaluate(poses_of(track(scans)), truth)["drift_percent"] < 1.0
+
+
+def radar_drive(real_data, name, first, seconds):
+    """The estimates of a car's planar radars with its IMU, and the true poses. Its axes are those of the base."""
+    packed = np.load(real_data / f"{name}.npz")
+    order = [first, *(radar for radar in range(1, len(packed["mounts"]) + 1) if radar != first)]
+    mounts = [(x, y, 0.0, 0.0, 0.0, yaw) for x, y, yaw in packed["mounts"][np.array(order) - 1]]
+    odometry = Odometry(Config(lidars=tuple(map(str, order)), lidar_mounts=np.ravel(mounts), use_imu=True))
+    odometry.mount_imu((0.0,) * 6, is_in_base=True)
+    readings = packed["imu"] if "imu" in packed else np.insert(packed["yaw_rates"], [1, 1, 2, 2, 2], 0.0, axis=1)
+    samples, estimates = [ImuSample(round(1e9 * row[0]), row[1:4], row[4:]) for row in readings[::-1]], []
+    clouds = np.split((packed["points"] / 100).astype(np.float32), np.cumsum(packed["counts"])[:-1])
+    for time, radar, rows in zip(packed["times"], packed["radars"], clouds, strict=True):
+        while samples and samples[-1].stamp_ns < 1e9 * (time + 0.02):
+            odometry.add_imu(samples.pop())
+        scan = Scan(round(1e9 * time), rows[:, :3], None, rows[:, 3], sensor=str(radar))
+        if time < packed["times"][0] + seconds and odometry.process(scan):
+            estimates += [estimate for _, estimate in odometry.believed()]
+    truth = truth_of(packed)
+    estimates = [one for one in estimates if truth.stamps_ns[0] <= one.stamp_ns <= truth.stamps_ns[-1]]
+    return estimates, truth.at(stamps_of(estimates))
+
+
+@pytest.mark.parametrize(("name", "first"), [("four_radars", 2), ("five_radars_0103", 1), ("five_radars_0655", 1)])
+def test_planar_radars_keep_their_gyroscope_and_teach_it_no_offset(real_data, name, first):
+    estimates, truth = radar_drive(real_data, name, first, 30.0)
+    assert not any(one.health.imu.is_fault for one in estimates if one.health.imu.value != "absent")
+    assert evaluate(poses_of(estimates), truth)["ate_m"] < 0.4
 
 
 def settled_scans(scans):

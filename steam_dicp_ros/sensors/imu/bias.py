@@ -9,15 +9,26 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.motions import Motions
 from steam_dicp_ros.sensors.bias import Bias, BiasPrior
 from steam_dicp_ros.sensors.frame import Frame
+from steam_dicp_ros.sensors.geometry.fan import fan_normal
 from steam_dicp_ros.sensors.imu.explanations import Explanation
 from steam_dicp_ros.sensors.imu.samples import ImuAlignment
-from steam_dicp_ros.sensors.imu.states import BIAS_SIZE, DEVIATIONS, FROM_MOUNT, GRAVITY, TO_MOUNT, WANDER
+from steam_dicp_ros.sensors.imu.states import (
+    BIAS_SIZE,
+    DEVIATIONS,
+    FROM_MOUNT,
+    GAIN,
+    GRAVITY,
+    RATE_OFFSET,
+    TO_MOUNT,
+    WANDER,
+)
 from steam_dicp_ros.sensors.mount import TURN, Mount, per_state, turn_covariance
 
 _MEASURED = per_state(0.2, math.radians(1.0), 0.01)  # the deviations of a mount that was measured by hand
 _LASTING_ERRORS = per_state(0.05, math.radians(0.1), 0.0015)
 _LINEAR_TURN, _SLIGHT_TURN = math.radians(1.5), math.radians(15.0)  # that the states hold; that they can find
 _KNOCK_ERROR, _LARGEST_ERROR, _KNOCK_TIME = 0.15, 0.5, 1.0  # m/s^2 on average, and in one scan; s
+_HELD_OFFSET = 1e-4  # rad/s
 _SURPRISE = 3.0  # deviations
 _KNOWN_AXES = math.radians(10.0)  # with a larger deviation, gravity would leak into the other axes of the force
 
@@ -43,7 +54,11 @@ class ImuBias(Bias):
         return bool(self.mount.covariance[TURN, TURN].trace() < _KNOWN_AXES**2)
 
     def prior(self, frame: Frame) -> BiasPrior:
-        return self.learned or BiasPrior.around(self.origin, self._first_covariance)
+        """A fan of beams never shows a turn within it. That offset is held, or errors of the model would drive it."""
+        covariance = self._first_covariance.copy()
+        if (normal := fan_normal(frame)) is not None:
+            covariance[:GAIN, :GAIN] -= (DEVIATIONS[RATE_OFFSET] ** 2 - _HELD_OFFSET**2) * np.outer(normal, normal)
+        return self.learned or BiasPrior.around(self.origin, covariance)
 
     def advance(self, value: Array, seconds: float, unchecked: Motions) -> Array:
         variances, self._forgotten[:] = WANDER**2 * seconds + self._forgotten * DEVIATIONS**2, False

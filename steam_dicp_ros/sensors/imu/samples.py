@@ -38,6 +38,7 @@ class ImuTrack(NamedTuple):
     mount: Array  # T_lidar_imu
     period: float  # s between samples
     in_bursts: bool = False  # whether the stamps came in bursts, and were spread out
+    is_planar: bool = False  # whether only the turn within one plane counts
 
     def seconds(self, stamp_ns: int) -> float:
         return (stamp_ns - self.origin_ns) * 1e-9
@@ -45,6 +46,12 @@ class ImuTrack(NamedTuple):
     def means(self, columns: slice, edges: Array) -> Array:
         """The mean rate or force between each two of the times `edges`, in the lidar's axes."""
         return interval_means(self.times, self.readings, edges)[:, columns] @ self.mount[:3, :3].T
+
+    def in_plane(self, normal: Array) -> "ImuTrack":
+        """For a fan of beams. Its points lie in its plane at any tilt, so the estimate cannot follow a road's slope."""
+        mount = self.mount.copy()
+        mount[:3, :3] = np.outer(normal, normal) @ mount[:3, :3]
+        return self._replace(mount=mount, is_planar=True)
 
     def between(self, start: float, end: float) -> slice:
         """The samples in that time, and the one before and the one after."""

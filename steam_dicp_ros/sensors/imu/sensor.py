@@ -12,6 +12,7 @@ from steam_dicp_ros.estimate import ImuState
 from steam_dicp_ros.imu import ImuSample
 from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.sensors.frame import Epoch, Frame
+from steam_dicp_ros.sensors.geometry.fan import fan_normal
 from steam_dicp_ros.sensors.imu.bias import ImuBias
 from steam_dicp_ros.sensors.imu.check import GeometryPose, GyroCheck
 from steam_dicp_ros.sensors.imu.factor import ImuFactor
@@ -40,7 +41,7 @@ class Imu(Sensor):
 
     def restart(self) -> None:
         self._stream, self._gyro, self._force = StreamCheck(), GyroCheck(self._config), ForceCheck(self._config)
-        self.bias, self._burst_scans = ImuBias(self._config), 0
+        self.bias, self._burst_scans, self._sees_tilt = ImuBias(self._config), 0, False
         self.biases, self.buffer.alignment = [self.bias], self.bias.alignment
         self._of_scans: WeakKeyDictionary[Scan, ScanImu] = WeakKeyDictionary()
         self._fault: ImuFinding | None = None  # of the stream, at the newest scan
@@ -54,6 +55,10 @@ class Imu(Sensor):
     def prepare(self, epoch: Epoch) -> None:
         frame = epoch.frame
         track = self.buffer.track(frame.end_ns, frame.time.step_ns)
+        if not self._sees_tilt and track is not None:
+            normal = fan_normal(frame)
+            track = track if normal is None else track.in_plane(normal)
+            self._sees_tilt = normal is None and frame.has_geometry
         self._of_scans[frame.scan] = examined = self._stream.examine(track, frame.start_ns, frame.end_ns)
         self._fault, self.bias.mount.given = examined.fault, self.buffer.mount
         if examined.track is None:
@@ -65,7 +70,7 @@ class Imu(Sensor):
             return []
         self._force.test_unit(track, timeline)
         self._burst_scans += track.in_bursts
-        scale = self._force.scale * (self._uses_force and not self._force.is_suspect)
+        scale = self._force.scale * (self._uses_force and not (self._force.is_suspect or track.is_planar))
         is_verified, states = self._gyro.verdict.state is ImuState.VERIFIED, context.biases[bias.place] - bias.origin
         return [ImuFactor(track, noise, scale, timeline, states, bias.place, is_verified, bias.origin)]
 
@@ -95,7 +100,11 @@ class Imu(Sensor):
         found = self._gyro.update(track, seen, gain, bias.rate_scale)
         if was_used and not self._gyro.verdict.state.is_used:
             bias.forget(slice(BIAS_SIZE))
-        if self._gyro.verdict.state.is_used and self._uses_force and not (seen.free_turns.size or fault):
+        if (
+            self._gyro.verdict.state.is_used
+            and self._uses_force
+            and not (seen.free_turns.size or fault or track.is_planar)
+        ):
             scale = self._force.scale
             self._force.test_sign(track, previous.curve)
             if self._force.scale != scale:
