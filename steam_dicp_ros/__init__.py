@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from steam_dicp_ros.calibration import Calibration, SensorCalibration
+    from steam_dicp_ros.calibration import Calibration, PointingCalibration, SensorCalibration
     from steam_dicp_ros.config import Config
     from steam_dicp_ros.errors import ConfigError, InputError, ScanError, SteamDicpError
     from steam_dicp_ros.estimate import DopplerState, Estimate, Health, ImuState, LidarHealth, LidarState, TrackingState
@@ -34,6 +34,7 @@ __all__ = [
     "MapPose",
     "Mapper",
     "Odometry",
+    "PointingCalibration",
     "Scan",
     "ScanError",
     "SensorCalibration",

@@ -1,4 +1,4 @@
-"""The mounts and clocks of a rig, as far as the drive has shown them."""
+"""The mounts, clocks and pointing of a rig, as far as the drive has shown them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -25,10 +25,21 @@ class SensorCalibration:
 
 
 @dataclass(frozen=True)
+class PointingCalibration:
+    """The error in elevation that all of a lidar's beams share, in rad."""
+
+    elevation_offset: float  # as the parameter takes it
+    correction: float  # to what was given. It stays 0 while the drive shows no error
+    deviation: float
+    is_observed: bool  # whether the drive has shown it
+
+
+@dataclass(frozen=True)
 class Calibration:
     lidars: tuple[SensorCalibration, ...] = ()  # all but the first, once each has sent a scan
     imu: SensorCalibration | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)  # the same as parameters, for `Config.updated`
+    pointing: PointingCalibration | None = None  # of the first lidar
 
     @property
     def sensors(self) -> tuple[SensorCalibration, ...]:

@@ -28,7 +28,7 @@ _DECODER_SETTINGS = (
     "time_origin",
 )
 _LIDAR_SETTINGS = (
-    *(*_DECODER_SETTINGS, "use_doppler", "use_point_times", "repair_stamps", "ray_origin"),
+    *(*_DECODER_SETTINGS, "use_doppler", "use_point_times", "repair_stamps", "ray_origin", "elevation_offset"),
     *("min_range", "max_range", "max_points", "max_returns", "max_keypoints"),
 )
 
@@ -114,7 +114,7 @@ class Config:
     plane_source: str = _choice(
         ("surfels", "neighbors"), "Planes cached per voxel, or fitted to nearest map points as in the paper (slower)."
     )
-    surfel_levels: int = _number(2, 1, 5, "Surfel sizes, each three times the last. More help a sparse lidar.")
+    surfel_levels: int = _number(3, 1, 5, "Surfel sizes, each three times the last. More help a sparse lidar.")
     plane_neighbors: int = _number(20, 4, 100, "The points in a plane, with `plane_source: neighbors`.")
 
     # Trajectory
@@ -258,7 +258,7 @@ class Config:
     )
 
     calibrate: bool = _plain(
-        True, "Estimate the mounts and clocks of the IMU and of further lidars while driving. False holds them."
+        True, "Find the beams' elevation, and the mounts and clocks of the IMU and further lidars. False holds them."
     )
     imu_time_offset: float = _number(
         0.0, -_LONGEST_OFFSET, _LONGEST_OFFSET, "Added to the IMU's stamps (s): -0.1 if they are 0.1 s late."
@@ -278,6 +278,10 @@ class Config:
     )
     calibration_path: str = _plain(
         "steam_dicp_calibration.yaml", "Where `~/save_calibration` writes. Can be set while running."
+    )
+
+    elevation_offset: float = _number(
+        0.0, -0.05, 0.05, "Added to every beam's angle above the cloud's x-y plane (rad). `calibrate` finds the rest."
     )
 
     def __post_init__(self) -> None:

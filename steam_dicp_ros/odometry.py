@@ -20,6 +20,7 @@ from steam_dicp_ros.sensors.calibration_report import CalibrationReport
 from steam_dicp_ros.sensors.doppler.moving import moving_mask
 from steam_dicp_ros.sensors.frame import Frame
 from steam_dicp_ros.sensors.imu.sensor import Imu
+from steam_dicp_ros.sensors.pointing.sensor import Pointing
 from steam_dicp_ros.sensors.rig.epochs import Prepared
 from steam_dicp_ros.sensors.rig.rig import Rig
 from steam_dicp_ros.tracking.budget import TimeBudget
@@ -157,7 +158,7 @@ class Odometry:
         return forecast.at(int(stamp_ns), self._sensors)
 
     def calibration(self) -> Calibration:
-        """The mounts and clocks as they were a few scans ago. Empty without `calibrate`. Any thread may call it."""
+        """Mounts, clocks and pointing as of a few scans ago. Empty without `calibrate`. Any thread may call it."""
         return self._calibration.latest
 
     def undistorted_points(self) -> Array:
@@ -196,8 +197,9 @@ class Odometry:
 
     def _report_calibration(self) -> None:
         self._scans += 1
-        if self.config.calibrate and self._scans % _REPORT_PERIOD == 0:
-            self._calibration.update(self._rig.mounts, self._sensors.lidars.mount_estimates(), self._imu)
+        if self._scans % _REPORT_PERIOD == 0 and (pointing := self._sensors.find(Pointing)):  # only with `calibrate`
+            mounts = self._sensors.lidars.mount_estimates()
+            self._calibration.update(self._rig.mounts, mounts, self._imu, pointing.calibration())
 
     def _place_imu(self, in_base: Array | None = None) -> None:
         """The reference frame is not the first lidar's if another lidar began before that one's mount was known."""

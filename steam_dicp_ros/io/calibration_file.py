@@ -1,11 +1,11 @@
-"""calibration.yaml: a parameter file with the mounts and clocks that a drive has shown, and how well."""
+"""calibration.yaml: a parameter file with the mounts, clocks and pointing that a drive has shown, and how well."""
 
 import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from steam_dicp_ros.calibration import VALUE_NAMES, Calibration, SensorCalibration
+from steam_dicp_ros.calibration import VALUE_NAMES, Calibration, PointingCalibration, SensorCalibration
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.runtime.whole_file import replacing
 from steam_dicp_ros.io.config_file import section_as_yaml
@@ -29,6 +29,8 @@ def write_calibration(path: Path, config: Config, calibration: Calibration) -> N
             tuple(round(one, 6) for one in sensor.deviations),
         )
         notes[f"{key}.unobserved"], notes[f"{key}.advice"] = ", ".join(sensor.unobserved), sensor.advice
+    if (pointing := calibration.pointing) is not None:
+        notes["elevation.deviation"], notes["elevation.observed"] = round(pointing.deviation, 6), pointing.is_observed
     lines = [
         "# Give this file to `--config` or `config:=`. Mounts are x, y, z (m), roll, pitch, yaw (rad).",
         _section("/**", {"calibrate": config.calibrate, **settings, **calibration.settings}),
@@ -50,6 +52,11 @@ def describe_calibration(sensor: SensorCalibration) -> str:
 
 def describe_unobserved(sensor: SensorCalibration) -> str:
     return f"{', '.join(sensor.unobserved)}: {sensor.advice}" if sensor.unobserved else "none"
+
+
+def describe_pointing(pointing: PointingCalibration) -> str:
+    text = f"{math.degrees(pointing.correction):+.2f} +/- {math.degrees(pointing.deviation):.2f} deg"
+    return text if pointing.is_observed else f"{text}; unobserved: drive further, with the ground in view"
 
 
 def _section(node: str, values: dict[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""From the estimates of mounts and clocks to the `Calibration` that users get, and to a few lines in the log."""
+"""From the estimates of mounts, clocks and pointing to the `Calibration` that users get, and to lines in the log."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from steam_dicp_ros.calibration import VALUE_NAMES, Calibration, SensorCalibration
+from steam_dicp_ros.calibration import VALUE_NAMES, Calibration, PointingCalibration, SensorCalibration
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.rotations import mount_from_pose, pose_from_mount
 from steam_dicp_ros.core.numerics.se3 import between
@@ -31,7 +31,11 @@ class CalibrationReport:
         self._before_moving: dict[str, SensorCalibration] = {}
 
     def update(
-        self, mounts: Sequence[Sequence[float] | None], lidars: Mapping[int, MountEstimate], imu: Imu | None
+        self,
+        mounts: Sequence[Sequence[float] | None],
+        lidars: Mapping[int, MountEstimate],
+        imu: Imu | None,
+        pointing: PointingCalibration,
     ) -> None:
         """`mounts` are those that the lidars were given."""
         config, settings = self._config, dict[str, Any]()
@@ -48,7 +52,9 @@ class CalibrationReport:
             in_cloud = np.linalg.solve(pose_from_mount(mounts[0] or ()), self._reference)
             of_imu = _calibration("imu", imu.mount_estimate(), in_cloud, np.eye(4), config.imu_time_offset)
             settings |= {"imu_mount": of_imu.mount, "imu_time_offset": of_imu.time_offset, **imu.found_settings()}
-        before, self.latest = self.latest, Calibration(tuple(sensors.values()), of_imu, settings)
+        if pointing.correction:
+            settings |= _elevation_setting(config, pointing.elevation_offset)
+        before, self.latest = self.latest, Calibration(tuple(sensors.values()), of_imu, settings, pointing)
         for sensor, earlier in zip(self.latest.sensors, before.sensors, strict=False):
             if sensor.name == earlier.name and sensor.times_moved > earlier.times_moved:
                 self._before_moving[sensor.name] = earlier
@@ -88,6 +94,16 @@ class CalibrationReport:
         if abs(sure[6]) > noticeable[2]:
             found = f"are {-sensor.corrections[6]:+.3f} s off the first lidar's clock"
             self._notices.once(WARNING, f"the stamps of {who} {found}. {_CURE}", f"clock {who} {sensor.times_moved}")
+
+
+def _elevation_setting(config: Config, angle: float) -> dict[str, Any]:
+    """For the first lidar alone. Of two settings for one lidar, the later counts."""
+    if not config.lidars:
+        return {"elevation_offset": angle}
+    name = f"{config.lidars[0]}.elevation_offset="
+    return {
+        "lidar_settings": (*(one for one in config.lidar_settings if not one.startswith(name)), f"{name}{angle:.6f}")
+    }
 
 
 def _calibration(

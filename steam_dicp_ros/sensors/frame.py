@@ -8,7 +8,7 @@ import numpy as np
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.estimate import LidarState
 from steam_dicp_ros.scan import Scan
-from steam_dicp_ros.sensors.sampling import COUNT, DOPPLER, TIME, moved_rows, take_columns, time_order
+from steam_dicp_ros.sensors.sampling import COUNT, DOPPLER, TIME, moved_rows, raised_rows, take_columns, time_order
 
 if TYPE_CHECKING:
     from steam_dicp_ros.sensors.clock.scan_time import ScanTime
@@ -40,6 +40,9 @@ class Samples:
 
     def moved(self, pose: Array) -> "Samples":
         return Samples(moved_rows(self.rows, pose))
+
+    def raised(self, angle: float) -> "Samples":
+        return Samples(raised_rows(self.rows, angle))
 
     def in_time_order(self, indices: Array, limit: int) -> "Samples":
         return Samples(take_columns(self.rows, time_order(self.times, indices), limit))
@@ -93,6 +96,7 @@ class Frame:
     own: "Frame | None" = None  # the same before its points were moved by `mount`
     offset: ClockOffset = ClockOffset()
     mount_states: Array | None = None  # the estimate of its mount and clock that it was placed with
+    elevation: float = 0.0  # rad, by which its beams have been raised in the lidar's own frame
 
     @property
     def ego(self) -> "EgoVelocity | None":
@@ -127,6 +131,18 @@ class Frame:
         """Moved in time by the change in what was found."""
         time = self.time._replace(header_ns=self.time.header_ns + offset.found_ns - self.offset.found_ns)
         return replace(self, time=time, offset=offset)
+
+    def raised(self, angle: float) -> "Frame":
+        """With every beam's elevation raised by that angle. Its points must be in the lidar's own frame."""
+        if not angle:
+            return self
+        doppler = self.doppler and self.doppler._replace(samples=self.doppler.samples.raised(angle))
+        map_points, keypoints, total = (
+            self.map_points.raised(angle),
+            self.keypoints.raised(angle),
+            self.elevation + angle,
+        )
+        return replace(self, map_points=map_points, keypoints=keypoints, doppler=doppler, elevation=total)
 
     def without_points(self) -> "Frame":
         """For a scan that is neither to be matched nor to be mapped."""

@@ -189,6 +189,18 @@ def one_per_voxel(points: Array, size: float, shift: Array) -> Array:
 
 
 @kernel
+def raised_rows(rows: Array, angle: float) -> Array:
+    """A copy with the points in its first three rows turned towards +z by a small angle, each about the origin."""
+    raised, cosine, sine = rows.copy(), np.cos(angle), np.sin(angle)
+    for n in range(rows.shape[1]):
+        level = np.sqrt(rows[0, n] ** 2 + rows[1, n] ** 2 + 1e-12)
+        shrink = cosine - sine * rows[2, n] / level
+        raised[0, n], raised[1, n] = shrink * rows[0, n], shrink * rows[1, n]
+        raised[2, n] = cosine * rows[2, n] + sine * level
+    return raised
+
+
+@kernel
 def moved_rows(rows: Array, pose: Array) -> Array:
     """A copy with the points in its first three rows moved by a pose."""
     moved = rows.copy()

@@ -2,7 +2,7 @@
 
 To add a sensor, subclass `Sensor` in a folder of its own, and list it in `tracking/sensors.py`. Every method has a
 default that does nothing, so a sensor writes only those that it needs. For each scan they are called in this order:
-`prepare`, `test`, `measure`, `predict`, `review`, `health`.
+`correct`, `prepare`, `test`, `measure`, `predict`, `review`, `health`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -25,6 +25,7 @@ class SensorFactor(Factor):
 
     observed = Observed()
     is_verified = False  # whether its sensor has agreed with the planes
+    doubt = ""  # why the speed that it measures may be wrong, if it knows of a reason
 
     def withheld_covariance(self) -> Array | float:
         """The uncertainty of the linear velocity that the window knows nothing of, but that users should."""
@@ -95,6 +96,10 @@ class Sensor:
 
     def clear_readings(self) -> None:
         """Empty the buffer."""
+
+    def correct(self, frame: Frame) -> Frame:
+        """Put right what it has found to be wrong with a lidar's points."""
+        return frame
 
     def prepare(self, epoch: Epoch) -> None:
         """Look at the readings that belong to a new scan."""

@@ -43,6 +43,7 @@ from steam_dicp_ros.sensors.imu.factor import ImuFactor
 from steam_dicp_ros.sensors.imu.samples import ImuTrack
 from steam_dicp_ros.sensors.imu.states import BIAS_SIZE
 from steam_dicp_ros.sensors.imu.stream_check import StreamCheck
+from steam_dicp_ros.sensors.pointing.pair_fit import fit_elevation
 from steam_dicp_ros.tracking.output.base_frame import BaseFrame
 from steam_dicp_ros.tracking.output.drive_map import DriveMap
 from steam_dicp_ros.tracking.scan_window import ScanWindow
@@ -154,6 +155,7 @@ def _drive(settings: dict[str, Any], is_compiling: bool = False) -> None:
             local_map.match,
             1.0,
         )
+        fit_elevation(frames[0].map_points.vectors, frames[1].keypoints.raised(0.0).vectors, np.eye(4), 1.0, 0.02)
         find_ray_offset(frames[0].keypoints, np.array([1.0, 0.0, 0.0]))
         _warm_up_planes(small, frames[1].keypoints, local_map)
         solver.close()

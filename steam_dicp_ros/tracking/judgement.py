@@ -31,6 +31,9 @@ def why_degraded(
     for segment in (newest,) if previous.opens_window or newest.parts else (newest, previous):
         if (unobserved := segment.unobserved()).size:
             return f"nothing observes the motion in {axis_names(unobserved.twists @ to_base.T)}"
+    doubts = [factor.doubt for factor in newest.sensor_factors if len(factor.observed.velocity_axes)]
+    if doubts and all(doubts):
+        return doubts[0]
     is_sole = not newest.observability.has_speed
     if is_sole and newest.constraints.support < _SOLE_SUPPORT * fit.inliers:
         return "too few planes fix the motion to do without a measured speed"

@@ -22,6 +22,7 @@ _SUDDEN_MOTION = np.repeat([0.1, 0.15], 3)
 _SUDDEN_GROWTH = np.repeat([1.0, 0.25], 3)  # as powers of the time. A search over wider turns finds false fits
 _UNEXPLAINED_JUMP = np.repeat([0.1, 0.002], 3)  # m and rad, at a scan that contradicts the map
 _STOPPING_SPEED = 5.0  # m/s: from this, hard braking takes about a metre
+_NEAR_A_STOP = np.repeat([1.0, 0.15], 3)  # m and rad from its last place, of a vehicle that stopped when its scans did
 
 
 def without_points(window: ScanWindow, draft: Draft, may_have_jumped: bool = False) -> Registration:
@@ -46,14 +47,16 @@ def after_blind_time(window: ScanWindow, draft: Draft) -> Registration:
         moved = Knots(retract(pose, step) @ inverse(pose) @ knots.poses, knots.rates)
         return _with_jump(draft, np.outer(step, step))._replace(knots=moved, sigma=REACH * draft.sigma)
 
-    could_stop = np.linalg.norm(draft.previous.knots.rates[-1, :3]) < _STOPPING_SPEED
-    centres = np.array([np.zeros(6), between(pose, window.map.last_pose)]) if could_stop else None
-    return _best(window, draft, first, first.fit, map(shifted, _search(window, draft, covariance, centres, False)))
+    steps = _search(window, draft, covariance, np.zeros(6), False)
+    if np.linalg.norm(draft.previous.knots.rates[-1, :3]) < _STOPPING_SPEED:
+        steps += _search(window, draft, np.diag(_NEAR_A_STOP**2), between(pose, window.map.last_pose), False)
+    return _best(window, draft, first, first.fit, map(shifted, steps))
 
 
 def after_sudden_motion(window: ScanWindow, draft: Draft, first: Registration) -> Registration:
     """Seek a scan that fits poorly at its prediction, by the lidar alone: another sensor may have misled it."""
-    pose, twist, seconds = draft.previous.knots.poses[-1], draft.previous.lasting_twist(), draft.timeline.seconds
+    pose, seconds = draft.previous.knots.poses[-1], draft.timeline.seconds
+    twist = draft.previous.lasting_twist(seconds)
     start = window.predictor.knots([draft.frame], draft.timeline, pose, twist, lidar_only=True)
     measured = {sensor: () if sensor.reading_type else factors for sensor, factors in draft.measured.items()}
     alone = draft._replace(knots=start, measured=measured, sigma=WIDEST_PREDICTION_SIGMA)
@@ -68,7 +71,9 @@ def after_sudden_motion(window: ScanWindow, draft: Draft, first: Registration) -
     # Where a verified sensor agrees with the first attempt, the scan's own fit is only half of the evidence.
     weight = 1 + any(factor.is_verified for factors in draft.measured.values() for factor in factors)
     to_beat = first.fit._replace(upright=weight * first.fit.upright, inliers=weight * first.fit.inliers)
-    return _best(window, draft, first, to_beat, map(bent, _search(window, alone, np.diag(sudden**2), None, True)))
+    return _best(
+        window, draft, first, to_beat, map(bent, _search(window, alone, np.diag(sudden**2), np.zeros(6), True))
+    )
 
 
 def _best(window: ScanWindow, draft: Draft, first: Registration, to_beat: Fit, rivals: Iterable[Draft]) -> Registration:
@@ -80,7 +85,7 @@ def _best(window: ScanWindow, draft: Draft, first: Registration, to_beat: Fit, r
     return result if best is last else window.attempt(best)
 
 
-def _search(window: ScanWindow, draft: Draft, covariance: Array, centres: Array | None, grows: bool) -> list[Array]:
+def _search(window: ScanWindow, draft: Draft, covariance: Array, centre: Array, grows: bool) -> list[Array]:
     """The likeliest steps of the draft's last knot. If the step `grows`, it is zero at the start of the segment."""
     frame, timeline, pose = draft.frame, draft.timeline, draft.knots.poses[-1]
     keypoints = Samples.joined([frame.keypoints, *(part.keypoints for part in draft.parts)]).at_most(SEARCH_POINTS)
@@ -88,7 +93,7 @@ def _search(window: ScanWindow, draft: Draft, covariance: Array, centres: Array 
     points = moved_rows(Curve(timeline, draft.knots).place(keypoints.vectors, node_times), inverse(pose))
     shares = node_times / (timeline.intervals * timeline.spans) if grows else np.ones(len(keypoints))
     with window.stopwatch.stage("search"):
-        return search(points, shares, pose, covariance, window.map.planes.match, frame.voxel_size, centres)
+        return search(points, shares, pose, covariance, window.map.planes.match, frame.voxel_size, centre[None])
 
 
 def _with_jump(draft: Draft, covariance: Array) -> Draft:

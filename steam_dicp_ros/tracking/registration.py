@@ -12,9 +12,9 @@ from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.tracking.scan_segment import ScanSegment
 
 _REMATCH_DISTANCE = 0.05  # map voxels: after a longer move, many keypoints lie in another voxel
-_SETTLED_STEP = 0.1  # m: a last step that is larger has not converged
-# After each step the prediction's sigma becomes a share of that step, but at least and at most these shares of itself.
-_SIGMA_PER_STEP, _FASTEST_SHRINKING, _SLOWEST_SHRINKING = 0.3, 0.2, 0.7
+_SETTLED_STEP = 0.03  # m: a last step that is larger has not converged
+# After each step the prediction's sigma becomes as large as that step, but at least and at most these shares of itself.
+_FASTEST_SHRINKING, _SLOWEST_SHRINKING = 0.2, 0.7
 _NEGLIGIBLE_SIGMA = 0.75  # of a return's noise
 
 
@@ -53,7 +53,7 @@ def register(
         moved, steps = moved + step, steps + 1
         if prediction_sigma == 0.0 and (step < config.convergence or time.perf_counter() > deadline):
             break
-        wanted = max(_FASTEST_SHRINKING * prediction_sigma, _SIGMA_PER_STEP * step)
+        wanted = max(_FASTEST_SHRINKING * prediction_sigma, step)
         prediction_sigma = min(_SLOWEST_SHRINKING * prediction_sigma, wanted)
         if prediction_sigma < _NEGLIGIBLE_SIGMA * config.point_noise or iteration == config.max_iterations - 1:
             prediction_sigma = 0.0

@@ -1,5 +1,6 @@
 """A segment of the window, together with the scan that it was made for."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -23,6 +24,7 @@ from steam_dicp_ros.sensors.sensor import Sensor, SensorFactor
 Measured = Mapping[Sensor, Sequence[SensorFactor]]
 
 _LAGGING_SEGMENTS = 4  # a late lidar has covered at least the oldest of these
+_SWING_TIME = 0.5  # s, for which a turn rate says more of the next than zero does
 _INITIAL_MAP_ERROR = 0.03  # voxels: its first scan was undistorted with a guess, and must not overrule a velocity
 # The least power of the motion prior, in multiples of `qc`, where no velocity is measured. A change of speed is then
 # seen late, and a stiff prior would lose it.
@@ -61,7 +63,10 @@ class ScanSegment(Segment):
     def add(self, parts: Sequence[Part]) -> None:
         """Take in what other lidars measured. All keypoints make one factor, so degeneracy is judged on them all."""
         self.parts += parts
-        measured = [*self.own_factors, *(factor for part in self.parts for factor in part.factors)]
+        self.sensor_factors = measured = [
+            *self.own_factors,
+            *(factor for part in self.parts for factor in part.factors),
+        ]
         keypoints = Samples.joined([self.frame.keypoints, *(part.keypoints for part in self.parts)])
         if self.parts:
             keypoints = keypoints.in_time_order(np.arange(len(keypoints)), len(keypoints))
@@ -86,10 +91,10 @@ class ScanSegment(Segment):
     def constraints(self) -> Constraints:
         return self.planes.constraints
 
-    def lasting_twist(self) -> Array:
-        """The twist to predict with: the last one, with its turn rate halfway to the mean. Vibration does not last."""
-        twist = self.curve.mean_twist()
-        twist[:3], twist[3:] = self.knots.rates[-1, :3], 0.5 * (twist[3:] + self.knots.rates[-1, 3:])
+    def lasting_twist(self, seconds: float) -> Array:
+        """The twist to predict that time with: the last one, with less turn. Vibration does not last, nor a swing."""
+        twist, lasting = self.curve.mean_twist(), -math.expm1(-seconds / _SWING_TIME) * _SWING_TIME / seconds
+        twist[:3], twist[3:] = self.knots.rates[-1, :3], 0.5 * lasting * (twist[3:] + self.knots.rates[-1, 3:])
         return twist
 
     def unobserved(self) -> Motions:

@@ -134,7 +134,8 @@ class ScanWindow:
         wander = self._biases.advance(context.biases, timeline.seconds, ALL_MOTIONS if is_weak else context.unchecked)
 
         poses, rates = previous.knots
-        knots = self.predictor.knots([frame, *reversed(others)], timeline, poses[-1], previous.lasting_twist())
+        twist = previous.lasting_twist(timeline.seconds)
+        knots = self.predictor.knots([frame, *reversed(others)], timeline, poses[-1], twist)
         knots.rates[0] = rates[-1]
         sigma = prediction_sigma(timeline.seconds, previous.planes.is_matched and has_velocity)
         transition = Transition(wander, previous.gauge)
@@ -163,7 +164,12 @@ class ScanWindow:
             self.map.lay_again()
             registration = self._register(_OPENING_SIGMA, draft.deadline)
             solver.smooth()
-        if self.segments[-1].has_points and previous.has_points and not previous.opens_window:
+        # A motion that nothing observed would teach the prior its own errors, and the speed would run away.
+        if (
+            self.segments[-1].has_points
+            and previous.has_points
+            and not (previous.opens_window or previous.unobserved().size)
+        ):
             self._noise.observe(previous.knots, previous.curve.timeline.seconds)
         self._biases.follow(solver.bias, None if self.map.is_initializing else solver.bias_covariance)
         return registration

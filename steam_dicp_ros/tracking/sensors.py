@@ -7,14 +7,15 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.trajectory.dead_reckoning import Prediction
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.sensors.doppler.sensor import Doppler
-from steam_dicp_ros.sensors.frame import Frame
+from steam_dicp_ros.sensors.frame import Epoch, Frame
 from steam_dicp_ros.sensors.imu.sensor import Imu
+from steam_dicp_ros.sensors.pointing.sensor import Pointing
 from steam_dicp_ros.sensors.rig.further_lidars import FurtherLidars
 from steam_dicp_ros.sensors.sensor import Sensor
 
 Kind = TypeVar("Kind", bound=Sensor)
 
-SENSORS: list[type[Sensor]] = [Doppler, Imu]  # where two predict the same motion, the later one counts
+SENSORS: list[type[Sensor]] = [Doppler, Imu, Pointing]  # where two predict the same motion, the later one counts
 
 
 class Sensors:
@@ -40,6 +41,13 @@ class Sensors:
             raise InputError(f"no sensor takes a reading of the type {type(reading).__name__}; they take {known}")
         if kind in self._by_kind:
             self._by_kind[kind].add(reading)
+
+    def prepare(self, epoch: Epoch) -> Epoch:
+        """Let each correct the new scans, and look at its own readings for them."""
+        for sensor in self._all:
+            epoch = Epoch(sensor.correct(epoch.frame), tuple(map(sensor.correct, epoch.others)), epoch.arrivals)
+            sensor.prepare(epoch)
+        return epoch
 
     def are_in(self, frame: Frame) -> bool:
         return any(sensor.is_in(frame) for sensor in self._all)

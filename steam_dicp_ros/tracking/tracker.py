@@ -85,8 +85,7 @@ class Tracker:
         """Take the next scan of the primary lidar. Call `update_map` after its pose has been reported."""
         segments = self.window.segments
         epoch = self._sensors.lidars.place(epoch, bool(segments) and best_informed(segments).planes.needs_downweighted)
-        for sensor in self._sensors:
-            sensor.prepare(epoch)
+        epoch = self._sensors.prepare(epoch)
         try:
             outcome = self._track(epoch, deadline)
         except (SolveError, np.linalg.LinAlgError) as error:

@@ -12,7 +12,7 @@ from steam_dicp_ros.calibration import Calibration
 from steam_dicp_ros.core.trajectory.motions import axis_names
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.estimate import Health
-from steam_dicp_ros.io.calibration_file import describe_calibration, describe_unobserved
+from steam_dicp_ros.io.calibration_file import describe_calibration, describe_pointing, describe_unobserved
 from steam_dicp_ros.io.skips import Skips
 
 _SILENCE = 2.0  # s
@@ -105,7 +105,7 @@ class Statistics:
 
 
 def calibration_values(calibration: Calibration) -> list[KeyValue]:
-    return [
+    values = [
         KeyValue(key=f"{key} {sensor.name}", value=value)
         for sensor in calibration.sensors
         for key, value in {
@@ -115,3 +115,7 @@ def calibration_values(calibration: Calibration) -> list[KeyValue]:
             "unobserved": describe_unobserved(sensor),
         }.items()
     ]
+    if (pointing := calibration.pointing) is not None:
+        values.append(KeyValue(key="elevation_offset", value=f"{pointing.elevation_offset:.5f}"))
+        values.append(KeyValue(key="correction elevation", value=describe_pointing(pointing)))
+    return values

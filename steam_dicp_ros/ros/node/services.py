@@ -29,8 +29,8 @@ class SavingServices:
 
     def _save_calibration(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         odometry, path = self._estimator.odometry, self._path("calibration_path")
-        if odometry is None or not (calibration := odometry.calibration()).sensors:
-            response.message = "there is no calibration yet: it needs calibrate, scans, and an IMU or a second lidar"
+        if odometry is None or (calibration := odometry.calibration()).pointing is None:
+            response.message = "there is no calibration yet: it needs calibrate, and some scans"
             return response
         try:
             path = path.expanduser().absolute()

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.numerics.se3 import between
 from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.trajectory.knots import LEVER
 from steam_dicp_ros.estimate import DopplerState
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.sensors.doppler.ego_velocity import reachable_change
@@ -27,6 +29,7 @@ _MISLEADING_SPEED = 2.0  # m/s: slower, creeping traffic can pass for the scene
 _GROSS_SCALE = 2.0  # a wrong unit is off by more
 _SELF_MATCH = 0.6  # of a peak's hits: with as many at no shift, it may be the scan pattern that matches itself
 _RIVAL = 0.7  # of the highest peak's hits: with as many where Doppler claims, it is not contradicted
+_BLUR_GAIN = 0.3  # the weight of each scan
 _FAULTS = "flipped", "compensated", "too fast", "too slow"
 
 
@@ -34,6 +37,7 @@ class Finding(NamedTuple):
     state: DopplerState
     twist: Array  # what geometry showed
     scale: float = 1.0  # Doppler's travel over geometry's
+    is_steady: bool = True  # whether the latest tests found the same scale, so that one factor would cure it
 
     @property
     def hypothesis(self) -> str:
@@ -45,10 +49,13 @@ class Finding(NamedTuple):
     def is_slight(self) -> bool:
         return self.state is DopplerState.MISSCALED and 1.0 / _GROSS_SCALE < self.scale < _GROSS_SCALE
 
+    @property
+    def is_to_scale(self) -> bool:
+        return 1.0 / _GROSS_SCALE < self.scale**2 < _GROSS_SCALE
+
     def evidence(self, speed: float) -> float:
         """The log-odds that it is true and no chance, for a test at that speed (m/s)."""
-        is_near_one = 1.0 / _GROSS_SCALE < self.scale**2 < _GROSS_SCALE
-        if self.is_slight or (self.state is DopplerState.FLIPPED and not is_near_one):
+        if self.is_slight or (self.state is DopplerState.FLIPPED and not self.is_to_scale):
             return 0.4 * DECISIVE  # jitter or a blurred peak explains the first, and the second takes two faults
         return 0.7 * DECISIVE if self.state.is_rejection and speed < _MISLEADING_SPEED else DECISIVE
 
@@ -70,6 +77,9 @@ class DopplerCheck:
         self._ray_offset: Array | None = None
         self._length: Callable[[Array], float] = lambda vector: math.hypot(*vector[:3])
         self._still_tests = self._last_ns = 0
+        self._slack = _CREEP  # m/s, by which Doppler and geometry may differ with no fault
+        self._predicted: Array | None = None  # the pose of the last scan, as it was tested
+        self._blur = 0.0  # m, by which errors of the predicted turns have lately moved the points
         self._begin_again(Finding(DopplerState.UNVERIFIED, np.zeros(6)))
 
     def _begin_again(self, verdict: Finding) -> None:
@@ -96,10 +106,13 @@ class DopplerCheck:
                 "the base frame, so it is not used. Use the cloud in the lidar's own frame, or set ray_origin to the "
                 f"lidar's place in this one, which is near {origin.tolist()}."
             )
+        scale = f"set doppler_scale to {self._config.doppler_scale / self.verdict.scale:.3g}"
+        if not self.verdict.is_steady:
+            return "Doppler disagrees with geometry by a factor that changes, so it is not used. No setting cures that."
         if self.verdict.state is DopplerState.FLIPPED:
             return (
                 "Doppler is flipped: its sign is opposite to the motion that geometry shows, so it is not used. "
-                "Change the sign of the parameter doppler_sign."
+                f"Change the sign of the parameter doppler_sign{'' if self.verdict.is_to_scale else f', and {scale}'}."
             )
         if self.verdict.state is DopplerState.COMPENSATED:
             return (
@@ -109,8 +122,7 @@ class DopplerCheck:
         if self.verdict.state is DopplerState.MISSCALED:
             return (
                 f"Doppler is out of scale: it reads {self.verdict.scale:.3g} times the speed that geometry shows, so "
-                f"it is not used. If its unit is not m/s, set doppler_scale to "
-                f"{self._config.doppler_scale / self.verdict.scale:.3g}; else check the stamps and the points' unit."
+                f"it is not used. If its unit is not m/s, {scale}; else check the stamps and the points' unit."
             )
         return ""
 
@@ -123,10 +135,14 @@ class DopplerCheck:
         if self._ray_offset is not None:
             return
         if previous.end_ns != self._last_ns:  # the claimed travel lacks the scans in between
-            self._baseline = None
+            self._baseline = self._predicted = None
+        if self._predicted is not None:
+            self._blur += _BLUR_GAIN * (LEVER * math.hypot(*between(self._predicted, previous_pose)[3:]) - self._blur)
+        self._predicted = predicted_pose
         if previous.ego is None or frame.ego is None:
             return
         self._last_ns, self._length = frame.end_ns, frame.ego.level_length
+        self._slack = _CREEP + frame.ego.rounding
         seconds = seconds_between(previous.end_ns, frame.end_ns)
         before, now = previous.ego.velocity, frame.ego.velocity
         if self._length(now - before) > reachable_change(seconds):
@@ -162,9 +178,9 @@ class DopplerCheck:
             return
         self._baseline = None
         speed = max(distance / seconds, 0.0 if finding is None else self._length(finding.twist))
-        self._weigh(finding, speed)
+        self._weigh(finding, speed, speed * seconds)
 
-    def _weigh(self, finding: Finding | None, speed: float) -> None:
+    def _weigh(self, finding: Finding | None, speed: float, distance: float) -> None:
         if finding is None:
             if speed < _CREEP:
                 self._evidence.fade()
@@ -174,9 +190,13 @@ class DopplerCheck:
             return
         alike = [one for one in self._findings if one.hypothesis == finding.hypothesis]
         self._findings = [*alike[-2:], finding]
-        if self._evidence.add({finding.hypothesis: finding.evidence(speed)}) == finding.hypothesis:
+        evidence = finding.evidence(speed)
+        if finding.state.is_rejection and self.verdict.state is DopplerState.VERIFIED:
+            evidence *= distance / max(distance, 4.0 * self._blur)  # a wrong turn looks like a shift
+        if self._evidence.add({finding.hypothesis: evidence}) == finding.hypothesis:
             scales = [one.scale for one in (*self._findings, finding)]  # the first comes from the shortest baseline
-            self.verdict = finding._replace(scale=float(np.median(scales)))
+            is_steady = not finding.state.is_rejection or max(scales) ** 2 < _GROSS_SCALE * min(scales) ** 2
+            self.verdict = finding._replace(scale=float(np.median(scales)), is_steady=is_steady)
         if finding.state is self.verdict.state and alike:
             self._pause = _PAUSE
 
@@ -188,7 +208,7 @@ class DopplerCheck:
             if straight and (not shifts or _RIVAL * straight[0].hits > shifts[0].hits):
                 claimed, shifts = baseline.claimed, straight
         distance = self._length(claimed)
-        tolerance = _SCALE_TOLERANCE * distance + _SHIFT_TOLERANCE * later.voxel_size + _CREEP * seconds
+        tolerance = _SCALE_TOLERANCE * distance + _SHIFT_TOLERANCE * later.voxel_size + self._slack * seconds
         for shift in shifts:  # evenly spaced posts give several
             if self._length(shift.vector - claimed) < tolerance and shift.hits > _RIVAL * shifts[0].hits:
                 misscaled = self.verdict.state is DopplerState.MISSCALED
@@ -208,6 +228,6 @@ class DopplerCheck:
         shifts = Overlap(earlier, later).search(rotation)
         if shifts and self._length(shifts[0].vector) > LEAST_SHIFT * later.voxel_size:
             twist = shifts[0].twist(seconds_between(earlier.end_ns, later.end_ns))
-            if np.linalg.norm(twist[:3]) > 4.0 * _CREEP:
+            if np.linalg.norm(twist[:3]) > 3.0 * _CREEP + self._slack:
                 return Finding(DopplerState.COMPENSATED, twist)
         return None

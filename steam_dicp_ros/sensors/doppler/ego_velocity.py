@@ -24,6 +24,7 @@ _FEWEST_VOTES = 12  # four for each unknown
 _CONSENSUS_WIDTH = 0.4  # m/s; covers hard braking within one scan
 _QUEUE_SPEED = 4.0  # m/s; slower, the traffic around may creep
 _CREEPING_SHARE, _QUEUE_TIME = 0.1, 3.0  # so many of the returns make a queue, which is expected to last so long (s)
+_TELLING_ROAD = 60.0  # m^2 in view; with less, the vehicles around outweigh it
 _CHANGE_DEVIATIONS = np.repeat([1.0, 10.0], 3)  # m/s^2 and m/s^3, of the motion from that which the last scans foretell
 # Times the score of a velocity that the last one can reach, against a truck that fills the view.
 _CONTINUITY_BONUS = 5.0
@@ -46,6 +47,10 @@ class EgoVelocity(NamedTuple):
     noise: float  # m/s, of one static return
     up: Array = Z  # the view is narrow that way, so there a small bias mimics much motion
     in_queue: bool = False  # whether traffic creeps within the noise of one return
+    is_hemmed_in: bool = False  # whether that traffic hides the road, so that this may be the velocity against it
+    consensus: float = 1.0  # the share of the votes that agree with it
+    rounding: float = 0.0  # m/s, by which the steps of the readings may put it off
+    period: float = 0.0  # m/s, at which the readings wrap around, if they do
 
     @property
     def level_speed(self) -> float:
@@ -147,7 +152,7 @@ class EgoVelocityTracker:
         self._change, self._queue_left = _ZEROS, 0.0
         self._last: tuple[int, EgoVelocity] | None = None
 
-    def update(self, stamp_ns: int, returns: Array, up: Array) -> EgoVelocity | None:
+    def update(self, stamp_ns: int, returns: Array, up: Array, least_noise: float = 0.0) -> EgoVelocity | None:
         """From rows x, y, z, time, Doppler and range. None if too few returns agree on any velocity."""
         previous, reach, width, wanted, elapsed = _ZEROS, 0.0, _CONSENSUS_WIDTH, _FIRST_SAMPLE, _LONGEST_MEMORY
         if self._last is not None and (elapsed := abs(seconds_between(self._last[0], stamp_ns))) < _LONGEST_MEMORY:
@@ -155,7 +160,7 @@ class EgoVelocityTracker:
             width = max(width, 3.0 * self._last[1].noise)
             wanted = _QUEUE_SAMPLE if self._last[1].level_speed < _QUEUE_SPEED else _SAMPLE
 
-        sample = _spread_sample(returns, wanted)
+        sample, width = _spread_sample(returns, wanted), max(width, 3.0 * least_noise)
         for size in _VOTING_VOXELS:
             if len(voters := one_per_voxel(sample, size, _ZEROS)) >= 2 * _FEWEST_VOTES:
                 break
@@ -168,11 +173,14 @@ class EgoVelocityTracker:
         if votes < max(_FEWEST_VOTES, _LEAST_CONSENSUS * equations.shape[1]):
             return None
         motion, noise = _refine(equations, len(voters) + len(road_voters), velocity, width)
-        ego = EgoVelocity(motion[:3], motion[3:], time, noise, up)
+        ego = EgoVelocity(
+            motion[:3], motion[3:], time, max(noise, least_noise), up, consensus=votes / equations.shape[1]
+        )
         elapsed = max(elapsed, 0.01)
         self._queue_left -= elapsed
         if ego.level_speed < _QUEUE_SPEED or self._queue_left > 0.0:
             ego = self._in_queue(ego, sample, width, previous if reach else None, elapsed)
+            ego = ego._replace(noise=max(ego.noise, least_noise))
         self._change = 0.5 * (self._change + (ego.velocity - previous) / elapsed) if reach else _ZEROS
         self._last = stamp_ns, ego
         return ego
@@ -185,7 +193,7 @@ class EgoVelocityTracker:
             expected, elapsed = np.append(rough.velocity, _ZEROS), 0.3
         else:
             expected = np.append(previous + elapsed * self._change, self._change)
-        motion, noise, creeping = fit_pillars(
+        motion, noise, creeping, road = fit_pillars(
             sample, levelling_pose(rough.up), np.append(*rough[:2]), rough.time, 2.0 * width, 0.3 * rough.noise,
             expected, (_CHANGE_DEVIATIONS * elapsed) ** -2.0,
         )  # fmt: skip
@@ -193,4 +201,5 @@ class EgoVelocityTracker:
             self._queue_left = _QUEUE_TIME
         if self._queue_left <= 0.0 or noise == 0.0:
             return rough
-        return rough._replace(velocity=motion[:3], acceleration=motion[3:], noise=noise, in_queue=True)
+        ego = rough._replace(velocity=motion[:3], acceleration=motion[3:], noise=noise)
+        return ego._replace(in_queue=True, is_hemmed_in=road < _TELLING_ROAD)

@@ -18,6 +18,7 @@ from steam_dicp_ros.sensors.sensor import SensorFactor
 
 _SPEED_PER_PREDICTION_SIGMA = 2.0  # 1/s: a prediction that is a metre off may be this far off in speed
 _UNMODELLED_BIAS = 0.1  # the share of the noise that the model of the bias may miss
+_CREEP = 0.25  # m/s, of traffic that passes for the static world
 _AT_ORIGIN = Observed(ALL_AXES)
 
 
@@ -26,6 +27,7 @@ class DopplerNoise(NamedTuple):
     jitter: Array  # (3,), the variance of a false velocity that lasts for this scan only
     return_variance: float  # of one return
     withheld: Array | None = None  # the covariance of the bias that is kept from the window
+    is_hemmed_in: bool = False  # by traffic that creeps
 
 
 class DopplerFactor(SensorFactor):
@@ -45,9 +47,10 @@ class DopplerFactor(SensorFactor):
         self.noise, self.bias_jacobian, self.bias_slice = noise, bias_jacobian, bias_slice
         self._config, self.samples, self._node_times = config, samples, node_times
         self._has_offset = bias_jacobian.size > 0
+        self.doubt = "creeping traffic hides the road, so the speed may be that against it" * noise.is_hemmed_in
 
     def withheld_covariance(self) -> Array:
-        covariance = _UNMODELLED_BIAS**2 * self.noise.return_variance * ALL_AXES
+        covariance = (_UNMODELLED_BIAS**2 * self.noise.return_variance + self.noise.is_hemmed_in * _CREEP**2) * ALL_AXES
         if self.noise.withheld is None:
             return covariance
         jacobian = self.bias_jacobian if self._mount is None else self._mount[:3, :3] @ self.bias_jacobian

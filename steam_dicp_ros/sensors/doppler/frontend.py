@@ -10,11 +10,15 @@ from steam_dicp_ros.sensors.doppler.cells import CELL_COUNT, DopplerPattern, dop
 from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity, EgoVelocityTracker
 from steam_dicp_ros.sensors.doppler.moving import may_be_static, static_means
 from steam_dicp_ros.sensors.doppler.ray_origin import RayOriginCheck
+from steam_dicp_ros.sensors.doppler.readout import Steps, Wrapping
 from steam_dicp_ros.sensors.frame import Samples
 from steam_dicp_ros.sensors.sampling import DOPPLER, TIME, take_columns, time_order
 
 if TYPE_CHECKING:
     from steam_dicp_ros.sensors.clock.scan_time import ScanTime
+
+_EXPLAINED_SHARE, _WRAP_TEST_NS = 0.8, 10**9  # with less in the consensus, wrapping is sought this often
+_ROUNDING_SCANS = 30  # for which an error of rounding stays the same, so that they count as one
 
 
 class DopplerScan(NamedTuple):
@@ -30,14 +34,25 @@ class DopplerScan(NamedTuple):
 class DopplerFrontend:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._ego = EgoVelocityTracker()
+        self._ego, self._steps, self._wrapping = EgoVelocityTracker(), Steps(), Wrapping()
+        self._is_explained = False  # whether one velocity explained nearly all of the last scan
+        self._tested_ns: int | None = None  # when wrapping was last sought
         self._pattern, self._origin = DopplerPattern(config.estimate_doppler_bias), RayOriginCheck(config)
 
     def velocity(self, returns: Array, time: "ScanTime", up: Array) -> EgoVelocity | None:
-        """The sensor's velocity in the next scan, or None if its returns agree on none."""
-        if (ego := self._ego.update(time.stamp_ns, returns, up)) is not None:
-            self._origin.update(returns, ego)
-        return ego
+        """The sensor's velocity in the next scan, or None if its `returns` agree on none. It unwraps them."""
+        steps, wrapping = self._steps, self._wrapping
+        steps.observe(returns[DOPPLER])
+        if not self._is_explained and (self._tested_ns is None or abs(time.stamp_ns - self._tested_ns) > _WRAP_TEST_NS):
+            wrapping.test(returns)
+            self._tested_ns = time.stamp_ns
+        wrapping.unwrap(returns)
+        if (ego := self._ego.update(time.stamp_ns, returns, up, steps.noise)) is None:
+            self._is_explained = False
+            return None
+        self._is_explained, wrapping.velocity = ego.consensus > _EXPLAINED_SHARE, ego.velocity
+        self._origin.update(returns, ego)
+        return ego._replace(rounding=steps.shared_error(ego.level_speed, ego.noise), period=wrapping.period)
 
     def mapped(self, returns: Array, static: Array) -> Array:
         """A flag for each return that may enter the map. One without Doppler is not known to move."""
@@ -54,11 +69,14 @@ class DopplerFrontend:
     def measure(
         self, returns: Array, static: Array, keypoints: Samples, time: "ScanTime", ego: EgoVelocity
     ) -> DopplerScan:
+        shared = _ROUNDING_SCANS * ego.rounding**2  # times their number for each measurement, so that it stays whole
         if not self._config.dense_doppler:
             keypoints = keypoints.take(np.flatnonzero(~np.isnan(keypoints.doppler)))
-            variances = np.full(len(keypoints), ego.noise**2)
+            variances = np.full(len(keypoints), ego.noise**2 + shared * len(keypoints))
             return DopplerScan(ego, keypoints.as_directions(), variances, np.zeros(3), self._origin.offset)
         cells = doppler_cells(returns, static, time.first, time.last)
         order = time_order(cells[TIME], static_means(cells, ego, self._config.moving_sigmas))
-        measured = self._pattern.measurements(take_columns(cells, order, CELL_COUNT), time.stamp_ns, ego)
-        return DopplerScan(ego, *measured, self._origin.offset)
+        means, variances, jitter = self._pattern.measurements(
+            take_columns(cells, order, CELL_COUNT), time.stamp_ns, ego
+        )
+        return DopplerScan(ego, means, variances + shared * len(means), jitter, self._origin.offset)

@@ -74,13 +74,15 @@ class LidarDoppler:
             samples.doppler += ((jacobian - self._checked_jacobian) @ bias) @ samples.vectors
             jacobian = self._checked_jacobian
 
-        is_still = ego.level_speed < _CRAWL and self._shows_no_motion(samples, variances, jacobian @ bias, context)
+        may_stand = ego.level_speed < _CRAWL and ego.rounding < self._config.standstill_speed
+        is_still = may_stand and self._shows_no_motion(samples, variances, jacobian @ bias, context)
         self._still_scans = self._still_before + 1 if is_still else 0
         if self.standstill:  # exact zeros, so that no leftover bias adds up to a creep
             samples, jacobian = samples.copy(), 0.0 * jacobian
             samples.doppler[:] = 0.0
         node_times = context.timeline.node_times(frame.stamp_ns, samples.times)
-        noise = DopplerNoise(variances, jitter, return_variance, self.bias.withheld if len(bias) else None)
+        withheld = self.bias.withheld if len(bias) else None
+        noise = DopplerNoise(variances, jitter, return_variance, withheld, ego.is_hemmed_in)
         return DopplerFactor(self._config, samples, node_times, noise, jacobian, self.bias.place, frame.mount)
 
     def _shows_no_motion(self, samples: Samples, variances: Array, offset: Array, context: ScanContext) -> bool:

@@ -6,6 +6,7 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity
+from steam_dicp_ros.sensors.doppler.readout import unwrapped
 from steam_dicp_ros.sensors.sampling import (
     COUNT,
     DOPPLER,
@@ -87,8 +88,10 @@ def moving_mask(scan: Scan, ego: EgoVelocity, sigmas: float) -> Array:
     assert scan.doppler is not None
     times = np.zeros(len(scan.points), np.float32) if scan.time_offsets is None else scan.time_offsets
     ranges = usable_ranges(scan.coordinates, times, *scan.time_span(), 0.1, 1e4)
-    slowest = speed_threshold(ego, sigmas)
-    moving = _speeds_within(scan.coordinates, times, scan.doppler, ranges, *ego[:3], slowest, LARGEST_DOPPLER)
+    slowest, doppler = speed_threshold(ego, sigmas), scan.doppler
+    if ego.period:
+        doppler = unwrapped(scan.coordinates, ranges, doppler, ego.velocity, ego.period)
+    moving = _speeds_within(scan.coordinates, times, doppler, ranges, *ego[:3], slowest, LARGEST_DOPPLER)
     labels, _ = group(voxel_keys(scan.coordinates, times, moving, _SUPPORT_VOXEL, np.zeros(3), 0.0, 0.0))
     labels = labels[moving]
     moving[moving] = np.bincount(labels)[labels] >= _SUPPORT

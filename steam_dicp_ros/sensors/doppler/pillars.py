@@ -68,11 +68,12 @@ def fit_pillars(
     least_noise: float,
     expected: Array,
     prior: Array,
-) -> tuple[Array, float, float]:
+) -> tuple[Array, float, float, float]:
     """The likeliest motion near the `rough` one, the road's, or the `expected` one, whose information is `prior`.
 
-    `axes` is the pose that levels the `sample`. Also gives the noise, and the share of the returns that creep. A wrong
-    model of the motion fits the road no better than the rest, so that share is what upright pillars misfit beyond it.
+    `axes` is the pose that levels the `sample`. Also gives the noise, the share of the returns that creep, and the
+    road's area (m^2). A wrong model of the motion fits the road no better than the rest, so that share is what upright
+    pillars misfit beyond it.
     """
     level = rough.copy()  # a rough fit explains road and trucks together by a false climb
     for first in (0, 3):
@@ -81,10 +82,11 @@ def fit_pillars(
             level[first + i] -= climb * axes[2, i]
     equations, counts, upright, noise = _pillars(sample, axes, level, time, gate)
     if noise == 0.0:
-        return rough, 0.0, 0.0
-    noise, evidence = max(noise, least_noise), 0.0
+        return rough, 0.0, 0.0, 0.0
+    noise, evidence, road = max(noise, least_noise), 0.0, 0.0
     for n in range(len(counts)):
         evidence += _UPRIGHT_WEIGHT if upright[n] else 1.0
+        road += 0.0 if upright[n] else _WIDTH**2
     votes, variances, of_flat = np.empty(len(counts)), np.empty(len(counts)), np.empty(len(counts))
     for n in range(len(counts)):
         votes[n] = (_UPRIGHT_WEIGHT if upright[n] else 1.0) * max(_LEAST_EVIDENCE / evidence, 1.0)
@@ -107,4 +109,4 @@ def fit_pillars(
             flats, uprights = tally[0, 0] + tally[0, 1], tally[1, 0] + tally[1, 1]
             best, best_score = motion, score
             creeping = (tally[1, 1] - uprights * tally[0, 1] / flats) / (flats + uprights)
-    return best, noise, creeping
+    return best, noise, creeping, road

@@ -94,11 +94,11 @@ def _find_inliers(
     standing = 0
     for n in range(len(levers)):
         along = matches[0, n] * placed[0, n] + matches[1, n] * placed[1, n] + matches[2, n] * placed[2, n]
-        tolerance = min(_INLIER_SIGMAS * np.sqrt(matches[VARIANCE, n] + 2.0 * noise * noise), limit)
-        has_plane = matches[PLANARITY, n] > 0.0
-        inliers[n] = inlier = has_plane & (
-            abs(along - matches[OFFSET, n]) < tolerance + _INLIER_SIGMAS * sigma * levers[n]
-        )
+        distance = abs(along - matches[OFFSET, n]) - _INLIER_SIGMAS * sigma * levers[n]
+        is_explained = distance < _INLIER_SIGMAS * np.sqrt(matches[VARIANCE, n] + 2.0 * noise * noise)
+        # Within a thick cluster, but far from its middle, a point neither fits nor conflicts.
+        has_plane = (matches[PLANARITY, n] > 0.0) & ((distance < limit) | (not is_explained))
+        inliers[n] = inlier = has_plane & is_explained
         count, upright, planes = count + inlier, upright + (inlier & stands_out(matches, n, normal)), planes + has_plane
         standing += has_plane & stands_out(matches, n, normal)
     return inliers, count, upright, planes, standing

@@ -17,7 +17,9 @@ _STALE = np.float32(2.0)  # taken off the sharpness, which is then negative, whi
 _FEWEST_POINTS = 6  # twice what defines a plane, so that its thickness can be told
 _EARLY_POINTS, _REFIT_POINTS = 16, 8  # beyond the first, a plane changes little, and is fitted once in this many
 _NARROWEST = 0.08  # of the voxel's size: the least deviation within the plane
-# The most variance across a plane, against the least within it. It admits the rim of a bush, at a low weight.
+# Of a voxel whose points form no plane, as in foliage. Its thickness makes it weak evidence, but sparse scans need it.
+_ROUND_SHARPNESS = 0.5
+# In a strict map: the most variance across a plane, against the least within it. It admits the rim of a bush.
 _FLATNESS = 0.5
 _CHANCE = 7.0  # n scattered points look flatter than they are by up to exp(this / (n - 3))
 _CHANCE_FACTORS = np.exp(_CHANCE / np.maximum(np.arange(512) - 3.0, 1.0)).astype(np.float32)  # by n
@@ -62,19 +64,17 @@ def _insert(data: Array, rows: Array, offsets: Array, full: float) -> tuple[Arra
 
 
 @kernel
-def _store(data: Array, rows: Array, planes: Array, narrowest: float) -> None:
+def _store(data: Array, rows: Array, planes: Array, narrowest: float, is_strict: bool) -> None:
     for n in range(len(rows)):
         row, middle = rows[n], planes[MIDDLE, n]
         count = data[row, _COUNT]
         thickness = planes[LEAST, n] * count / (count - 3.0)
         data[row, _NORMAL], data[row, _NORMAL + 1], data[row, _NORMAL + 2] = planes[0, n], planes[1, n], planes[2, n]
         data[row, _THICKNESS], data[row, _WIDTH] = thickness, middle
-        # A voxel that is evenly filled looks the same when it is shifted, and so tells nothing: sharpness 0.
-        flatness = (
-            thickness / max(middle, narrowest**2) * _CHANCE_FACTORS[min(np.uint32(count), len(_CHANCE_FACTORS) - 1)]
-        )
+        strictness = _CHANCE_FACTORS[min(np.uint32(count), len(_CHANCE_FACTORS) - 1)] / _FLATNESS
+        bluntness = thickness / max(middle, narrowest**2) * (strictness if is_strict else 1.0 - _ROUND_SHARPNESS)
         # A single scan line is no plane.
-        data[row, _SHARPNESS] = max(1.0 - flatness / _FLATNESS, 0.0) * np.float32(middle > narrowest**2)
+        data[row, _SHARPNESS] = max(1.0 - bluntness, 0.0) * np.float32(middle > narrowest**2)
 
 
 @kernel
@@ -118,17 +118,17 @@ def _match(data: Array, rows: Array, offsets: Array, points: Array, start: int, 
 
 
 class SurfelMap:
-    def __init__(self, voxel_size: float, noise: float, full: float = math.inf) -> None:
-        """A voxel stops changing once it has `full` points."""
+    def __init__(self, voxel_size: float, noise: float, full: float = math.inf, is_strict: bool = True) -> None:
+        """A voxel stops changing once it has `full` points. If it `is_strict`, only flat points give a plane."""
         self.table = VoxelTable(voxel_size, 16, exp(_GRID_TILT * math.sqrt(voxel_size))[:3, :3])
-        self._noise, self._full = noise, float(full)
+        self._noise, self._full, self._is_strict = noise, float(full), is_strict
 
     def insert(self, points: Array) -> Array:
         """Add points (3, N), and refit the planes that they changed. Gives each point's row of the table."""
         table = self.table
         rows, offsets = table.claim(points)
         stale, covariances = _insert(table.data, rows, offsets, self._full)
-        _store(table.data, stale, fit_planes(covariances), _NARROWEST * table.size)
+        _store(table.data, stale, fit_planes(covariances), _NARROWEST * table.size, self._is_strict)
         return rows
 
     def match(self, points: Array, matches: Matches, start: int, stop: int) -> None:
@@ -140,13 +140,15 @@ class SurfelMap:
 class SurfelPyramid:
     def __init__(self, voxel_size: float, levels: int, noise: float) -> None:
         self.levels = [
-            SurfelMap(voxel_size * scale, noise, _FULL_SURFEL * scale**2)
+            SurfelMap(voxel_size * scale, noise, _FULL_SURFEL * scale**2, is_strict=False)
             for scale in (LEVEL_RATIO**level for level in range(levels))
         ]
         self._noise = noise
 
     def add_finer_level(self) -> None:
-        self.levels.insert(0, SurfelMap(self.levels[0].table.size / LEVEL_RATIO, self._noise, _FULL_SURFEL))
+        self.levels.insert(
+            0, SurfelMap(self.levels[0].table.size / LEVEL_RATIO, self._noise, _FULL_SURFEL, is_strict=False)
+        )
 
     def drop_finest_level(self) -> None:
         del self.levels[0]

@@ -5,9 +5,16 @@ import numpy as np
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.sensors.imu.gyroscope import add_row
-from steam_dicp_ros.sensors.imu.states import ARM, BIAS_SIZE, FORCE_OFFSET, GAIN, GRAVITY, STANDARD_GRAVITY, TILT
-
-_OUTLIER = 5.0  # deviations: the scale of Cauchy's weight
+from steam_dicp_ros.sensors.imu.states import (
+    ARM,
+    BIAS_SIZE,
+    FORCE_OFFSET,
+    GAIN,
+    GRAVITY,
+    OUTLIER,
+    STANDARD_GRAVITY,
+    TILT,
+)
 
 
 @kernel
@@ -108,4 +115,4 @@ def add_accelerometer(
                         row[first + c] += sign * axis[j] * twist_jacobians[knot, node, j, c]
             row[first_bias + GRAVITY + i] = row[first_bias + TILT + i] = spans * span
             row[-1] = errors[knot, i]
-            add_row(system, row, 1.0 / (variance + square / _OUTLIER**2))
+            add_row(system, row, 1.0 / (variance + square / OUTLIER**2))

@@ -9,7 +9,7 @@ from steam_dicp_ros.core.numerics.se3 import between
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.sensors.imu.samples import HELD_PERIODS, RATE, ImuTrack
-from steam_dicp_ros.sensors.imu.states import BIAS_SIZE, GAIN, LAG, RATE_OFFSET
+from steam_dicp_ros.sensors.imu.states import BIAS_SIZE, GAIN, LAG, OUTLIER, RATE_OFFSET
 
 _SMOOTHING = 0.06  # s to either side; the trajectory follows what is left, and no vibration
 
@@ -69,6 +69,7 @@ def add_gyro(
     """The factor of `gyro_errors`, for noise of this `power` (rad^2/s), and `vibration` of this variance (rad/s)^2.
 
     Between two knots, only the errors' mean teaches the bias: their deviations from it are mostly vibration.
+    That mean also sets their robust weight, so that wrong readings cannot outweigh the planes.
     """
     per_interval, columns, last = node_poses.shape[1] - 1, pose_jacobians.shape[3], len(system)
     errors, rates = gyro_errors(node_poses, measured, smooth, bias, span)
@@ -97,13 +98,14 @@ def add_gyro(
                         0.5 * (smooth[n, axis] + smooth[n + 1, axis]) / count
                     )
                 mean[last - BIAS_SIZE + LAG] -= (smooth[n + 1, i] - smooth[n, i]) / (span * count)
+            trust = 1.0 / (1.0 + weight * count * (mean[last] / OUTLIER) ** 2)
             for node in range(count):
                 for c in range(first, first + columns):
                     rows[node, c] -= mean[c]
                 rows[node, last] -= mean[last]
-                add_row(system, rows[node], weight * power / (power + vibration * span))
+                add_row(system, rows[node], trust * weight * power / (power + vibration * span))
             mean[last - BIAS_SIZE + RATE_OFFSET + i] = 1.0
-            add_row(system, mean, weight * count)
+            add_row(system, mean, trust * weight * count)
 
 
 @kernel

@@ -9,6 +9,7 @@ from steam_dicp_ros.core.runtime.arrays import Array
 # since, as the map has tilted.
 RATE_OFFSET, GAIN, LAG, ARM, FORCE_OFFSET, GRAVITY, TILT, BIAS_SIZE = 0, 3, 12, 13, 16, 19, 22, 25
 STANDARD_GRAVITY = 9.81  # m/s^2
+OUTLIER = 5.0  # deviations: the scale of Cauchy's weight on the readings
 LONGEST_LAG = 0.03  # s; a longer one is taken out of the stamps
 
 _COUNTS = np.diff([RATE_OFFSET, GAIN, LAG, ARM, FORCE_OFFSET, GRAVITY, TILT, BIAS_SIZE])

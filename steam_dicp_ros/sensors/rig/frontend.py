@@ -49,7 +49,8 @@ class Frontend:
         keypoints = self._keypoints(map_points, sizes.sample_voxel, shift)
         measured = None if ego is None else doppler.measure(returns, static, keypoints, time, ego)
         advice = self._units.advice(scan, ego is not None)
-        return Frame(scan, time, map_points, keypoints, sizes.map_voxel, self._up, measured, advice)
+        frame = Frame(scan, time, map_points, keypoints, sizes.map_voxel, self._up, measured, advice)
+        return frame.raised(config.elevation_offset)
 
     def _update_up(self, returns: Array, stamp_ns: int) -> None:
         is_due = self._up_ns is None or abs(stamp_ns - self._up_ns) > _UP_PERIOD_NS

@@ -13,7 +13,7 @@ _TOPICS = {
     "The IMU and the odometry frame": "imu_mount level_with_gravity initial_pose",
     "Several lidars": "lidars lidar_mounts lidar_settings",
     "Calibration": """calibrate imu_time_offset imu_rate_unit imu_force_unit imu_stamps lidar_time_offsets
-        calibration_path""",
+        elevation_offset calibration_path""",
     "Fields and units": "doppler_field doppler_scale point_scale ray_origin",
     "Time": "time_field time_unit time_origin use_point_times repair_stamps max_gap restart_jump",
     "The node": """odom_frame invert_tf view_frame input_reliability queue_size max_queue_delay map_publish_period

@@ -13,7 +13,12 @@ from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.core.runtime.whole_file import replacing, replacing_together
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.estimate import DopplerState, TrackingState
-from steam_dicp_ros.io.calibration_file import describe_calibration, describe_unobserved, write_calibration
+from steam_dicp_ros.io.calibration_file import (
+    describe_calibration,
+    describe_pointing,
+    describe_unobserved,
+    write_calibration,
+)
 from steam_dicp_ros.io.config_file import config_as_yaml
 from steam_dicp_ros.io.health_log import UNTESTED_DOPPLER
 from steam_dicp_ros.io.map_file import write_map
@@ -133,6 +138,7 @@ def _finish(job: Run, run_map: RunMap, companion: Companion, arguments: Namespac
     for sensor in calibration.sensors:
         facts[f"Correction {sensor.name}"] = describe_calibration(sensor)
         facts |= {f"Unobserved {sensor.name}": describe_unobserved(sensor)} if sensor.unobserved else {}
+    facts |= {"Correction elevation": describe_pointing(calibration.pointing)} if calibration.pointing else {}
     facts |= {"Ended early": job.stopped} if job.stopped else {}
     facts |= {"Time per scan": f"{summary['mean_ms']:.1f} ms mean, {summary['p99_ms']:.1f} ms p99"}
     facts |= describe(summary["metrics"]) if summary["metrics"] else {}

@@ -30,8 +30,12 @@ class BaseFrame:
 
     def carry_on_from(self, coasted_pose: Array, state: SensorState) -> None:
         """After coasting, report `coasted_pose` for `state` and fade the correction in, so that no pose jumps."""
-        reported = coasted_pose @ exp(self._offset_at(state.stamp_ns))
-        self._offset, self._offset_ns = between(state.pose, reported), state.stamp_ns
+        self._offset = between(state.pose, self.given_out(coasted_pose, state.stamp_ns))
+        self._offset_ns = state.stamp_ns
+
+    def given_out(self, pose: Array, stamp_ns: int) -> Array:
+        """The sensor's pose in the map as users get it, while a correction fades in."""
+        return matmul(pose, exp(self._offset_at(stamp_ns)))
 
     def estimate(
         self, state: SensorState, health: Health, unconstrained: Motions, unobserved: Motions = NO_MOTIONS

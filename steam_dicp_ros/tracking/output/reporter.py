@@ -1,6 +1,7 @@
 """From the tracker's window to what users get: each scan's estimate, its points, and the smoothed trajectory."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -18,6 +19,7 @@ from steam_dicp_ros.scan import Scan, seconds_between
 from steam_dicp_ros.sensors.frame import Epoch, Frame
 from steam_dicp_ros.tracking.output.base_frame import BaseFrame
 from steam_dicp_ros.tracking.output.forecast import Forecast
+from steam_dicp_ros.tracking.output.hindsight import Hindsight
 from steam_dicp_ros.tracking.output.levelling import Levelling
 from steam_dicp_ros.tracking.output.stretch import Reported, Stretch
 from steam_dicp_ros.tracking.output.undistortion import undistorted_along, undistorted_at
@@ -39,6 +41,7 @@ class Reporter:
         self._last: SensorState | None = None  # the last one solved, as of the last report
         self._has_coasted = False  # whether the last scan's points did not count
         self._scans: list[ScanSegment] = []  # those in the window, as of the last report
+        self._hindsight, self._given_out = Hindsight(), mount  # and the last pose that users got, in the map
         self._reported: WeakKeyDictionary[Scan, Reported] = WeakKeyDictionary()
 
     def report(self, epoch: Epoch, outcome: Outcome) -> Estimate:
@@ -60,7 +63,9 @@ class Reporter:
             newest = best_informed(segments)
             motions = newest.constraints.unconstrained, newest.unobserved()
             if self._has_coasted:
-                self._base.carry_on_from(last.carried(last.guess(state.stamp_ns, 0)).pose, state)
+                coasted = last.carried(self._sensors.predict(last.guess(state.stamp_ns, frame.time.step_ns), []))
+                self._base.carry_on_from(coasted.pose, state)
+        outcome = self._in_hindsight(outcome, state, before)
         self._has_coasted, health = outcome.is_coasted, self._health(epoch, outcome)
         if self._last is not None:
             self.forecast = Forecast(self._base, state, frame.time, health, *motions)
@@ -88,8 +93,18 @@ class Reporter:
     def undistorted(self, frame: Frame) -> Array:
         """All points of the newest frame's scan, (N, 3), in the lidar's frame at its end."""
         if self._scans and self._scans[-1].frame.scan is frame.scan:
-            return undistorted_along(self._scans[-1].curve, frame)
+            return undistorted_along(self._scans[-1].curve, replace(frame, elevation=self._scans[-1].frame.elevation))
         return undistorted_at(np.zeros(6) if self._last is None else self._last.twist, frame)
+
+    def _in_hindsight(self, outcome: Outcome, state: SensorState, before: Sequence[ScanSegment]) -> Outcome:
+        """Take `tracking` back if the last pose has been corrected by much, or a correction is still fading in."""
+        if len(self._scans) > 2 and before and (previous := self._scans[-2]).frame.scan is before[-1].frame.scan:
+            self._hindsight.compare(previous.frame.end_ns, self._given_out, previous.knots.poses[-1])
+        self._given_out = self._base.given_out(state.pose, state.stamp_ns)
+        self._hindsight.compare(state.stamp_ns, self._given_out, state.pose)
+        if outcome.state is TrackingState.TRACKING and (doubt := self._hindsight.doubt(state.stamp_ns)):
+            return outcome._replace(state=TrackingState.DEGRADED, message=doubt)
+        return outcome
 
     def _stretch(self, segment: ScanSegment) -> Stretch:
         return Stretch(segment, self._mount, self._base.to_odom, self._reported[segment.frame.scan])

@@ -6,6 +6,7 @@ from steam_dicp_ros.core.numerics.se3 import adjoint, inverse
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.curve import Curve, place_at_twist, place_points
 from steam_dicp_ros.sensors.frame import Frame
+from steam_dicp_ros.sensors.sampling import raised_rows
 
 
 def undistorted_along(curve: Curve, frame: Frame) -> Array:
@@ -22,7 +23,8 @@ def undistorted_at(twist: Array, frame: Frame) -> Array:
 
 
 def _points_of(frame: Frame) -> Array:
-    return frame.scan.coordinates.astype(float)
+    points = frame.scan.coordinates.astype(float)
+    return raised_rows(points, frame.elevation) if frame.elevation else points
 
 
 def _times_of(frame: Frame) -> Array:

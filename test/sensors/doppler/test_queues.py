@@ -8,9 +8,9 @@ from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocityTracker
 NOISE, VELOCITY = 0.1, np.array([1.5, 0.0, 0.0])
 
 
-def hemmed_in(rng, creep):
+def hemmed_in(rng, creep, road_end):
     """A fifth of the returns are road. The rest are on the back of a truck, and on one to each side."""
-    road = rng.uniform([3.0, -3.0, -1.8], [12.0, 3.0, -1.8], (2000, 3))
+    road = rng.uniform([3.0, -3.0, -1.8], [road_end, 3.0, -1.8], (2000, 3))
     back = rng.uniform([12.0, -1.2, -1.4], [12.0, 1.2, 2.0], (2000, 3))
     sides = rng.uniform([3.0, 3.0, -1.4], [20.0, 3.0, 2.0], (6000, 3))
     sides[::2, 1] *= -1.0
@@ -21,9 +21,9 @@ def hemmed_in(rng, creep):
     return np.ascontiguousarray(rows[:, rng.permutation(len(points))], np.float32)
 
 
-def last_velocity(seed, creep):
+def last_velocity(seed, creep, road_end=12.0):
     rng, tracker = np.random.default_rng(seed), EgoVelocityTracker()
-    return [tracker.update(index * 10**8, hemmed_in(rng, creep), np.eye(3)[2]) for index in range(10)][-1]
+    return [tracker.update(index * 10**8, hemmed_in(rng, creep, road_end), np.eye(3)[2]) for index in range(10)][-1]
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -33,6 +33,11 @@ def test_the_road_gives_the_velocity_and_the_noise_among_creeping_trucks(seed, c
     assert ego.in_queue
     assert ego.velocity[0] == pytest.approx(VELOCITY[0], abs=0.05)
     assert ego.noise == pytest.approx(NOISE, rel=0.25)
+
+
+@pytest.mark.parametrize(("road_end", "is_hemmed_in"), [(6.0, True), (40.0, False)])
+def test_it_knows_when_a_queue_hides_the_road(road_end, is_hemmed_in):
+    assert last_velocity(0, 0.5, road_end).is_hemmed_in == is_hemmed_in
 
 
 @pytest.mark.parametrize("seed", range(4))

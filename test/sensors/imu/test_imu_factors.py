@@ -38,13 +38,13 @@ def test_the_gyroscopes_jacobian_against_finite_differences():
         poses, moved = Curve(curve.timeline, plus(curve.knots, step)).nodes.poses, bias + step[size:]
         return gyroscope.gyro_errors(poses, factor.rates(moved), factor.smooth, moved, SPAN)[0].ravel()
 
-    nodes = curve.nodes
+    nodes, variance = curve.nodes, 1e8  # so large that no error is an outlier
     gyroscope.add_gyro(
-        system, nodes.poses, nodes.pose_jacobians, factor.rates(bias), factor.smooth, bias, SPAN, SPAN, 0.0
+        system, nodes.poses, nodes.pose_jacobians, factor.rates(bias), factor.smooth, bias, SPAN, variance * SPAN, 0.0
     )
     jacobian = oracles.finite_differences(errors, len(system)).reshape(2, SPANS, 3, -1)
     jacobian[..., size:] = jacobian[..., size:].mean(axis=1, keepdims=True)  # only an interval's mean teaches the bias
-    assert_normal_equations(system, jacobian.reshape(-1, len(system)), errors(np.zeros(len(system))))
+    assert_normal_equations(variance * system, jacobian.reshape(-1, len(system)), errors(np.zeros(len(system))))
 
 
 def test_the_accelerometers_jacobian_against_finite_differences():
