@@ -107,7 +107,7 @@ def keyframes(real_data, name, start, stop):
     return scans[start:stop], truth_of(packed).at(stamps_of(scans[start:stop]))
 
 
-@pytest.mark.parametrize(("name", "start", "stop", "percent"), [("kitti_00", 0, None, 2.0), ("nclt", 260, 640, 0.5)])
+@pytest.mark.parametrize(("name", "start", "stop", "percent"), [("kitti_00", 0, None, 0.85), ("nclt", 260, 640, 0.5)])
 def test_keyframes_with_irregular_stamps(real_data, logged, name, start, stop, percent):
     scans, truth = keyframes(real_data, name, start, stop)
     odometry = Odometry()

@@ -54,7 +54,9 @@ def spliced(other, start, stop):
 
 def test_a_scan_that_contradicts_the_map_is_lost_and_the_map_is_found_again():
     estimates = track(spliced(replace(STREETS, seed=6), 20, 22))
-    assert states_of(estimates)[19:25] == ["tracking", "lost", "lost", "recovering", "tracking", "tracking"]
+    assert states_of(estimates)[19:25] == ["tracking", "lost", "lost", "recovering", "degraded", "degraded"]
+    assert "a pose of the last second" in estimates[23].health.message  # while the correction fades in
+    assert set(states_of(estimates)[40:]) == {"tracking"}
     assert "contradicts the map" in estimates[20].health.message
     assert np.trace(estimates[20].pose_covariance) > 100 * np.trace(estimates[19].pose_covariance)
     assert score(STREETS, estimates)["final_error_m"] < 0.1
@@ -76,7 +78,7 @@ def test_run_counts_the_states_and_warns_of_a_lost_track(cli, tmp_path):
     recordings.write_aeva(tmp_path / "drive", spliced(replace(STREETS, seed=6), 20, 22), STREETS)
     code, output, errors = cli("run", tmp_path / "drive", "-o", tmp_path / "out")
     assert code == 0
-    assert "46 tracking, 2 lost, 1 starting, 1 recovering" in output
+    assert " degraded, 2 lost, 1 starting, 1 recovering" in output
     assert "warning: the track was lost for 2 scan(s), first 2.0 s after the start" in errors
 
 

@@ -79,6 +79,7 @@ class DopplerCheck:
         self._still_tests = self._last_ns = 0
         self._slack = _CREEP  # m/s, by which Doppler and geometry may differ with no fault
         self._predicted: Array | None = None  # the pose of the last scan, as it was tested
+        self._was_verified = False  # until then, it may be wrong Doppler that spoils the turns
         self._blur = 0.0  # m, by which errors of the predicted turns have lately moved the points
         self._begin_again(Finding(DopplerState.UNVERIFIED, np.zeros(6)))
 
@@ -191,12 +192,13 @@ class DopplerCheck:
         alike = [one for one in self._findings if one.hypothesis == finding.hypothesis]
         self._findings = [*alike[-2:], finding]
         evidence = finding.evidence(speed)
-        if finding.state.is_rejection and self.verdict.state is DopplerState.VERIFIED:
-            evidence *= distance / max(distance, 4.0 * self._blur)  # a wrong turn looks like a shift
+        if finding.state.is_rejection and self._was_verified:
+            evidence *= distance / max(distance, 2.0 * self._blur)  # a wrong turn looks like a shift
         if self._evidence.add({finding.hypothesis: evidence}) == finding.hypothesis:
             scales = [one.scale for one in (*self._findings, finding)]  # the first comes from the shortest baseline
             is_steady = not finding.state.is_rejection or max(scales) ** 2 < _GROSS_SCALE * min(scales) ** 2
             self.verdict = finding._replace(scale=float(np.median(scales)), is_steady=is_steady)
+            self._was_verified |= finding.state is DopplerState.VERIFIED
         if finding.state is self.verdict.state and alike:
             self._pause = _PAUSE
 

@@ -24,7 +24,8 @@ _FEWEST_VOTES = 12  # four for each unknown
 _CONSENSUS_WIDTH = 0.4  # m/s; covers hard braking within one scan
 _QUEUE_SPEED = 4.0  # m/s; slower, the traffic around may creep
 _CREEPING_SHARE, _QUEUE_TIME = 0.1, 3.0  # so many of the returns make a queue, which is expected to last so long (s)
-_TELLING_ROAD = 60.0  # m^2 in view; with less, the vehicles around outweigh it
+# The vehicles around outweigh the road if less of it is in view (m^2), and this share of the returns keeps creeping.
+_TELLING_ROAD, _HEMMING_SHARE = 60.0, 0.25
 _CHANGE_DEVIATIONS = np.repeat([1.0, 10.0], 3)  # m/s^2 and m/s^3, of the motion from that which the last scans foretell
 # Times the score of a velocity that the last one can reach, against a truck that fills the view.
 _CONTINUITY_BONUS = 5.0
@@ -149,7 +150,7 @@ def _refine(equations: Array, count: int, velocity: Array, width: float) -> tupl
 
 class EgoVelocityTracker:
     def __init__(self) -> None:
-        self._change, self._queue_left = _ZEROS, 0.0
+        self._change, self._queue_left, self._creeping = _ZEROS, 0.0, 0.0
         self._last: tuple[int, EgoVelocity] | None = None
 
     def update(self, stamp_ns: int, returns: Array, up: Array, least_noise: float = 0.0) -> EgoVelocity | None:
@@ -197,9 +198,10 @@ class EgoVelocityTracker:
             sample, levelling_pose(rough.up), np.append(*rough[:2]), rough.time, 2.0 * width, 0.3 * rough.noise,
             expected, (_CHANGE_DEVIATIONS * elapsed) ** -2.0,
         )  # fmt: skip
+        self._creeping += min(elapsed / _QUEUE_TIME, 1.0) * (creeping - self._creeping)
         if creeping > _CREEPING_SHARE:
             self._queue_left = _QUEUE_TIME
         if self._queue_left <= 0.0 or noise == 0.0:
             return rough
         ego = rough._replace(velocity=motion[:3], acceleration=motion[3:], noise=noise)
-        return ego._replace(in_queue=True, is_hemmed_in=road < _TELLING_ROAD)
+        return ego._replace(in_queue=True, is_hemmed_in=road < _TELLING_ROAD and self._creeping > _HEMMING_SHARE)

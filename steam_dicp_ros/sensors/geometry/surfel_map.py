@@ -19,6 +19,7 @@ _EARLY_POINTS, _REFIT_POINTS = 16, 8  # beyond the first, a plane changes little
 _NARROWEST = 0.08  # of the voxel's size: the least deviation within the plane
 # Of a voxel whose points form no plane, as in foliage. Its thickness makes it weak evidence, but sparse scans need it.
 _ROUND_SHARPNESS = 0.5
+_LARGEST_ROUND = 3.0  # map voxels; a larger voxel holds several things, and counts only if it is flat
 # In a strict map: the most variance across a plane, against the least within it. It admits the rim of a bush.
 _FLATNESS = 0.5
 _CHANCE = 7.0  # n scattered points look flatter than they are by up to exp(this / (n - 3))
@@ -140,7 +141,7 @@ class SurfelMap:
 class SurfelPyramid:
     def __init__(self, voxel_size: float, levels: int, noise: float) -> None:
         self.levels = [
-            SurfelMap(voxel_size * scale, noise, _FULL_SURFEL * scale**2, is_strict=False)
+            SurfelMap(voxel_size * scale, noise, _FULL_SURFEL * scale**2, is_strict=scale > _LARGEST_ROUND)
             for scale in (LEVEL_RATIO**level for level in range(levels))
         ]
         self._noise = noise

@@ -21,9 +21,9 @@ def hemmed_in(rng, creep, road_end):
     return np.ascontiguousarray(rows[:, rng.permutation(len(points))], np.float32)
 
 
-def last_velocity(seed, creep, road_end=12.0):
+def last_velocity(seed, creep, road_end=12.0, scans=10):
     rng, tracker = np.random.default_rng(seed), EgoVelocityTracker()
-    return [tracker.update(index * 10**8, hemmed_in(rng, creep, road_end), np.eye(3)[2]) for index in range(10)][-1]
+    return [tracker.update(index * 10**8, hemmed_in(rng, creep, road_end), np.eye(3)[2]) for index in range(scans)][-1]
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -35,9 +35,9 @@ def test_the_road_gives_the_velocity_and_the_noise_among_creeping_trucks(seed, c
     assert ego.noise == pytest.approx(NOISE, rel=0.25)
 
 
-@pytest.mark.parametrize(("road_end", "is_hemmed_in"), [(6.0, True), (40.0, False)])
+@pytest.mark.parametrize(("road_end", "is_hemmed_in"), [(10.0, True), (40.0, False)])
 def test_it_knows_when_a_queue_hides_the_road(road_end, is_hemmed_in):
-    assert last_velocity(0, 0.5, road_end).is_hemmed_in == is_hemmed_in
+    assert last_velocity(0, 0.5, road_end, 30).is_hemmed_in == is_hemmed_in
 
 
 @pytest.mark.parametrize("seed", range(4))

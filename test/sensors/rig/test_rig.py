@@ -108,7 +108,8 @@ def test_a_wrong_mount_that_is_held_is_named_and_not_averaged_in(axis):
     estimates = track_rig(rig_scans(COUNT), lidar_mounts=mounts_of(2, error), calibrate=False)
     assert "active" not in lidar_states(estimates, 1) and lidar_states(estimates, 1)[-1] == "misaligned"
     assert "the lidar rear is left out" in estimates[-1].health.message
-    assert score(STREETS, estimates)["final_error_m"] < 0.05
+    alone = score(STREETS, track(scans_of(STREETS, COUNT)))
+    assert score(STREETS, estimates)["final_error_m"] < 1.1 * alone["final_error_m"]
 
 
 @pytest.mark.parametrize(
