@@ -1,6 +1,7 @@
 """The map that scans are tracked in: when they enter it, and how well they usually fit it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from weakref import WeakSet
 
 import numpy as np
@@ -21,7 +22,11 @@ class TrackMap:
     def __init__(self, config: Config, workers: Workers) -> None:
         self.planes, self._delay = LocalMap(config, workers), config.map_delay
         # Mounts are learned against the first lidar's points alone: in its own, a further lidar would confirm any.
-        self.of_first_lidar = LocalMap(config, workers) if config.calibrate and config.lidars[1:] else self.planes
+        # A bush looks different from each side, so that map is strict, and it needs no very large planes.
+        self.of_first_lidar = self.planes
+        if config.calibrate and config.lidars[1:]:
+            fine = replace(config, surfel_levels=min(config.surfel_levels, 2))
+            self.of_first_lidar = LocalMap(fine, workers, is_strict=True)
         self._maps = [self.planes] if self.of_first_lidar is self.planes else [self.planes, self.of_first_lidar]
         self._begin()
 

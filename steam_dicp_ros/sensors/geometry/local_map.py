@@ -22,7 +22,8 @@ _REFINE_BELOW, _COARSEN_ABOVE = 0.6, 0.8
 class LocalMap:
     """Points to show and save, and planes to match: from those points, or from surfels of several sizes."""
 
-    def __init__(self, config: Config, workers: Workers) -> None:
+    def __init__(self, config: Config, workers: Workers, is_strict: bool = False) -> None:
+        """If it `is_strict`, foliage gives no planes."""
         self._radius, self._workers = config.map_radius, workers
         self._centre, self._crops = np.zeros(3), 0
         self._size = config.map_voxel_size or OUTDOOR_MAP_VOXEL
@@ -30,7 +31,7 @@ class LocalMap:
             self._size, config.map_points_per_voxel, config.map_point_spacing, config.plane_neighbors
         )
         levels = config.surfel_levels if config.plane_source == "surfels" else 0
-        self._surfels = SurfelPyramid(self._size, levels, config.point_noise)
+        self._surfels = SurfelPyramid(self._size, levels, config.point_noise, is_strict)
         for table in self._tables():  # growing on the way would delay single scans by milliseconds
             table.reserve(int(_USUAL_VOXELS * self._size / table.size))
 

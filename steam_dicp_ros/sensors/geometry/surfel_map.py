@@ -139,17 +139,16 @@ class SurfelMap:
 
 
 class SurfelPyramid:
-    def __init__(self, voxel_size: float, levels: int, noise: float) -> None:
+    def __init__(self, voxel_size: float, levels: int, noise: float, is_strict: bool = False) -> None:
         self.levels = [
-            SurfelMap(voxel_size * scale, noise, _FULL_SURFEL * scale**2, is_strict=scale > _LARGEST_ROUND)
+            SurfelMap(voxel_size * scale, noise, _FULL_SURFEL * scale**2, is_strict or scale > _LARGEST_ROUND)
             for scale in (LEVEL_RATIO**level for level in range(levels))
         ]
-        self._noise = noise
+        self._noise, self._is_strict = noise, is_strict
 
     def add_finer_level(self) -> None:
-        self.levels.insert(
-            0, SurfelMap(self.levels[0].table.size / LEVEL_RATIO, self._noise, _FULL_SURFEL, is_strict=False)
-        )
+        size = self.levels[0].table.size / LEVEL_RATIO
+        self.levels.insert(0, SurfelMap(size, self._noise, _FULL_SURFEL, self._is_strict))
 
     def drop_finest_level(self) -> None:
         del self.levels[0]

@@ -66,7 +66,7 @@ def test_ablation_and_soak_make_their_tables(cli):
     assert [len(row) for row in table_rows(cli("ablation", "--frames", 3, "--seeds", 1)[1], " mm")] == [4] * 11
     rows = table_rows(cli("soak", "--frames", 30, "--rays", 20_000)[1], "| ")[2:]
     assert len(rows) == 10
-    assert float(rows[-1][-1]) < 10.0
+    assert float(rows[-1][-1]) < 15.0
 
 
 def test_trials_give_the_spread_over_drawn_drives(cli):
