@@ -14,6 +14,7 @@ from steam_dicp_ros.io.reading import read_scans
 from steam_dicp_ros.io.trajectories import Trajectory, read_trajectory
 from steam_dicp_ros.tools.evaluation.metrics import evaluate, from_first_pose
 from support.drives import directions_of, poses_of, stamps_of, track
+from support.imu import track_with_imu
 from support.places import located, mapped
 
 WHERE_THE_PEERS_END = [15.32, -4.15, 0.22]
@@ -114,6 +115,13 @@ def test_keyframes_with_irregular_stamps(real_data, logged, name, start, stop, p
     poses = poses_of([one for scan in scans if odometry.process(scan) for _, one in odometry.believed()])
     assert [line for line in logged if "clock" in line or "stamps" in line] == []
     assert evaluate(poses, truth)["drift_percent"] < percent
+
+
+def test_kitti_with_an_imu_whose_gaps_are_filled_with_straight_lines(real_data):
+    scans, truth = keyframes(real_data, "kitti_00", 0, None)
+    samples = [ImuSample(round(1e9 * row[0]), row[1:4], row[4:]) for row in np.load(real_data / "kitti_00.npz")["imu"]]
+    estimates = track_with_imu(scans, samples, imu_mount=(-0.81, 0.32, -0.8, 0.0, 0.0, 0.0))
+    assert evaluate(poses_of(estimates), truth)["drift_percent"] < 0.85
 
 
 def test_the_few_planes_that_face_along_a_corridor_hold_it(real_data):

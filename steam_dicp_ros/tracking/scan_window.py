@@ -84,9 +84,9 @@ class ScanWindow:
         mean = mean_motion(*oldest.knots, poses, rates, seconds_between(oldest.curve.timeline.start_ns, end_ns))
         return SensorState(end_ns, poses[-1], rates[-1], mean[:6], covariance, mean[6:])
 
-    def begin_map(self, frame: Frame, pose: Array, twist: Array) -> None:
+    def begin_map(self, frame: Frame, pose: Array, twist: Array, keeps_biases: bool = True) -> None:
         """Throw away the window and the map, and open a window whose first scan ends at `pose`."""
-        if self._solver is not None and not self.map.is_initializing:
+        if keeps_biases and self._solver is not None and not self.map.is_initializing:
             self._biases.remember(self._solver.newest_marginal())
         self.map.clear()
         self.open(frame, pose, _ORIGIN_DEVIATIONS, twist)

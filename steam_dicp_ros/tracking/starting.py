@@ -1,9 +1,11 @@
 """Finding the motion during a map's first scan.
 
 One scan cannot show all of its own motion, yet the map is undistorted by it. So when the second scan comes, the map is
-begun again with each of several twists, and keeps the one from which the second scan fits best.
+begun again with each of several twists, and keeps the one from which the second scan fits best. Twists that were not
+clearly worse stay as rivals, and the next scans are tried on them too.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,12 +21,13 @@ from steam_dicp_ros.sensors.geometry.degeneracy import ENOUGH_SUPPORT
 from steam_dicp_ros.sensors.geometry.fit import Fit
 from steam_dicp_ros.sensors.geometry.overlap import LEAST_SHIFT, Overlap
 from steam_dicp_ros.sensors.geometry.rigid_alignment import FIRM_SUPPORT
-from steam_dicp_ros.sensors.geometry.search import SEARCH_POINTS, search
+from steam_dicp_ros.sensors.geometry.search import REACH, SEARCH_POINTS, search
 from steam_dicp_ros.tracking.scan_window import ScanWindow
 from steam_dicp_ros.tracking.sensors import Sensors
 
 # Deviations of the step between the first two scans: in metres and radians, and in map voxels and radians.
 _MEASURED_STEP, _UNKNOWN_STEP = (0.03, 0.003), (1.5, 0.12)
+_DECIDING_SCANS = 4  # after the first. By then, a rival has won or is dropped
 
 
 class _Trial(NamedTuple):
@@ -41,6 +44,13 @@ class Start:
         self._window, self._sensors, self._second = window, sensors, second
         self._first, self._pose = window.segments[-1].frame, window.segments[-1].knots.poses[-1]
         self._seconds = seconds_between(self._first.end_ns, second.end_ns)
+        self._later, self._has_begun = [second], False
+        self._trials: list[_Trial] = []
+        self._rivals: list[Array] = []  # the twist in use, then those that may yet be better
+
+    @property
+    def is_undecided(self) -> bool:
+        return len(self._rivals) > 1
 
     def begin_at_best_twist(self, guess: Array, others: Sequence[Frame] = ()) -> None:
         """`others` are further lidars' scans. A velocity that only they show is taken: planes may follow traffic."""
@@ -58,7 +68,43 @@ class Start:
                     found = without
                 else:
                     sensor.set_aside(False)
+        self._rivals = [found.twist]
+        if not self._window.segments[0].observability.has_velocity:
+            self._rivals = self._distinct([found, *self._trials])
         self._begin(found.twist)
+
+    def reconsider(self, frame: Frame) -> None:
+        """Track all scans so far from each rival, and go on from the best. The window is left just before `frame`."""
+        segments = self._window.segments
+        if not (segments[-1].has_points and segments[-1].frame.scan is self._later[-1].scan):
+            self._rivals = []
+            return
+        self._later.append(frame)
+        trials = [self._replay(twist, self._later) for twist in self._rivals]
+        best = max(trials, key=lambda trial: trial.fit.score)
+        self._rivals = self._distinct([best, *trials])[: None if len(self._later) < _DECIDING_SCANS else 1]
+        self._replay(best.twist, self._later[:-1])
+        self._window.map.update(self._window.segments)
+
+    def _distinct(self, trials: Sequence[_Trial]) -> list[Array]:
+        """The twist of the first, and of each other that is not clearly worse and leads to another place."""
+        twists, reach = [trials[0].twist], REACH * self._second.voxel_size / self._seconds
+        for trial in trials:
+            is_new = all(math.dist(trial.twist[:3], other[:3]) > reach for other in twists)
+            if is_new and not trials[0].fit.is_clearly_better_than(trial.fit):
+                twists.append(trial.twist)
+        return twists
+
+    def _replay(self, twist: Array, frames: Sequence[Frame]) -> _Trial:
+        """Its fit is the sum over the frames."""
+        self._begin(twist)
+        window, fits = self._window, list[Fit]()
+        for frame in frames:
+            if fits:
+                window.map.update(window.segments)
+            draft = window.draft(frame)
+            fits.append(window.accept(draft, window.attempt(draft)).fit)
+        return _Trial(Fit(*np.sum(fits, axis=0).tolist()), window.segments[-1].constraints.support, twist)
 
     def _best_near(self, guess: Array) -> _Trial:
         found, measured = self._try(guess), self._window.segments[0].observability
@@ -92,11 +138,11 @@ class Start:
         return [peak.twist(self._seconds) for peak in peaks[:1] if np.linalg.norm(peak.vector) > least]
 
     def _try(self, twist: Array) -> _Trial:
-        self._begin(twist)
-        window, draft = self._window, self._window.draft(self._second)
-        fit = window.accept(draft, window.attempt(draft)).fit
-        return _Trial(fit, window.segments[-1].constraints.support, window.newest_state().mean_twist)
+        trial = self._replay(twist, [self._second])
+        self._trials.append(trial._replace(twist=self._window.newest_state().mean_twist))
+        return self._trials[-1]
 
     def _begin(self, twist: Array) -> None:
-        self._window.begin_map(self._first, self._pose, twist)
+        self._window.begin_map(self._first, self._pose, twist, keeps_biases=not self._has_begun)
+        self._has_begun = True
         self._window.map.update(self._window.segments)

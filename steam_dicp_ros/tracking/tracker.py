@@ -72,6 +72,7 @@ class Tracker:
         self.track_break: TrackBreak | None = None  # until the track is recovered
         self._config, self._mount, self._sensors, self._stopwatch = config, mount, sensors, stopwatch
         self._to_base, self._placed_ns = adjoint(mount), 0  # the end of the last scan whose points counted
+        self._start: Start | None = None  # that of the present map
 
     @property
     def stage(self) -> Stage:
@@ -119,6 +120,8 @@ class Tracker:
         if self.stage is Stage.RECOVERING:
             return self._recover(frame, registration)
         reason = why_degraded(self._config, window.segments, registration, fits_poorly, self._to_base)
+        if not reason and self._start is not None and self._start.is_undecided:
+            reason = "several starting motions fit the scans so far"
         return Outcome(TrackingState.DEGRADED if reason else TrackingState.TRACKING, reason, registration)
 
     def update_map(self) -> None:
@@ -173,12 +176,17 @@ class Tracker:
                 twist = last.mean_twist
                 if previous.opens_window:
                     others = self._sensors.lidars.usable(epoch)
-                    Start(self.window, self._sensors, frame).begin_at_best_twist(twist, others)
+                    self._start = Start(self.window, self._sensors, frame)
+                    self._start.begin_at_best_twist(twist, others)
                     twist = self.window.segments[-1].curve.mean_twist()
+                elif self._start is not None and self._start.is_undecided:
+                    self._start.reconsider(frame)
+                    previous, twist = self.window.segments[-1], self.window.newest_state().mean_twist
                 for sensor in self._sensors:
                     if fault := sensor.test(frame, previous, twist):
                         self._break(Cause.SENSOR_FAULT, fault.message)
-                        Start(self.window, self._sensors, frame).begin_at_best_twist(fault.twist)
+                        self._start = Start(self.window, self._sensors, frame)
+                        self._start.begin_at_best_twist(fault.twist)
             self._sensors.lidars.test_before(epoch, self.window.segments)
 
     def _register(self, draft: Draft) -> Registration:
