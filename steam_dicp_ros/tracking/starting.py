@@ -27,6 +27,7 @@ from steam_dicp_ros.tracking.sensors import Sensors
 
 # Deviations of the step between the first two scans: in metres and radians, and in map voxels and radians.
 _MEASURED_STEP, _UNKNOWN_STEP = (0.03, 0.003), (1.5, 0.12)
+_CHANCE = 2 * ENOUGH_SUPPORT  # of score, by which a rival may lead without being better
 _DECIDING_SCANS = 4  # after the first. By then, a rival has won or is dropped
 
 
@@ -82,6 +83,7 @@ class Start:
         self._later.append(frame)
         trials = [self._replay(twist, self._later) for twist in self._rivals]
         best = max(trials, key=lambda trial: trial.fit.score)
+        best = best if best.fit.score > trials[0].fit.score + _CHANCE else trials[0]
         self._rivals = self._distinct([best, *trials])[: None if len(self._later) < _DECIDING_SCANS else 1]
         self._replay(best.twist, self._later[:-1])
         self._window.map.update(self._window.segments)
