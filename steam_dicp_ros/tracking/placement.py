@@ -93,7 +93,7 @@ def _search(window: ScanWindow, draft: Draft, covariance: Array, centre: Array, 
     points = moved_rows(Curve(timeline, draft.knots).place(keypoints.vectors, node_times), inverse(pose))
     shares = node_times / (timeline.intervals * timeline.spans) if grows else np.ones(len(keypoints))
     with window.stopwatch.stage("search"):
-        return search(points, shares, pose, covariance, window.map.planes.match, frame.voxel_size, centre[None])
+        return search(points, shares, pose, covariance, window.map.planes.match, frame.voxel_size, centre)
 
 
 def _with_jump(draft: Draft, covariance: Array) -> Draft:

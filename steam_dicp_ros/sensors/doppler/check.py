@@ -13,7 +13,7 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.knots import LEVER
 from steam_dicp_ros.estimate import DopplerState
 from steam_dicp_ros.scan import seconds_between
-from steam_dicp_ros.sensors.doppler.ego_velocity import reachable_change
+from steam_dicp_ros.sensors.doppler.ego_velocity import CREEP, reachable_change
 from steam_dicp_ros.sensors.evidence import DECISIVE, Evidence
 from steam_dicp_ros.sensors.frame import Frame
 from steam_dicp_ros.sensors.geometry.overlap import LEAST_SHIFT, Overlap
@@ -23,7 +23,6 @@ _BASELINES = (0.7, 2.5, 7.0)
 _SLOW_BASELINE, _LONGEST_BASELINE = 0.45, 3.0  # s: the least for a test of slow motion, and the most for any
 _PATIENCE = 1.0  # s; a slow vehicle does not wait longer for the longest
 _PAUSE = 4.0  # s between tests while they agree with the verdict
-_CREEP = 0.25  # m/s: traffic this slow passes for static, and misleads geometry by as much
 _SCALE_TOLERANCE, _SHIFT_TOLERANCE = 0.03, 0.15  # of the travel; map voxels
 _MISLEADING_SPEED = 2.0  # m/s: slower, creeping traffic can pass for the scene
 _GROSS_SCALE = 2.0  # a wrong unit is off by more
@@ -77,7 +76,7 @@ class DopplerCheck:
         self._ray_offset: Array | None = None
         self._length: Callable[[Array], float] = lambda vector: math.hypot(*vector[:3])
         self._still_tests = self._last_ns = 0
-        self._slack = _CREEP  # m/s, by which Doppler and geometry may differ with no fault
+        self._slack = CREEP  # m/s, by which Doppler and geometry may differ with no fault
         self._predicted: Array | None = None  # the pose of the last scan, as it was tested
         self._was_verified = False  # until then, it may be wrong Doppler that spoils the turns
         self._blur = 0.0  # m, by which errors of the predicted turns have lately moved the points
@@ -143,7 +142,7 @@ class DopplerCheck:
         if previous.ego is None or frame.ego is None:
             return
         self._last_ns, self._length = frame.end_ns, frame.ego.level_length
-        self._slack = _CREEP + frame.ego.rounding
+        self._slack = CREEP + frame.ego.rounding
         seconds = seconds_between(previous.end_ns, frame.end_ns)
         before, now = previous.ego.velocity, frame.ego.velocity
         if self._length(now - before) > reachable_change(seconds):
@@ -167,10 +166,10 @@ class DopplerCheck:
         seconds, distance = seconds_between(baseline.frame.end_ns, frame.end_ns), self._length(baseline.claimed)
         finding, wanted = None, _BASELINES[baseline.stage if seconds < _PATIENCE else min(baseline.stage, 1)]
         # A claimed standstill is tested over one scan, for fast motion, and over several, for slow motion, in turn.
-        if distance < _CREEP * seconds and seconds > _SLOW_BASELINE * (self._still_tests % 2):
+        if distance < CREEP * seconds and seconds > _SLOW_BASELINE * (self._still_tests % 2):
             self._still_tests += 1
             finding = self._test_standstill(baseline.frame, frame, rotation)
-        elif distance > max(wanted * frame.voxel_size, 2.0 * _CREEP * seconds):
+        elif distance > max(wanted * frame.voxel_size, 2.0 * CREEP * seconds):
             finding = self._test_motion(baseline, frame, rotation)
             baseline.stage += 1
             if finding is None and baseline.stage < len(_BASELINES) and self.verdict.state is DopplerState.UNVERIFIED:
@@ -183,7 +182,7 @@ class DopplerCheck:
 
     def _weigh(self, finding: Finding | None, speed: float, distance: float) -> None:
         if finding is None:
-            if speed < _CREEP:
+            if speed < CREEP:
                 self._evidence.fade()
             else:  # a fault would likely have shown. Otherwise one of many tries would find a false peak, and decide
                 self._evidence.add({fault: -0.5 * DECISIVE for fault in _FAULTS if fault != self._evidence.verdict})
@@ -230,6 +229,6 @@ class DopplerCheck:
         shifts = Overlap(earlier, later).search(rotation)
         if shifts and self._length(shifts[0].vector) > LEAST_SHIFT * later.voxel_size:
             twist = shifts[0].twist(seconds_between(earlier.end_ns, later.end_ns))
-            if np.linalg.norm(twist[:3]) > 3.0 * _CREEP + self._slack:
+            if np.linalg.norm(twist[:3]) > 3.0 * CREEP + self._slack:
                 return Finding(DopplerState.COMPENSATED, twist)
         return None

@@ -22,6 +22,7 @@ _SAMPLE, _QUEUE_SAMPLE, _FIRST_SAMPLE = 1_000, 2_000, 8_000  # returns; the firs
 _ZEROS = np.zeros(3)
 _FEWEST_VOTES = 12  # four for each unknown
 _CONSENSUS_WIDTH = 0.4  # m/s; covers hard braking within one scan
+CREEP = 0.25  # m/s: traffic this slow passes for static, and misleads geometry by as much
 _QUEUE_SPEED = 4.0  # m/s; slower, the traffic around may creep
 _CREEPING_SHARE, _QUEUE_TIME = 0.1, 3.0  # so many of the returns make a queue, which is expected to last so long (s)
 # The vehicles around outweigh the road if less of it is in view (m^2), and this share of the returns keeps creeping.

@@ -12,13 +12,13 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.solver.robust import robust_weight
 from steam_dicp_ros.core.trajectory.curve import Curve, span_ends
+from steam_dicp_ros.sensors.doppler.ego_velocity import CREEP
 from steam_dicp_ros.sensors.frame import Samples
 from steam_dicp_ros.sensors.observability import ALL_AXES, Observed
 from steam_dicp_ros.sensors.sensor import SensorFactor
 
 _SPEED_PER_PREDICTION_SIGMA = 2.0  # 1/s: a prediction that is a metre off may be this far off in speed
 _UNMODELLED_BIAS = 0.1  # the share of the noise that the model of the bias may miss
-_CREEP = 0.25  # m/s, of traffic that passes for the static world
 _AT_ORIGIN = Observed(ALL_AXES)
 
 
@@ -50,7 +50,7 @@ class DopplerFactor(SensorFactor):
         self.doubt = "creeping traffic hides the road, so the speed may be that against it" * noise.is_hemmed_in
 
     def withheld_covariance(self) -> Array:
-        covariance = (_UNMODELLED_BIAS**2 * self.noise.return_variance + self.noise.is_hemmed_in * _CREEP**2) * ALL_AXES
+        covariance = (_UNMODELLED_BIAS**2 * self.noise.return_variance + self.noise.is_hemmed_in * CREEP**2) * ALL_AXES
         if self.noise.withheld is None:
             return covariance
         jacobian = self.bias_jacobian if self._mount is None else self._mount[:3, :3] @ self.bias_jacobian

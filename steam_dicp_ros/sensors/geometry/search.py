@@ -38,12 +38,12 @@ def search(
     covariance: Array,
     match: Callable[[Array], Matches],
     voxel_size: float,
-    centres: Array | None = None,
+    centre: Array | float = 0.0,
     uses_all_points: bool = False,
 ) -> list[Array]:
     """The likeliest steps from `pose` that put points (3, N) on the planes that `match` finds, the best first.
 
-    Each point moves by its share of a step. Guesses lie around the steps `centres` (k, 6), or else around zero.
+    Each point moves by its share of a step. Guesses lie around the step `centre`.
     """
     levers = np.repeat([1.0, LEVER * voxel_size], 3)
     variances, axes = np.linalg.eigh(covariance * np.outer(levers, levers))
@@ -52,9 +52,8 @@ def search(
         np.clip(8 * np.prod(np.maximum(deviations / (REACH * voxel_size), 1.0)), _FEWEST_GUESSES, _MOST_GUESSES)
     )
     steps = (_NORMAL_DRAWS[:count] * deviations) @ axes.T / levers
-    centres = np.zeros((1, 6)) if centres is None else centres
-    steps[: len(centres)] = 0.0
-    steps += centres[np.arange(count) % len(centres)]
+    steps[0] = 0.0
+    steps += centre
     whitening = levers[:, None] * axes / np.hypot(deviations, REACH * voxel_size)
     damping = levers**2 / voxel_size**2
     for index, scale in enumerate(_SCALES):
@@ -74,7 +73,7 @@ def search(
             scale * voxel_size,
             part * damping,
         )
-        surprises = (((steps[:, None] - centres) @ whitening) ** 2).sum(axis=2).min(axis=1)
+        surprises = (((steps - centre) @ whitening) ** 2).sum(axis=1)
         scores, steps = (scores - part * surprises)[surprises < _UNLIKELY], steps[surprises < _UNLIKELY]
         # The first scores are those of the draws, before any was aligned.
         kept = max(len(steps) // (3 if index else 1), _FEWEST_GUESSES // 4)
