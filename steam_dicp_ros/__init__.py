@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from steam_dicp_ros.errors import ConfigError, InputError, ScanError, SteamDicpError
     from steam_dicp_ros.estimate import DopplerState, Estimate, Health, ImuState, LidarHealth, LidarState, TrackingState
     from steam_dicp_ros.imu import ImuSample
-    from steam_dicp_ros.maps.localizer import LocalizationState, Localizer, MapPose
+    from steam_dicp_ros.maps.localization.localizer import LocalizationState, Localizer, MapPose
     from steam_dicp_ros.maps.mapper import ClosedMap, Mapper
     from steam_dicp_ros.odometry import Odometry
     from steam_dicp_ros.scan import Scan
@@ -43,7 +43,7 @@ __all__ = [
     "TrackingState",
 ]
 _HOMES: tuple[str, ...] = ("errors", "config", "scan", "imu", "estimate", "calibration", "settled_scan", "odometry")
-_HOMES += ("maps.localizer", "maps.mapper")
+_HOMES += ("maps.localization.localizer", "maps.mapper")
 
 
 def __getattr__(name: str) -> Any:

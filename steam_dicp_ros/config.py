@@ -14,7 +14,8 @@ Numbers = tuple[float, ...]
 OUTDOOR_MAP_VOXEL = 1.0  # m
 MOST_LIDARS = 8
 MAP_NODES = ("steam_dicp_mapper", "steam_dicp_localizer")
-MAP_NODE_PARAMETERS = ("map", "map_frame", "transform_tolerance", "odometry_node")  # which the odometry does not have
+# Those that the odometry does not have.
+MAP_NODE_PARAMETERS = ("map", "map_frame", "transform_tolerance", "odometry_node", "search_whole_map")
 _LONGEST_OFFSET = 1e10  # s: one clock may count from 1970, and another from the start of its sensor
 OF_LIDARS = ("lidars", "lidar_mounts", "lidar_settings", "lidar_time_offsets")  # they follow the order of the first
 _SHARING = 0.7  # each of n lidars gets n^-this of the points, so that the time grows more slowly than n

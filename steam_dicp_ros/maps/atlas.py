@@ -1,26 +1,25 @@
-"""Submaps with their poses, and where a view fits among them. It serves loops and localisation alike."""
+"""Submaps with their poses, and which of them show a place. It serves loops and localisation alike."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.rotations import transformed
 from steam_dicp_ros.core.numerics.se3 import between, inverse
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.maps.landmarks import Landmarks
-from steam_dicp_ros.maps.place_index import Candidate, PlaceIndex
-from steam_dicp_ros.maps.submaps import Submap, middle_of
-from steam_dicp_ros.maps.surfaces import Match, Surfaces
+from steam_dicp_ros.maps.recognition.landmarks import Landmarks
+from steam_dicp_ros.maps.recognition.place_index import Candidate, PlaceIndex
+from steam_dicp_ros.maps.submaps import SUBMAP_LENGTH, Submap, middle_of
+from steam_dicp_ros.maps.surfaces import Surfaces
 
 _NEAR_SUBMAPS, _MOST_HELD = 4, 8  # that a view is matched to; that stay in memory, since adding one is cheap
 _REACH, _TWIN = 100.0, 15.0  # m from a view's middle to theirs; m between two that show much the same
+_HEIGHT_WEIGHT = 8.0  # the floor above is near, but shows nothing of this one
 _ENOUGH_SHARED, _SHARE_OF_FEW = 12, 0.4  # landmarks: chance brings up to about ten of sixty together
-_AMPLE_SHARED = 28
-_AGREEMENT_BY_SHARED = (6, _ENOUGH_SHARED, _AMPLE_SHARED), (0.9, 0.6, 0.4)  # what the planes must reach
-_EXPECTED_WORTH = 10  # landmarks
-_RIVAL_SHARE = 0.7  # of the best candidate's landmarks
-MOST_RIVALS = 4  # that are worth aligning
-_SAME_PLACE, _SAME_HEADING = 2.0, 0.1  # m, rad
+_RIVAL_SHARE, _MOST_CANDIDATES = 0.5, 8  # of the best candidate's landmarks
+_SAME_PLACE, _SAME_HEADING = 2.0, 0.2  # m, rad
+_LOWEST_STOREY, _STEEPEST_ROAD = 2.0, 0.15  # m, and a slope
 
 
 class View(NamedTuple):
@@ -30,28 +29,54 @@ class View(NamedTuple):
     scale: float
 
 
+class Spot(NamedTuple):
+    """A position on the mapping drive's path."""
+
+    submap: int
+    position: Array
+
+
 class Atlas:
-    def __init__(self, submaps: Sequence[Submap], poses: Sequence[Array] = (), places: Sequence[Landmarks] = ()):
+    def __init__(
+        self, submaps: Sequence[Submap], poses: Sequence[Array] | Array = (), places: Sequence[Landmarks] = ()
+    ):
         """`submaps` may load each one on demand. `poses` are T_map_submap."""
-        self.submaps, self.poses, self.places = submaps, list(poses), list(places)
-        self._middles = np.array([_middle(*one) for one in zip(poses, places, strict=True)]).reshape(-1, 3)
-        self._index, self._near = PlaceIndex(), Surfaces(np.eye(4), 1.0)
+        self.submaps, self.places, self._index = submaps, list(places), PlaceIndex()
+        self.repeats: set[int] = set()  # submaps that show nothing new, and so are not looked up
+        self._levels = np.array([inverse(place.to_level) for place in places]).reshape(-1, 4, 4)
+        self.move(np.array(poses).reshape(-1, 4, 4))
 
-    def add(self, pose: Array, place: Landmarks) -> None:
-        """For the next of `submaps`."""
-        self.poses.append(pose)
+    def add(self, place: Landmarks, poses: Array) -> None:
+        """For the next of `submaps`. The poses are those of all."""
         self.places.append(place)
-        self._middles = np.vstack([self._middles, _middle(pose, place)])
+        self._levels = np.append(self._levels, [inverse(place.to_level)], axis=0)
+        self.move(poses)
 
-    def nearest(self, view: View, pose: Array, among: range | None = None) -> list[int]:
+    def move(self, poses: Array) -> None:
+        """Give all submaps other poses (N, 4, 4)."""
+        self.poses, levels, self._near = poses, poses @ self._levels, Surfaces(np.eye(4), 1.0)
+        self._middles, self.ups = levels[:, :3, 3], levels[:, :3, 2]
+
+    def note_loop(self, earlier: int, later: int) -> None:
+        """The later submap repeats the map if it lies on the earlier one, or on a neighbour of that."""
+        others = {*range(max(earlier - 1, 0), min(earlier + 2, later))} - self.repeats
+        if any(self._are_twins(later, other, 1.0) for other in others):
+            self.repeats.add(later)
+
+    def nearest(
+        self, view: View, pose: Array, among: Sequence[int] | Array | None = None, reach: float = _REACH
+    ) -> list[int]:
         """The submaps that cover a view at T_map_view best, the nearest first."""
-        among, chosen = range(len(self.poses)) if among is None else among, list[int]()
+        among, chosen = np.arange(len(self.poses)) if among is None else np.asarray(among, int), list[int]()
         middle = pose[:3, :3] @ middle_of(view.cloud[:3], np.zeros(3), view.scale) + pose[:3, 3]
-        distances = np.linalg.norm(self._middles[among.start : among.stop] - middle, axis=1)
-        near = np.flatnonzero(distances < _REACH)
-        for one in among.start + near[np.argsort(distances[near])]:
-            if len(chosen) < _NEAR_SUBMAPS and not any(self._are_twins(one, other, view.scale) for other in chosen):
+        across = self._split(self._middles[among] - middle, among)[0]
+        distances = np.hypot(across, _HEIGHT_WEIGHT * self._split(self._middles[among] - pose[:3, 3], among)[1])
+        near = np.flatnonzero(across < reach)
+        for one in among[near[np.argsort(distances[near])]]:
+            if not any(self._are_twins(one, other, view.scale) for other in chosen):
                 chosen.append(int(one))
+            if len(chosen) == _NEAR_SUBMAPS:
+                break
         return chosen
 
     def surfaces_near(self, view: View, pose: Array, among: range | None = None) -> Surfaces:
@@ -65,48 +90,56 @@ class Atlas:
                 self._near.add(one, self.submaps[one], self.poses[one])
         return self._near
 
-    def candidates(
-        self,
-        view: View,
-        place: Landmarks,
-        count: int | None = None,
-        is_expected: Callable[[Candidate], bool] = lambda _: False,
-    ) -> list[Candidate]:
-        """Distinct places with the view's landmarks, among the first `count` submaps. Their poses are T_map_view.
-
-        Chance seldom hits a pose that was expected, so such a one counts as if it shared more.
-        """
-        if new := self.places[len(self._index) : count]:
-            self._index.extend(new)
-        found = [
-            one._replace(pose=self.poses[one.submap] @ one.pose) for one in self._index.candidates(place, view.scale)
-        ]
-        found = [one._replace(shared=one.shared + _EXPECTED_WORTH * is_expected(one)) for one in found]
-        most, distinct = max((one.shared for one in found), default=0), list[Candidate]()
-        if most < min(_ENOUGH_SHARED, _SHARE_OF_FEW * len(place.feet)):
+    def candidates(self, place: Landmarks, scale: float, among: Collection[int] | None = None) -> list[Candidate]:
+        """Distinct places with a view's landmarks, the best first. Their poses are T_map_view."""
+        self._index.extend(self.places[len(self._index) :])
+        is_wanted = np.full(len(self.places), among is None)
+        is_wanted[list(among or ())] = True
+        is_wanted[list(self.repeats)] = False
+        found = sorted(self._index.candidates(place, scale, is_wanted), key=lambda one: -one.shared)
+        if not found or found[0].shared < min(_ENOUGH_SHARED, _SHARE_OF_FEW * len(place.feet)):
             return []
-        for one in sorted(found, key=lambda one: -one.shared):
-            if one.shared >= _RIVAL_SHARE * most and not any(are_alike(one.pose, other.pose) for other in distinct):
-                distinct.append(one)
-        is_chance = len(distinct) > MOST_RIVALS and most < _AMPLE_SHARED  # a large map has more of it
-        return [] if is_chance else distinct
+        distinct: list[Candidate] = []
+        for one in (one._replace(pose=self.poses[one.submap] @ one.pose) for one in found):
+            is_new = not any(are_alike(one.pose, other.pose, scale) for other in distinct)
+            distinct += [one] if is_new and one.shared >= _RIVAL_SHARE * found[0].shared else []
+        return distinct[:_MOST_CANDIDATES]
 
-    def verified(self, view: View, candidate: Candidate, among: range | None = None) -> Match | None:
-        """Its match, if that leaves no doubt. The more landmarks agree, the less the planes have to prove."""
-        match = self.surfaces_near(view, candidate.pose, among).align(view.cloud, candidate.pose, is_rough=True)
-        needed = np.interp(candidate.shared, *_AGREEMENT_BY_SHARED)
-        return match if match.fixes_all and match.agreement > needed else None
+    def floors_at(self, position: Array, radius: float, up: Array, among: range | None = None) -> list[Spot]:
+        """Where the mapping drive came within `radius` of the vertical through a position: once for each floor."""
+
+        def across(offsets: Array) -> Array:
+            return np.linalg.norm(offsets - np.outer(offsets @ up, up), axis=1)
+
+        spots, floors = [], list[Spot]()
+        for one in np.flatnonzero(across(self.poses[:, :3, 3] - position) < radius + SUBMAP_LENGTH).tolist():
+            if one in among if among else one not in self.repeats:
+                path = transformed(self.poses[one], self.submaps[one].path)
+                distances = across(path - position)
+                spots.append((distances.min(), Spot(one, path[np.argmin(distances)])))
+        for distance, spot in sorted(spots, key=lambda spot: spot[0]):
+            gaps = np.reshape([spot.position - other.position for other in floors], (-1, 3))
+            if distance < radius and (np.abs(gaps @ up) > _LOWEST_STOREY + _STEEPEST_ROAD * across(gaps)).all():
+                floors.append(spot)
+        return floors
+
+    def up_at(self, position: Array) -> Array:
+        return self.ups[np.argmin(np.linalg.norm(self._middles - position, axis=1))]
+
+    def _split(self, offsets: Array, submaps: Array) -> tuple[Array, Array]:
+        """Their lengths along the ground of those submaps, and their heights."""
+        heights = np.einsum("ij,ij->i", offsets, self.ups[submaps])
+        return np.sqrt(np.maximum(np.einsum("ij,ij->i", offsets, offsets) - heights**2, 0.0)), heights
 
     def _are_twins(self, first: int, second: int, scale: float) -> bool:
         """As from two passes along a street in one direction."""
         gaps = self._middles[first] - self._middles[second], (self.poses[first] - self.poses[second])[:3, 3]
-        return max(gap @ gap for gap in gaps) < (_TWIN * scale) ** 2
+        height = _HEIGHT_WEIGHT * gaps[0] @ self.ups[first]
+        return bool(max(gap @ gap for gap in gaps) + height**2 < (_TWIN * scale) ** 2)
 
 
-def are_alike(first: Array, second: Array) -> bool:
+def are_alike(first: Array, second: Array, scale: float) -> bool:
     step = between(first, second)
-    return bool(np.linalg.norm(step[:3]) < _SAME_PLACE and np.linalg.norm(step[3:]) < _SAME_HEADING)
-
-
-def _middle(pose: Array, place: Landmarks) -> Array:
-    return (pose @ inverse(place.to_level))[:3, 3]
+    return bool(
+        np.linalg.norm(step[:3]) < _SAME_PLACE * scale and np.linalg.norm(step[3:]) < _SAME_HEADING * min(scale, 1.0)
+    )

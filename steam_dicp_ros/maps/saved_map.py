@@ -4,6 +4,7 @@ import json
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +15,22 @@ from steam_dicp_ros.core.runtime.whole_file import replacing
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.maps.array_archive import DAMAGE, ArrayArchive
 from steam_dicp_ros.maps.atlas import Atlas
-from steam_dicp_ros.maps.landmarks import Landmarks
+from steam_dicp_ros.maps.graph.edges import Edge, EdgeKind, Graph, Up
+from steam_dicp_ros.maps.recognition.landmarks import Landmarks
 from steam_dicp_ros.maps.submaps import Submap
 
-MAP_FILE, MAP_VERSION = "submaps.npz", 1
+MAP_FILE, MAP_VERSION = "submaps.npz", 2
 _FORMAT = "steam_dicp_ros map"
-_OVERVIEW_POINTS = 400_000
+_OVERVIEW_POINTS, _HELD_SUBMAPS = 400_000, 16
 # Limits, far above what is written: outdoors 33 submaps for each km, each with some 60,000 points and 60 landmarks.
 MOST_SUBMAPS, MOST_POINTS, MOST_LANDMARKS = 50_000, 5_000_000, 200
-_MOST_VIEWS, _MOST_HEADER_BYTES = 1_000_000, 65_536
+_MOST_VIEWS, _MOST_HEADER_BYTES, _MOST_EDGES = 1_000_000, 65_536, 20  # the last for each submap
 _FARTHEST_POSE, _SUBMAP_REACH = 1e9, 1e5  # m
 _RESOLUTIONS, _SCALES = (1e-6, 10.0), (0.01, 10.0)
 
 
-def write_saved_map(folder: Path, atlas: Atlas) -> None:
-    submaps, places = atlas.submaps, atlas.places
+def write_saved_map(folder: Path, atlas: Atlas, graph: Graph) -> None:
+    submaps, places, edges = atlas.submaps, atlas.places, graph.edges
     arrays = {
         "poses": np.array(atlas.poses),
         "resolutions": np.array([submap.resolution for submap in submaps]),
@@ -37,6 +39,18 @@ def write_saved_map(folder: Path, atlas: Atlas) -> None:
         "landmark_counts": np.array([len(place.feet) for place in places], np.int64),
         "landmarks": np.concatenate([place.feet for place in places]),
         "overview": overview_of(atlas),
+        "edges": np.array([edge[:2] for edge in edges], np.int64).reshape(-1, 2),
+        "edge_kinds": np.array([edge.kind for edge in edges], np.int64),
+        "edge_poses": np.array([edge.pose for edge in edges], float).reshape(-1, 4, 4),
+        "edge_covariances": np.array([edge.covariance for edge in edges], float).reshape(-1, 6, 6),
+        "ups": np.array(
+            [
+                [*graph.ups[one].direction, graph.ups[one].deviation] if one in graph.ups else [0.0] * 4
+                for one in range(len(submaps))
+            ]
+        ),
+        "stamps": graph.stamps_ns,
+        "drives": graph.drives,
     }
     for index, submap in enumerate(submaps):
         arrays |= {f"points_{index}": submap.steps, f"rays_{index}": submap.rays, f"path_{index}": submap.path}
@@ -63,7 +77,7 @@ class SavedMap(Sequence[Submap]):
         with self._reading():
             require_map_at(path)
             self._archive = ArrayArchive(self.path)
-            self._check_header(json.loads(self._archive.bytes_of("header.json", _MOST_HEADER_BYTES)))
+            version = self._version(json.loads(self._archive.bytes_of("header.json", _MOST_HEADER_BYTES)))
             poses = self._poses("poses", range(1, MOST_SUBMAPS + 1), _FARTHEST_POSE)
             count = len(poses)
             self._resolutions = self._archive.array("resolutions", "f8", (count,), _RESOLUTIONS)
@@ -72,14 +86,22 @@ class SavedMap(Sequence[Submap]):
             counts = self._archive.array("landmark_counts", "i8", (count,), (0, MOST_LANDMARKS))
             feet = self._archive.array("landmarks", "f8", (int(counts.sum()), 3), (-_SUBMAP_REACH, _SUBMAP_REACH))
             self.atlas = Atlas(self, list(poses), list(map(Landmarks, levels, np.split(feet, np.cumsum(counts)[:-1]))))
+            self.graph = Graph.along(poses) if version == 1 else self._graph(count)
+        for edge in self.graph.edges:
+            if edge.kind is EdgeKind.LOOP:
+                self.atlas.note_loop(edge.first, edge.second)
         self.overview()
         for index in range(count):
-            self[index]
+            self._read(index)
+        self._recent = lru_cache(_HELD_SUBMAPS)(self._read)
 
     def __len__(self) -> int:
         return len(self._scales)
 
     def __getitem__(self, index: Any) -> Any:
+        return self._recent(index)
+
+    def _read(self, index: int) -> Submap:
         resolution, scale, read = float(self._resolutions[index]), float(self._scales[index]), self._archive.array
         with self._reading():
             steps = read(f"points_{index}", "i2", (3, range(1, MOST_POINTS + 1)))
@@ -93,7 +115,7 @@ class SavedMap(Sequence[Submap]):
             shape, bounds = (range(MOST_POINTS + 1), 3), (-_FARTHEST_POSE, _FARTHEST_POSE)
             return self._archive.array("overview", "f4", shape, bounds) + self.atlas.poses[0][:3, 3]
 
-    def _check_header(self, header: Any) -> None:
+    def _version(self, header: Any) -> int:
         if header["format"] != _FORMAT:
             raise ValueError(f"its format is {header['format']!r}")
         if header["version"] > MAP_VERSION:
@@ -101,6 +123,24 @@ class SavedMap(Sequence[Submap]):
                 f"the map {self.path} has format version {header['version']}, and this release reads up to "
                 f"{MAP_VERSION}: update steam_dicp_ros"
             )
+        return int(header["version"])
+
+    def _graph(self, count: int) -> Graph:
+        read = self._archive.array
+        pairs = read("edges", "i8", (range(_MOST_EDGES * count + 1), 2), (0, count - 1))
+        kinds = map(EdgeKind, read("edge_kinds", "i8", (len(pairs),)).tolist())
+        poses = self._poses("edge_poses", len(pairs), _FARTHEST_POSE)
+        covariances = read("edge_covariances", "f8", (len(pairs), 6, 6), (-(_FARTHEST_POSE**2), _FARTHEST_POSE**2))
+        if (pairs[:, 0] >= pairs[:, 1]).any() or (np.einsum("nii->ni", covariances) <= 0.0).any():
+            raise ValueError("edges has one that leads backwards, or whose variance is not positive")
+        edges = [Edge(*pair, *rest) for pair, *rest in zip(pairs.tolist(), poses, covariances, kinds, strict=True)]
+        ups = {
+            index: Up(row[:3], row[3])
+            for index, row in enumerate(read("ups", "f8", (count, 4), (-1.0, 1.0)))
+            if row[3] > 0.0
+        }
+        drives = read("drives", "i8", (count,), (0, np.inf))
+        return Graph(edges, ups, read("stamps", "i8", (count, 2)), drives)
 
     def _poses(self, name: str, count: int | range, reach: float) -> Array:
         poses = self._archive.array(name, "f8", (count, 4, 4), (-reach, reach))

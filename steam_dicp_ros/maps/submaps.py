@@ -72,9 +72,13 @@ class Views:
         self.scale, self.travel = 1.0, 0.0  # the second in m, with turns
         self._scene, self._count, self._last = SceneScale(Config()), 0, np.eye(4)
 
+    def start_again(self) -> None:
+        """The next scans count even at rest."""
+        self._count = 0
+
     def take(self, scan: SettledScan) -> bool:
         if not scan.is_linked:
-            self._count = 0
+            self.start_again()
         step = between(self._last, scan.pose) if self._count else np.zeros(6)
         moved = float(np.linalg.norm(step[:3]) + _TURN_LEVER * self.scale * np.linalg.norm(step[3:]))
         if len(scan.points) == 0 or (moved < _NEW_VIEW * self.scale and self._count >= _FIRST_VIEWS):

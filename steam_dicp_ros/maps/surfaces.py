@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from steam_dicp_ros.core.numerics.rotations import transformed
-from steam_dicp_ros.core.numerics.se3 import exp, inverse
+from steam_dicp_ros.core.numerics.se3 import inverse
 from steam_dicp_ros.core.numerics.voxel_table import EMPTY
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
@@ -14,7 +14,6 @@ from steam_dicp_ros.maps.submaps import Submap, means_by_row, thinned
 from steam_dicp_ros.sensors.geometry.fit import Fit
 from steam_dicp_ros.sensors.geometry.planes import Matches
 from steam_dicp_ros.sensors.geometry.rigid_alignment import RigidFit, align_rigidly
-from steam_dicp_ros.sensors.geometry.search import SEARCH_POINTS, search
 from steam_dicp_ros.sensors.geometry.surfel_map import LEVEL_RATIO, SurfelMap
 from steam_dicp_ros.sensors.sampling import moved_rows
 
@@ -34,7 +33,11 @@ class Match(NamedTuple):
     fit: Fit
     faced: int  # directions, of three. The ground alone faces one, and fits anywhere
     agreement: float  # the share of points that lie on their plane, in the worst of those directions
-    fixes_all: bool  # whether planes face every motion
+    free: Array  # 6 x 6: it projects a step on the motions that no plane faces
+
+    @property
+    def fixes_all(self) -> bool:
+        return self.faced == 3 and not self.free.any()
 
     @property
     def is_plausible(self) -> bool:
@@ -79,32 +82,16 @@ class Surfaces:
         information = 0.5 * (information + information.T)
         placed = moved_rows(cloud[:3], local)
         faced, agreement = _agreement(self._match(local[:3, :3] @ cloud[3:], placed), placed, self._scale)
-        fixes_all = faced == 3 and not constraints.unconstrained.size
-        return Match(self._origin @ local, information, fit, faced, agreement, fixes_all)
+        return Match(self._origin @ local, information, fit, faced, agreement, constraints.unconstrained.projector())
 
-    def search(self, cloud: Array, pose: Array, covariance: Array) -> Match:
-        """The best match from a pose that may be metres off."""
-        few, local = thinned(cloud, SEARCH_POINTS), inverse(self._origin) @ pose
-        match = partial(self._match, local[:3, :3] @ few[3:])
-        steps = search(
-            few[:3], np.ones(few.shape[1]), local, covariance, match, LEVEL_RATIO * self._scale, uses_all_points=True
-        )
-        starts = pose, *(pose @ exp(step) for step in steps)
-        return max((self.align(cloud, start, is_rough=True) for start in starts), key=lambda one: one.fit.score)
-
-    def nearest_on_path(self, position: Array, axes: int = 3) -> tuple[int, Array] | None:
-        """The submap and the position in the map where the mapping drive came nearest, in x and y or in all three."""
-        spots = [
-            (one, path[np.argmin(np.linalg.norm((path - position)[:, :axes], axis=1))])
-            for one, path in self.paths.items()
-        ]
-        return min(spots, key=lambda spot: np.linalg.norm((spot[1] - position)[:axes]), default=None)
+    def distance_to_path(self, position: Array) -> float:
+        """From a position in the map to where the mapping drive came nearest."""
+        return min((np.linalg.norm(path - position, axis=1).min() for path in self.paths.values()), default=np.inf)
 
     def _aligned(self, cloud: Array, local: Array, voxel_size: float) -> RigidFit:
         return align_rigidly(cloud[:3], local, partial(self._match, local[:3, :3] @ cloud[3:]), voxel_size, _NOISE)
 
     def _match(self, rays: Array, points: Array) -> Matches:
-        """`points` may be those of the rays several times over."""
         matches = Matches.none(points.shape[1])
         for level in self._levels:
             level.match(points, rays, matches)
@@ -146,7 +133,7 @@ def _undo_other_sides(matches: Array, before: Array, rays: Array, rows: Array, m
             continue
         now = then = 0.0
         for i in range(3):
-            now += matches[i, n] * rays[i, n % rays.shape[1]]
+            now += matches[i, n] * rays[i, n]
             then += matches[i, n] * mapped_rays[i, rows[n]]
         if now * then < -_GRAZING:
             for i in range(len(matches)):

@@ -1,5 +1,6 @@
 """Settled scans as messages: three topics of standard types, so that any node or bag can take them."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -7,14 +8,17 @@ import numpy as np
 from geometry_msgs.msg import Vector3, Vector3Stamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import Header
 
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.io.cloud import Cloud, point_records
 from steam_dicp_ros.ros.messages import cloud_message, header, pose_matrix, pose_message, stamp_of
 from steam_dicp_ros.settled_scan import SettledScan
 
-_POSE, _POINTS, _UP = "settled_odometry", "settled_points", "up"
+_POSE, _POINTS, _UP, _RESTARTED = "settled_odometry", "settled_points", "up", "restarted"
+_LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _SENT_DEPTH, _TAKEN_DEPTH = 100, 1000  # scans; the second covers the saving of a large map
 _UP_LIFE_NS = 5 * 10**9  # up hardly moves in the odometry frame, so it needs no pairing
 
@@ -24,6 +28,12 @@ class SettledPublisher:
         self._poses = node.create_publisher(Odometry, f"~/{_POSE}", _SENT_DEPTH)
         self._points = node.create_publisher(PointCloud2, f"~/{_POINTS}", _SENT_DEPTH)
         self._ups = node.create_publisher(Vector3Stamped, f"~/{_UP}", 1)
+        self._restarts = node.create_publisher(Header, f"~/{_RESTARTED}", _LATCHED)
+        self.announce_restart()
+
+    def announce_restart(self) -> None:
+        """Before the first pose in a new odometry frame, so that a transform for the old one can be taken back."""
+        self._restarts.publish(header(time.time_ns(), ""))
 
     @property
     def is_wanted(self) -> bool:
@@ -43,16 +53,25 @@ class SettledPublisher:
 class SettledSubscriber:
     """Pairs poses with their points, and passes the scans on in order."""
 
-    def __init__(self, node: Node, source: str, callback: Callable[[SettledScan], None]) -> None:
-        self.received, self.incomplete = 0, 0
-        self._callback = callback
+    def __init__(
+        self, node: Node, source: str, callback: Callable[[SettledScan], None], on_restart: Callable[[], None]
+    ) -> None:
+        self.incomplete = 0
+        self._callback, self._on_restart, self._began_ns = callback, on_restart, time.time_ns()
         self._poses: dict[int, Odometry] = {}
         self._clouds: dict[int, Cloud] = {}
         self._up: tuple[int, Array] | None = None
+        node.create_subscription(Header, f"{source}/{_RESTARTED}", self._on_announcement, _LATCHED)
         node.create_subscription(Vector3Stamped, f"{source}/{_UP}", self._on_up, 1)
         node.create_subscription(Odometry, f"{source}/{_POSE}", self._on_pose, _TAKEN_DEPTH)
         points = node.create_subscription(PointCloud2, f"{source}/{_POINTS}", self._on_points, _TAKEN_DEPTH, raw=True)
         self.topic: str = points.topic_name
+
+    def _on_announcement(self, message: Header) -> None:
+        """It is latched, and so may be from before this node began."""
+        if message.stamp.sec * 10**9 + message.stamp.nanosec > self._began_ns:
+            self._up = None
+            self._on_restart()
 
     def _on_up(self, message: Vector3Stamped) -> None:
         self._up = stamp_of(message), np.array([message.vector.x, message.vector.y, message.vector.z])
@@ -81,5 +100,4 @@ class SettledSubscriber:
     def _pass_on(self, message: Odometry, points: Array) -> None:
         stamp_ns, pose = stamp_of(message), pose_matrix(message.pose.pose.position, message.pose.pose.orientation)
         up = self._up[1] if self._up is not None and abs(self._up[0] - stamp_ns) < _UP_LIFE_NS else None
-        self.received += 1
         self._callback(SettledScan(stamp_ns, pose, points, np.reshape(message.pose.covariance, (6, 6)), up))

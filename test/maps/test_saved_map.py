@@ -30,14 +30,20 @@ def npy(array):
 
 def test_numpy_alone_reads_it_as_the_manual_says(town_map):
     stored = np.load(town_map / MAP_FILE)
-    assert json.loads(stored["header.json"]) == {"format": "steam_dicp_ros map", "version": 1}
+    assert json.loads(stored["header.json"]) == {"format": "steam_dicp_ros map", "version": 2}
     pose, points = stored["poses"][3], stored["points_3"] * stored["resolutions"][3]
     assert abs(np.percentile(pose[2, :3] @ points + pose[2, 3], 10) + 1.8) < 0.05
     assert len(stored["landmarks"]) == stored["landmark_counts"].sum()
+    (first, second), is_loop = stored["edges"].T, stored["edge_kinds"] == 2
+    np.testing.assert_allclose(stored["poses"][first] @ stored["edge_poses"], stored["poses"][second], atol=0.1)
+    assert is_loop.any() and (second - first)[~is_loop].tolist() == [1] * (len(stored["poses"]) - 1)
+    assert (np.linalg.eigvalsh(stored["edge_covariances"]) > 0.0).all()
+    assert (np.diff(stored["stamps"].ravel()) > 0).all() and not stored["drives"].any() and not stored["ups"].any()
 
 
 def test_saving_what_was_opened_gives_the_same_file(town_map, tmp_path):
-    write_saved_map(tmp_path, SavedMap(town_map).atlas)
+    opened = SavedMap(town_map)
+    write_saved_map(tmp_path, opened.atlas, opened.graph)
     assert (tmp_path / MAP_FILE).read_bytes() == (town_map / MAP_FILE).read_bytes()
 
 
@@ -55,6 +61,10 @@ def test_a_cut_or_a_flipped_byte_is_named_at_once(town_map, tmp_path, seed):
     "members",
     [
         {"points_2": None},
+        {"edges": None},
+        {"edges": npy(np.array([[0, 99]]))},
+        {"edge_kinds": npy(np.array([7]))},
+        {"ups": npy(np.zeros((2, 4)))},
         {"header": b"[]"},
         {"header": b'{"format": "other", "version": 1}'},
         {"poses": npy(np.zeros((3, 3)))},
@@ -70,8 +80,8 @@ def test_wrong_members_are_damage(town_map, tmp_path, members):
 def test_a_newer_or_a_missing_map_says_so(town_map, tmp_path):
     with pytest.raises(InputError, match="there is no map at"):
         Localizer(tmp_path)
-    with pytest.raises(InputError, match=r"format version 2.*update"):
-        Localizer(changed(town_map, tmp_path, header=b'{"format": "steam_dicp_ros map", "version": 2}', poses=None))
+    with pytest.raises(InputError, match=r"format version 3.*update"):
+        Localizer(changed(town_map, tmp_path, header=b'{"format": "steam_dicp_ros map", "version": 3}', poses=None))
 
 
 class Toucher:

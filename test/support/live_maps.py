@@ -8,7 +8,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 
-from steam_dicp_ros import Mapper, Odometry
+from steam_dicp_ros import Config, Mapper, Odometry
 from support.clouds import aeva
 from support.drives import STREETS, scans_of
 from support.live import pose_of, stamp_of
@@ -17,8 +17,8 @@ SURVEY = scans_of(STREETS, 45)
 VISIT = [aeva(scan) for scan in scans_of(replace(STREETS, pattern="raster"), 40, 15)]
 
 
-def save_survey(folder):
-    odometry, mapper = Odometry(), Mapper()
+def save_survey(folder, initial_pose=()):
+    odometry, mapper = Odometry(Config(initial_pose=initial_pose)), Mapper()
     for scan in SURVEY:
         odometry.process(scan)
         for stretch in odometry.settled():

@@ -12,6 +12,7 @@ from steam_dicp_ros.settled_scan import FIRST_POSE
 STEP_COVARIANCE = np.diag(np.repeat([0.003, 0.0003], 3) ** 2)
 BLOCK = [(0, 0), (90, 0), (90, 60), (0, 60), (0, 0), (80, 0)]  # once around, and along the first street again
 STREET = [(0, 0), (90, 0)]
+STOREY = 3.0
 _HEIGHT, _RANGE = 1.8, 45.0
 
 
@@ -62,12 +63,41 @@ def town_with_tunnel():
     return np.vstack([town(0)[town(0)[:, 0] < 100], _ground(rng, (100, -5), (200, 10)), *walls])
 
 
+@cache
+def yard(day):
+    """Poles every 24 m, and a bay every 4 m. Which of those hold a trailer is drawn anew for each day."""
+    rng, parts = np.random.default_rng(day), []
+    for side in (-1, 1):
+        parts += [_box(rng, x, 8 * side, 0.3, 0.3, 9.0, density=60.0) for x in range(-48, 200, 24)]
+        parts += [_box(rng, x, 14 * side, 2.5, 7.0, 3.5) for x in range(-48, 200, 4) if rng.random() < 0.6]
+    return np.vstack([_ground(rng, (-50, -25), (250, 50)), *parts])
+
+
+@cache
+def car_park():
+    """Three decks that are alike to the last pillar."""
+    rng = np.random.default_rng(0)
+    floor = _ground(rng, (-12, -12), (64, 44))
+    walls = _box(rng, 20, 10, 64, 44, STOREY) * [1, 1, 1, -1, -1, -1]
+    spots = [
+        spot for spot in rng.uniform([-9, -9], [49, 29], (70, 2)) if min(abs(spot - 0).min(), *abs(spot - [40, 20])) > 2
+    ]
+    pillars = [_box(rng, *spot, 0.5, 0.5, STOREY, density=40.0) for spot in spots]
+    deck = np.vstack([floor, floor * [1, 1, 1, 1, 1, -1] + [0, 0, STOREY - 0.2, 0, 0, 0], walls, *pillars])
+    return np.vstack([deck + [0, 0, STOREY * level, 0, 0, 0] for level in range(3)])
+
+
+def up_the_car_park(decks):
+    """Once around each deck. The side at x = 0 is the ramp."""
+    return [(x, y, STOREY * deck) for deck in range(decks) for x, y in ((0, 0), (40, 0), (40, 20), (0, 20))][:-1]
+
+
 def path_through(corners, step=2.0):
     corners = np.array(corners, float)
     along = np.append(0.0, np.cumsum(np.linalg.norm(np.diff(corners, axis=0), axis=1)))
-    x, y = (np.interp(np.arange(0.0, along[-1], step), along, axis) for axis in corners.T)
-    yaws = np.arctan2(np.gradient(y), np.gradient(x))
-    return np.array([pose_from_mount((*one[:2], 0, 0, 0, one[2])) for one in zip(x, y, yaws, strict=True)])
+    x, y, *z = (np.interp(np.arange(0.0, along[-1], step), along, axis) for axis in corners.T)
+    heights, yaws = z[0] if z else 0.0 * x, np.arctan2(np.gradient(y), np.gradient(x))
+    return np.array([pose_from_mount((*one[:3], 0, 0, one[3])) for one in zip(x, y, heights, yaws, strict=True)])
 
 
 def drive(world, corners, drift=(0.0,) * 6, seed=0, mount=()):
@@ -77,6 +107,8 @@ def drive(world, corners, drift=(0.0,) * 6, seed=0, mount=()):
     for index, true in enumerate(truth):
         pose = pose @ inverse(truth[index - 1]) @ true @ error if index else pose
         near = world[np.abs(world[:, 0] - true[0, 3]) < _RANGE]
+        if len(corners[0]) == 3:  # floors hide each other
+            near = near[np.abs(near[:, 2] - STOREY * round(true[2, 3] / STOREY) + _HEIGHT - 1.4) < 1.45]
         rays = near[:, :3] - true[:3, 3]
         seen = rays[(np.einsum("ij,ij->i", rays, rays) < _RANGE**2) & (np.einsum("ij,ij->i", rays, near[:, 3:]) < 0)]
         points = seen[rng.integers(len(seen), size=4000)] if len(seen) else seen

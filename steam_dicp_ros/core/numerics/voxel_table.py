@@ -28,7 +28,9 @@ def voxel_key(x: float, y: float, z: float) -> int:
 
 @kernel
 def home_slot(key: int, mask: int) -> int:
-    return np.int64((np.uint64(key) * _GOLDEN) >> np.uint64(40)) & mask  # type: ignore[return-value]
+    """The product's top 24 bits are mixed best. Only a table with more slots than that takes the next 8 too."""
+    mixed = np.uint64(key) * _GOLDEN
+    return np.int64(mixed >> np.uint64(40) | (mixed >> np.uint64(32)) << np.uint64(24)) & mask  # type: ignore[return-value]
 
 
 @kernel

@@ -1,10 +1,11 @@
 """The node that gives the pose in a saved map."""
 
 import math
+from functools import partial
 
 import numpy as np
-from diagnostic_msgs.msg import DiagnosticStatus
-from geometry_msgs.msg import PoseWithCovarianceStamped
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 
 from steam_dicp_ros.core.numerics.se3 import between
@@ -12,12 +13,14 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import ConfigError, InputError
 from steam_dicp_ros.estimate import DopplerState, Estimate, Health, TrackingState
-from steam_dicp_ros.maps.localizer import LocalizationState, Localizer, MapPose
+from steam_dicp_ros.maps.localization.guess import USUAL_DEVIATION
+from steam_dicp_ros.maps.localization.localizer import LocalizationState, Localizer, MapPose
 from steam_dicp_ros.ros.maps.map_node import MapNode, Status
-from steam_dicp_ros.ros.messages import pose_matrix, pose_message, stamp_of
+from steam_dicp_ros.ros.messages import header, pose_matrix, pose_message, stamp_of
 from steam_dicp_ros.settled_scan import SettledScan
 
-_LONGEST_STEP, _LEAST_JUMP = 1.0, (1.0, 0.3)  # s; m and rad: beyond these, the odometry may have begun again
+_LEAST_JUMP = 1.0, 0.3  # m and rad: beyond these, the odometry may have lost its track
+_LEAST_SHOWN = 0.01  # of a rival's probability
 _MEANINGS = {
     LocalizationState.SEARCHING: "searching: the place is not known yet. Drive on, or send a pose to initialpose",
     LocalizationState.AMBIGUOUS: "ambiguous: several places look alike. Drive on, or send a pose to initialpose",
@@ -31,19 +34,31 @@ class LocalizerNode(MapNode):
         super().__init__("steam_dicp_localizer", "localization")
         if not self.setting("map", "", "The folder that `steam-dicp map` or the mapper wrote"):
             raise ConfigError("set the parameter map to the folder of a saved map")
-        self._localizer = Localizer(self.map_path)
+        searches_all = self.setting(
+            "search_whole_map", True, "False takes only poses near a guess, or near the last one"
+        )
+        self._localizer = Localizer(self.map_path, searches_all)
         self._located: MapPose | None = None
+        self._logged, self._had_rivals = LocalizationState.SEARCHING, False
         self._poses = self.create_publisher(PoseWithCovarianceStamped, "~/pose", 100)
+        self._health = self.create_publisher(DiagnosticArray, "~/health", 100)
+        self._rivals = self.create_publisher(PoseArray, "~/rivals", 1)
         self.listen()
         for topic in {self.resolve_topic_name(name) for name in ("initialpose", "/initialpose")}:
             self.create_subscription(PoseWithCovarianceStamped, topic, self._on_guess, 1)
-        self.show(self._localizer.map.overview())
+        self.clouds.show_map(self._localizer.map.overview())
 
     def on_scan(self, scan: SettledScan) -> None:
-        before = self._localizer.state
         self._localizer.add(scan)
-        if self._localizer.state is not before:
-            log.info(_MEANINGS[self._localizer.state])
+        if (state := self._localizer.state) is not self._logged:
+            self._logged = state
+            log.info(_MEANINGS[state])
+        self.clouds.show_scan(scan, self._localizer.likeliest_map_from_odom @ scan.pose)
+        rivals = [to_map @ scan.pose for to_map, weight in self._localizer.rivals if weight > _LEAST_SHOWN]
+        if (rivals or self._had_rivals) and self._rivals.get_subscription_count():
+            poses = [pose_message(0, "", pose).pose for pose in rivals]
+            self._rivals.publish(PoseArray(header=header(scan.stamp_ns, self.map_frame), poses=poses))
+        self._had_rivals = bool(rivals)
 
     def on_odometry(self, message: Odometry, previous: Odometry | None) -> None:
         state = TrackingState.RECOVERING if previous and _has_jumped(previous, message) else TrackingState.TRACKING
@@ -56,6 +71,12 @@ class LocalizerNode(MapNode):
             pose = PoseWithCovarianceStamped(header=stamped.header)
             pose.pose.pose, pose.pose.covariance[:] = stamped.pose, located.covariance.ravel()
             self._poses.publish(pose)
+        if self._health.get_subscription_count():
+            status = self.status_message(self.status())
+            self._health.publish(DiagnosticArray(header=header(estimate.stamp_ns, self.map_frame), status=[status]))
+
+    def on_restart(self) -> None:
+        self._localizer.expect_restart()
 
     def map_from_odom(self) -> Array | None:
         return self._localizer.map_from_odom
@@ -64,23 +85,31 @@ class LocalizerNode(MapNode):
         state, located = self._localizer.state, self._located
         deviation = math.inf if located is None else math.sqrt(located.covariance.diagonal()[:3].sum())
         level = DiagnosticStatus.OK if state is LocalizationState.LOCALIZED else DiagnosticStatus.WARN
-        return level, _MEANINGS[state], {"localization_state": state.value, "position_deviation": f"{deviation:.3f}"}
+        values = {"localization_state": state.value, "position_deviation": f"{deviation:.3f}"}
+        return level, _MEANINGS[state], values | {"map_fit": f"{self._localizer.fit:.3f}"}
 
     def _on_guess(self, message: PoseWithCovarianceStamped) -> None:
         frame, covariance = message.header.frame_id.lstrip("/"), message.pose.covariance
-        if frame not in ("", self.map_frame):
+        if frame not in ("", self.map_frame, self.clouds.origin_frame):
             log.warning(
                 f"the initial pose is ignored: it is in {frame!r}. In RViz, set Fixed Frame to {self.map_frame}"
             )
             return
         position, turn = message.pose.pose.position, message.pose.pose.orientation
         yaw = math.atan2(2.0 * (turn.w * turn.z + turn.x * turn.y), turn.w**2 + turn.x**2 - turn.y**2 - turn.z**2)
+        origin = self.clouds.origin if frame == self.clouds.origin_frame else 0.0
+        x, y, z = (np.array([position.x, position.y, position.z]) + origin).tolist()
+        has_height = position.z != 0.0 or covariance[14] > 0.0  # RViz leaves both at zero
+        deviation = math.sqrt(max(covariance[0], covariance[7], USUAL_DEVIATION**2))  # a click claims half a metre
+        self.worker.put(partial(self._guess, x, y, yaw, deviation, z if has_height else None))
+
+    def _guess(self, x: float, y: float, yaw: float, deviation: float, z: float | None) -> None:
         try:
-            self._localizer.guess(position.x, position.y, yaw, math.sqrt(max(covariance[0], covariance[7], 0.25)))
+            self._localizer.guess(x, y, yaw, deviation, z)
         except InputError as error:
             log.warning(f"the initial pose is ignored: {error}")
         else:
-            log.info(f"looking near x {position.x:.1f} m, y {position.y:.1f} m, yaw {math.degrees(yaw):.0f} degrees")
+            log.info(f"looking near x {x:.1f} m, y {y:.1f} m, yaw {math.degrees(yaw):.0f} degrees")
 
 
 def _pose_of(message: Odometry) -> Array:
@@ -96,6 +125,4 @@ def _has_jumped(previous: Odometry, message: Odometry) -> bool:
     """The message has no health, and the settled scans would tell only half a second later."""
     seconds = (stamp_of(message) - stamp_of(previous)) * 1e-9
     surprise = between(_pose_of(previous), _pose_of(message)) - seconds * _twist_of(previous)
-    return not 0.0 < seconds < _LONGEST_STEP or bool(
-        (np.linalg.norm(surprise.reshape(2, 3), axis=1) > _LEAST_JUMP).any()
-    )
+    return bool((np.linalg.norm(surprise.reshape(2, 3), axis=1) > _LEAST_JUMP).any())

@@ -1,7 +1,8 @@
-"""What the mapper and the localiser share: their inputs, `map` to `odom`, the map's cloud and the diagnostics."""
+"""What the mapper and the localiser share: their inputs, their two threads, `map` to `odom` and the diagnostics."""
 
 import threading
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +12,29 @@ from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.exceptions import InvalidParameterTypeException
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
-from sensor_msgs.msg import PointCloud2
 
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import ConfigError
-from steam_dicp_ros.io.cloud import Cloud, point_records
 from steam_dicp_ros.ros.arguments import NODE_NAME
 from steam_dicp_ros.ros.full_ros import tf2_ros
-from steam_dicp_ros.ros.messages import cloud_message, stamp_of, transform_message
+from steam_dicp_ros.ros.maps.map_broadcast import MapBroadcast
+from steam_dicp_ros.ros.maps.map_clouds import MapClouds
+from steam_dicp_ros.ros.maps.odom_link import OdomLink
+from steam_dicp_ros.ros.maps.worker import Worker
+from steam_dicp_ros.ros.messages import stamp_of
 from steam_dicp_ros.ros.runtime import RosLog
 from steam_dicp_ros.ros.settled_topics import SettledSubscriber
+from steam_dicp_ros.ros.tf_links import TfLinks
 from steam_dicp_ros.settled_scan import SettledScan
 from steam_dicp_ros.startup.map_warmup import warm_up_maps
 
 _TF_PERIOD, _DIAGNOSTICS_PERIOD, _SILENCE = 0.05, 1.0, 2.0  # s
-LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 Status = tuple[bytes, str, dict[str, Any]]  # a level, a message, and values
 
 
 class MapNode(Node):
-    """One thread does it all: the work comes in pieces of a few hundredths of a second, and the queues are long."""
+    """`on_scan` runs on the worker. All else runs on the node's thread, which must never wait for it."""
 
     def __init__(self, name: str, job: str) -> None:
         super().__init__(name)
@@ -40,16 +42,25 @@ class MapNode(Node):
         self.map_frame = self.setting("map_frame", "map", "The saved map's frame").lstrip("/")
         self._tolerance = self.setting("transform_tolerance", 0.3, "How far ahead map to odom is stamped (s)")
         self._source = self.setting("odometry_node", NODE_NAME, "The node whose output is taken")
-        wants_tf = self.setting("publish_tf", True, "Broadcast map_frame to the odometry's frame")
+        wants_tf = self.setting("publish_tf", True, "Broadcast map_frame to odom_frame")
+        odom_frame = self.setting(
+            "odom_frame", "", "The frame that map_frame is linked to; empty: the base's root in TF"
+        )
         if not (self.map_frame and 0.0 <= self._tolerance <= 60.0):
             raise ConfigError("map_frame must not be empty, and transform_tolerance must be from 0 to 60 s")
-        self._broadcaster = tf2_ros.TransformBroadcaster(self) if tf2_ros and wants_tf else None
+        self._tf: tuple[OdomLink, MapBroadcast] | None = None
         if wants_tf and tf2_ros is None:
             log.warning("tf2_ros is not installed, so map to odom is not broadcast")
-        self._cloud = self.create_publisher(PointCloud2, "~/map", LATCHED)
+        elif wants_tf:
+            links = TfLinks(self)
+            self._tf = (
+                OdomLink(links, odom_frame.lstrip("/"), self.map_frame),
+                MapBroadcast(self, links, self.map_frame),
+            )
+        self.clouds, self.worker = MapClouds(self, self.map_frame), Worker()
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._odometry: Odometry | None = None
-        self._heard, self._clock_offset_ns, self._broadcast_ns = -_SILENCE, 0, 0
+        self._heard, self._clock_offset_ns, self._scan_count = -_SILENCE, 0, 0
 
     def setting(self, name: str, default: Any, description: str, read_only: bool = True) -> Any:
         descriptor = ParameterDescriptor(description=description, read_only=read_only)
@@ -65,8 +76,9 @@ class MapNode(Node):
     def run(self, stop: threading.Event) -> int:
         executor, reported, repeated = SingleThreadedExecutor(), 0.0, 0.0
         executor.add_node(self)
+        self.worker.start()
         try:
-            while not stop.is_set():
+            while not stop.is_set() and self.worker.is_alive():
                 executor.spin_once(timeout_sec=_TF_PERIOD / 2.0)
                 if (now := time.monotonic()) - repeated >= _TF_PERIOD:
                     repeated = now
@@ -75,63 +87,94 @@ class MapNode(Node):
                     reported = now
                     self._report()
         finally:
+            self.worker.finish()
+            if self.worker.failure:
+                log.error(f"the {self._job} failed, so the node exits:\n{self.worker.failure}")
             code = self.on_exit()
             executor.shutdown()
             log.removeHandler(self._log)
-        return code
+        return 1 if self.worker.failure else code
 
     def listen(self) -> None:
         """Once the node is ready for scans."""
         warm_up_maps()
-        self.scans = SettledSubscriber(self, self._source, self.on_scan)
+        self._scans = SettledSubscriber(self, self._source, self._queue, self._on_restart)
         self.create_subscription(Odometry, f"{self._source}/odometry", self._on_odometry, 100)
-        log.info(f"ready: listening on {self.scans.topic}")
-
-    def show(self, points: Array) -> None:
-        self._cloud.publish(cloud_message(Cloud.from_records(0, self.map_frame, point_records(points))))
+        log.info(f"ready: listening on {self._scans.topic}")
 
     def on_scan(self, scan: SettledScan) -> None:
         raise NotImplementedError
 
     def on_odometry(self, message: Odometry, previous: Odometry | None) -> None:
-        pass
+        raise NotImplementedError
+
+    def on_restart(self) -> None:
+        """The odometry's next pose is in a new frame."""
+        raise NotImplementedError
 
     def on_exit(self) -> int:
         """Gives the exit code."""
         return 0
 
     def map_from_odom(self) -> Array | None:
+        """From the lidar odometry's frame. None while that is not known."""
         raise NotImplementedError
 
     def status(self) -> Status:
         raise NotImplementedError
 
-    def _on_odometry(self, message: Odometry) -> None:
-        previous, self._odometry, self._heard = self._odometry, message, time.monotonic()
-        self._clock_offset_ns = stamp_of(message) - self.get_clock().now().nanoseconds
-        self.on_odometry(message, previous)
-
-    def _broadcast(self) -> None:
-        """On the odometry's clock, which need not be the node's."""
-        if self._broadcaster is None or self._odometry is None or (pose := self.map_from_odom()) is None:
-            return
-        stamp_ns = self.get_clock().now().nanoseconds + self._clock_offset_ns + round(1e9 * self._tolerance)
-        if not 0 <= self._broadcast_ns - stamp_ns < 10**9:  # TF complains of a stamp that it has had
-            self._broadcast_ns, child = stamp_ns, self._odometry.header.frame_id
-            self._broadcaster.sendTransform(transform_message(stamp_ns, self.map_frame, child, pose))
-
-    def _report(self) -> None:
-        level, message, values = self.status()
-        if time.monotonic() - self._heard > _SILENCE:
-            level, message = DiagnosticStatus.ERROR, f"no odometry comes from {self._source}"
-        values |= {"received_scans": self.scans.received, "incomplete_scans": self.scans.incomplete}
-        status = DiagnosticStatus(
+    def status_message(self, status: Status) -> DiagnosticStatus:
+        level, message, values = status
+        return DiagnosticStatus(
             level=level,
             name=f"{self.get_fully_qualified_name().lstrip('/')}: {self._job}",
             message=message,
             hardware_id=str(self.map_path),
             values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
         )
-        report = DiagnosticArray(status=[status])
+
+    def _queue(self, scan: SettledScan) -> None:
+        self.worker.put(partial(self._take, scan))
+
+    def _take(self, scan: SettledScan) -> None:
+        self.on_scan(scan)
+        self._scan_count += 1
+
+    def _on_restart(self) -> None:
+        if self._odometry is not None:
+            self.on_restart()
+        if self._tf is not None:
+            self._tf[0].clear()
+        self._broadcast()
+
+    def _on_odometry(self, message: Odometry) -> None:
+        previous, self._odometry, self._heard = self._odometry, message, time.monotonic()
+        self._clock_offset_ns = stamp_of(message) - self.get_clock().now().nanoseconds
+        self.on_odometry(message, previous)
+        if self._tf is not None:
+            if previous is not None and stamp_of(message) < stamp_of(previous):
+                self._tf[0].clear()
+            self._tf[0].add(message)
+        self._broadcast()
+
+    def _broadcast(self) -> None:
+        """On the odometry's clock, which need not be the node's."""
+        if self._tf is None:
+            return
+        odom_link, broadcast = self._tf
+        if (pose := self.map_from_odom()) is None or (link := odom_link.newest()) is None:
+            broadcast.take_back()
+            return
+        broadcast.send(
+            link, pose, self.get_clock().now().nanoseconds + self._clock_offset_ns + round(1e9 * self._tolerance)
+        )
+
+    def _report(self) -> None:
+        level, message, values = self.status()
+        if time.monotonic() - self._heard > _SILENCE:
+            level, message = DiagnosticStatus.ERROR, f"no odometry comes from {self._source}"
+        values |= {"received_scans": self._scan_count, "incomplete_scans": self._scans.incomplete}
+        values |= {"waiting_scans": self.worker.waiting}
+        report = DiagnosticArray(status=[self.status_message((level, message, values))])
         report.header.stamp = self.get_clock().now().to_msg()
         self._diagnostics.publish(report)

@@ -7,9 +7,12 @@ from pathlib import Path
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
+from nav_msgs.msg import Odometry
 from nav_msgs.msg import Path as PathMessage
 from rcl_interfaces.msg import SetParametersResult
+from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
 from rclpy.parameter import Parameter
+from rclpy.task import Future
 from std_srvs.srv import Trigger
 
 from steam_dicp_ros.core.runtime.arrays import Array
@@ -17,13 +20,15 @@ from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.core.runtime.whole_file import replacing_together, require_writable
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.map_folder import folder_for_interrupted, write_map_files, write_trajectories
+from steam_dicp_ros.maps.continuity import Continuity
 from steam_dicp_ros.maps.mapper import Mapper
 from steam_dicp_ros.maps.saved_map import MAP_FILE, overview_of
-from steam_dicp_ros.ros.maps.map_node import LATCHED, MapNode, Status
-from steam_dicp_ros.ros.messages import header, pose_message
+from steam_dicp_ros.ros.maps.map_clouds import LATCHED
+from steam_dicp_ros.ros.maps.map_node import MapNode, Status
+from steam_dicp_ros.ros.messages import header, pose_message, stamp_of
 from steam_dicp_ros.settled_scan import SettledScan
 
-_PREVIEW_SHARE = 0.1  # of the time, at most, goes into closing loops and showing the map before it is saved
+_PREVIEW_SHARE = 0.1  # of the time, at most, goes into showing the map
 _CLOUD_VOXEL = 0.2  # m
 _WRITTEN = (MAP_FILE, "map.ply", "trajectory.tum", "trajectory_kitti.txt")
 
@@ -34,22 +39,33 @@ class MapperNode(MapNode):
         self.setting("map", "map", "The folder that the map is saved in", read_only=False)
         require_writable(self.map_path)
         self.add_on_set_parameters_callback(_check_new_folder)
-        self._mapper, self._to_map = Mapper(), np.eye(4)
+        self._mapper, self._to_map, self._continuity = Mapper(), np.eye(4), Continuity()
         self._shown_submaps, self._show_at = 0, 0.0
         self._saved: tuple[Path, int] | None = None  # where, and with how many scans
         self._path = self.create_publisher(PathMessage, "~/path", LATCHED)
         self.listen()
-        self.create_service(Trigger, "~/save_map", self._on_save)
+        # In a group of its own, so that the node goes on while it waits for the files.
+        self.create_service(Trigger, "~/save_map", self._on_save, callback_group=MutuallyExclusiveCallbackGroup())
 
     def on_scan(self, scan: SettledScan) -> None:
         self._mapper.add(scan)
+        self._to_map = self._mapper.map_from_odom
+        self._continuity.note_settled(scan)
+        self.clouds.show_scan(scan, self._to_map @ scan.pose)
         submaps, began = self._mapper.counts[1], time.monotonic()
         if submaps > self._shown_submaps and began >= self._show_at and (preview := self._mapper.preview()):
-            self._to_map, atlas = preview
-            self.show(overview_of(atlas) + atlas.poses[0][:3, 3])
+            atlas = preview[1]
+            self.clouds.show_map(overview_of(atlas) + atlas.poses[0][:3, 3])
             poses = [pose_message(0, self.map_frame, pose) for pose in atlas.poses]
             self._path.publish(PathMessage(header=header(0, self.map_frame), poses=poses))
             self._shown_submaps, self._show_at = submaps, began + (time.monotonic() - began) / _PREVIEW_SHARE
+
+    def on_odometry(self, message: Odometry, previous: Odometry | None) -> None:
+        if previous is not None and stamp_of(message) < stamp_of(previous):
+            self._continuity.note_break(stamp_of(message))
+
+    def on_restart(self) -> None:
+        self._continuity.note_break()
 
     def on_exit(self) -> int:
         """A drive is not lost for a forgotten call. But only a call replaces a map that this node did not write."""
@@ -69,14 +85,16 @@ class MapperNode(MapNode):
         return 1
 
     def map_from_odom(self) -> Array | None:
-        return self._to_map
+        return None if self._continuity.is_doubted else self._to_map
 
     def status(self) -> Status:
         _, submaps, loops = self._mapper.counts
         return DiagnosticStatus.OK, "mapping", {"submaps": submaps, "loops": loops}
 
-    def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        response.success, response.message = self._save(self.map_path)
+    async def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        saved, folder = Future(), self.map_path
+        self.worker.put(lambda: saved.set_result(self._save(folder)))
+        response.success, response.message = await saved
         return response
 
     def _save(self, folder: Path) -> tuple[bool, str]:
@@ -87,6 +105,8 @@ class MapperNode(MapNode):
                 write_trajectories(partial, closed.stamps_ns, closed.poses)
         except (OSError, ValueError, RuntimeError, MemoryError) as error:
             return False, f"the map was not saved in {folder}: {error}"
+        for warning in closed.warnings:
+            log.warning(warning)
         self._saved, loops = (folder, len(closed.stamps_ns)), sum(loop.is_kept for loop in closed.loops)
         return True, f"saved {len(closed.atlas.poses)} submaps with {loops} loops in {folder}"
 

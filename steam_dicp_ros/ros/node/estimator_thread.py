@@ -55,6 +55,8 @@ class EstimatorThread(threading.Thread):
         """Once this returns, nothing more of the earlier odometry is published."""
         self.queue.clear()
         with self._busy:
+            if odometry is None:
+                self._publishers.announce_restart(self.odometry)
             self.odometry = odometry
             self._publishers.clear()
             if self._prediction is not None:

@@ -15,7 +15,7 @@ from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.estimate import Estimate
 from steam_dicp_ros.ros.full_ros import tf2_ros
 from steam_dicp_ros.ros.messages import transform_message
-from steam_dicp_ros.ros.node.tf_links import TfLinks
+from steam_dicp_ros.ros.tf_links import TfLinks
 
 _UNNAMED_FRAME = "lidar"
 _MOVED, _TURNED = 0.02, 0.005  # m and rad, by which a mount in TF may differ from the one in use

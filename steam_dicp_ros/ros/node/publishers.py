@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from collections.abc import Sequence
 
 from geometry_msgs.msg import PoseStamped, TwistWithCovarianceStamped
 from nav_msgs.msg import Odometry as OdometryMessage
@@ -19,6 +20,7 @@ from steam_dicp_ros.ros.messages import cloud_message, fill_odometry, header, po
 from steam_dicp_ros.ros.node.frames import Frames
 from steam_dicp_ros.ros.settled_topics import SettledPublisher
 from steam_dicp_ros.sensors.frame import Frame
+from steam_dicp_ros.tracking.output.stretch import Stretch
 
 _PATH_PERIOD = 0.5  # s; serialising a long path holds the GIL for milliseconds
 
@@ -59,6 +61,12 @@ class Publishers:
     def clear(self) -> None:
         self._poses.clear()
 
+    def announce_restart(self, ended: Odometry | None) -> None:
+        """The scans that are still in its window will not settle any further."""
+        self._settled.announce_restart()
+        if ended is not None:
+            self._publish_stretches(ended.window(), ended.config)
+
     def publish_state(self, estimate: Estimate, config: Config) -> None:
         message = fill_odometry(self._message, estimate, config.odom_frame, config.base_frame)
         self._odometry.publish(message)
@@ -92,14 +100,17 @@ class Publishers:
             self._moving.publish(cloud_message(Cloud.from_records(scan.stamp_ns, source.frame_id, records)))
 
     def publish_settled(self, odometry: Odometry) -> None:
-        for stretch in odometry.settled() if self._settled.is_wanted else ():
-            self._settled.publish(stretch.scan(), odometry.config.odom_frame, odometry.config.base_frame)
+        self._publish_stretches(odometry.settled(), odometry.config)
 
     def publish_throttled(self, odometry: Odometry) -> None:
         if self._poses and self._map.due():
             self._map.publisher.publish(self._in_odom_frame(odometry.local_map()))
         if self._poses and self._path.due():
             self._path.publisher.publish(Path(header=header(self._stamp_ns, self._odom_frame), poses=list(self._poses)))
+
+    def _publish_stretches(self, stretches: Sequence[Stretch], config: Config) -> None:
+        for stretch in stretches if self._settled.is_wanted else ():
+            self._settled.publish(stretch.scan(), config.odom_frame, config.base_frame)
 
     def _in_odom_frame(self, points: Array) -> PointCloud2:
         return cloud_message(Cloud.from_records(self._stamp_ns, self._odom_frame, point_records(points)))

@@ -42,6 +42,9 @@ def build_parser() -> ArgumentParser:
     add = command("run", "run:run", "estimate the trajectory of a bag or a data set", *of_a_run)
     add("--in-map", type=Path, metavar="MAP", help="also find the poses in a map that `map` has made")
     add("--first-guess", type=float, nargs=3, metavar=("X", "Y", "YAW"), help="where it starts in that map (m, rad)")
+    add("--first-height", type=float, metavar="Z", help="the height of that guess (m); without it, any floor")
+    add("--no-search-whole-map", action="store_true", help="take only poses near the guess, or near the last one")
+    add("--truth-in-map", type=Path, metavar="FILE", help="true poses of the base in the map's frame, to score against")
     command("map", "run:make_map", "make a map of a recording, with its loops closed", *of_a_run)
 
     add = command(
@@ -61,6 +64,7 @@ def build_parser() -> ArgumentParser:
     add("estimate", type=Path, help="a TUM or KITTI file")
     add("ground_truth", type=Path, help="a TUM, KITTI or Boreas file, or a data set's folder")
     add("--skip", type=_between(0, 10**9), default=0, metavar="N", help="leave out the first poses")
+    add("--no-align", action="store_true", help="both are in one frame, as a map's: also score the poses as they are")
     add("--json", action="store_true", help="print JSON")
 
     command("info", "recordings:info", "describe a recording: fields, rate, times, Doppler", _input, _config)

@@ -25,7 +25,7 @@ from steam_dicp_ros.io.map_file import write_map
 from steam_dicp_ros.io.map_folder import folder_for_interrupted
 from steam_dicp_ros.io.mounts import with_recorded_mount
 from steam_dicp_ros.io.result_names import RESULT_NAMES
-from steam_dicp_ros.maps.pose_graph import require_gtsam
+from steam_dicp_ros.maps.graph.pose_graph import require_gtsam
 from steam_dicp_ros.maps.saved_map import MAP_FILE
 from steam_dicp_ros.tools.cli.console import deferred_interrupt, print_facts, progress, selected_count
 from steam_dicp_ros.tools.cli.inputs import config_of, recording_of
@@ -45,11 +45,13 @@ _TESTABLE_TRAVEL = 10.0  # m; a shorter run need not have tested its Doppler
 
 def run(arguments: Namespace) -> int:
     folder, companion = arguments.output, Companion()
-    if arguments.first_guess and not arguments.in_map:
-        raise InputError("--first-guess is a pose in a map, so it needs --in-map")
+    _check_map_options(arguments)
     check_output(folder, arguments.force)
     if arguments.in_map:
-        companion = Localizing(arguments.in_map, folder, arguments.first_guess)
+        companion = Localizing(arguments.in_map, folder, not arguments.no_search_whole_map, arguments.truth_in_map)
+        if arguments.first_guess:
+            x, y, yaw = arguments.first_guess
+            companion.localizer.guess(x, y, yaw, z=arguments.first_height)
     return _drive(_job_of(arguments), companion, arguments, folder, arguments.map)
 
 
@@ -67,6 +69,17 @@ def make_map(arguments: Namespace) -> int:
             partial.mkdir()
             log.warning(f"the earlier map is kept. What was mapped until now is in {kept}")
     return code
+
+
+def _check_map_options(arguments: Namespace) -> None:
+    if arguments.first_guess and not arguments.in_map:
+        raise InputError("--first-guess is a pose in a map, so it needs --in-map")
+    if arguments.truth_in_map and not arguments.in_map:
+        raise InputError("--truth-in-map scores the poses in a map, so it needs --in-map")
+    if arguments.first_height is not None and not arguments.first_guess:
+        raise InputError("--first-height is the height of a guess, so it needs --first-guess")
+    if arguments.no_search_whole_map and not arguments.first_guess:
+        raise InputError("with --no-search-whole-map there is nowhere to look, unless you give --first-guess")
 
 
 def _job_of(arguments: Namespace) -> Run:
@@ -92,7 +105,7 @@ def _drive(job: Run, companion: Companion, arguments: Namespace, folder: Path, c
         try:
             for estimate in job.estimates(clouds, arguments.start, interrupted):
                 settle(job.settled)
-                files.add_estimate(estimate, job.history.milliseconds[-1])
+                files.add_estimate(estimate, job.history.milliseconds[-1], companion.locate(estimate))
                 companion.add_estimate(estimate)
             settle(job.odometry.window())
         except Exception as error:

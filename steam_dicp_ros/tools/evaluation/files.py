@@ -16,7 +16,7 @@ from steam_dicp_ros.io.trajectories import Trajectory, read_trajectory
 
 def paired_poses(estimate_path: Path, truth_path: Path, skip: int) -> tuple[Array, Array]:
     """By time if both have stamps, and else by line. The ground truth may be a data set's folder."""
-    estimate, truth = read_trajectory(estimate_path), _read_truth(truth_path)
+    estimate, truth = read_trajectory(estimate_path), read_truth(truth_path)
     if estimate.stamps_ns is None or truth.stamps_ns is None:
         if len(estimate.poses) != len(truth.poses):
             raise InputError(
@@ -38,7 +38,7 @@ def paired_poses(estimate_path: Path, truth_path: Path, skip: int) -> tuple[Arra
     return pairs
 
 
-def _read_truth(path: Path) -> Trajectory:
+def read_truth(path: Path) -> Trajectory:
     if path.name == "aeva_poses.txt" and (path.parent / "frames").is_dir():
         poses, stamps = read_trajectory(path).poses, _mid_scans(open_recording(path.parent, "aeva"))
         return Trajectory(poses, stamps if len(stamps) == len(poses) else None)

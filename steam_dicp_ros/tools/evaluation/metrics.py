@@ -18,8 +18,7 @@ def distances(poses: Array) -> Array:
 def motion_errors(estimate: Array, truth: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
     """Metres and degrees by which the motion from each start to its end is wrong."""
     estimated, true = (np.linalg.solve(poses[starts], poses[ends]) for poses in (estimate, truth))
-    wrong = np.linalg.solve(true, estimated)
-    return np.linalg.norm(wrong[:, :3, 3], axis=1), np.degrees(Rotation.from_matrix(wrong[:, :3, :3]).magnitude())
+    return unaligned_errors(estimated, true)
 
 
 def step_errors(estimate: Array, truth: Array) -> tuple[Array, Array]:
@@ -78,6 +77,29 @@ def describe(metrics: dict[str, Any]) -> dict[str, str]:
         "Absolute error (RMS)": f"{metrics['ate_m']:.4f} m after best fit, "
         f"{metrics['ate_from_start_m']:.4f} m from the first pose",
     }
+
+
+def unaligned_errors(estimate: Array, truth: Array) -> tuple[Array, Array]:
+    """Metres and degrees by which each pose is wrong, where both are in one frame."""
+    wrong = np.linalg.solve(truth, estimate)
+    return np.linalg.norm(wrong[:, :3, 3], axis=1), np.degrees(Rotation.from_matrix(wrong[:, :3, :3]).magnitude())
+
+
+def evaluate_unaligned(estimate: Array, truth: Array) -> dict[str, float]:
+    metres, degrees = unaligned_errors(estimate, truth)
+    return {
+        "unaligned_rms_m": float(np.sqrt(np.mean(metres**2))),
+        "unaligned_median_m": float(np.median(metres)),
+        "unaligned_p95_m": float(np.percentile(metres, 95)),
+        "unaligned_largest_m": float(metres.max()),
+        "unaligned_largest_deg": float(degrees.max()),
+    }
+
+
+def describe_unaligned(metrics: dict[str, Any]) -> dict[str, str]:
+    median, p95, largest = (metrics[f"unaligned_{name}_m"] for name in ("median", "p95", "largest"))
+    worst = f"at most {largest:.3f} m and {metrics['unaligned_largest_deg']:.2f} deg"
+    return {"Error without aligning": f"{median:.3f} m median, {p95:.3f} m p95; {worst}"}
 
 
 def _aligned_error(estimate: Array, truth: Array) -> float:

@@ -16,14 +16,25 @@ class Additions(NamedTuple):
     top_view: tuple[Array, Array] | None = None  # points and a path, in place of the odometry's
 
 
+class InMap(NamedTuple):
+    """How a scan stands in a saved map."""
+
+    state: str
+    fit: float
+
+
 class Companion:
     """This one adds nothing."""
 
     def add_stretch(self, stretch: Stretch) -> None:
         pass
 
-    def add_estimate(self, estimate: Estimate) -> None:
+    def locate(self, estimate: Estimate) -> InMap | None:
         """After the stretches that had settled by then."""
+        return None
+
+    def add_estimate(self, estimate: Estimate) -> None:
+        """Once its lines are written."""
 
     def finish(self, folder: Path) -> Additions:
         return Additions({}, {})

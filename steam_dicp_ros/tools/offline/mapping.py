@@ -60,14 +60,16 @@ class Mapping(Companion):
         }
         facts = {"Map": f"{submaps} submaps; {kept} loops closed, {summary['refused_loops']} refused"}
         facts |= {"Without loops": f"{before['ate_m']:.3f} m after the best fit"} if before else {}
-        if closed.loose_pieces:
-            log.warning(
-                f"{closed.loose_pieces} piece(s) of the map follow a lost track, and no loop ties them to the rest. "
-                "Each is sound, but may be shifted or turned as a whole."
-            )
-        figures = loop_charts(np.array(self._settled)[:, :3, 3], closed.poses[:, :3, 3], closed.loops)
+        for warning in closed.warnings:
+            log.warning(warning)
+        facts |= {"Warnings": " ".join(one[0].upper() + one[1:] for one in closed.warnings)} if closed.warnings else {}
+        figures = loop_charts(self._odometry_in_map(closed), closed.poses[:, :3, 3], closed.loops)
         points = overview_of(closed.atlas) + closed.atlas.poses[0][:3, 3]
         return Additions({"mapping": summary}, facts, figures, (points, poses[:, :3, 3]))
+
+    def _odometry_in_map(self, closed: ClosedMap) -> Array:
+        """Its positions from the map's first pose, which gravity may have tilted."""
+        return (closed.poses[0] @ np.linalg.inv(self._settled[0]) @ np.array(self._settled))[:, :3, 3]
 
     def _pose_of_every_scan(self, closed: ClosedMap) -> Array:
         """One that never entered the odometry's window moves with the last one that did."""

@@ -1,21 +1,15 @@
-"""Small SVG charts and a top view, for a report that needs no script and no network."""
+"""Small SVG charts, for a report that needs no script and no network."""
 
-import base64
 import html
 import math
-import struct
-import zlib
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from steam_dicp_ros.core.runtime.arrays import Array
 
 _WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM = 560, 56, 12, 10, 38
 _MOST_POINTS = 1500
-_MAP_PIXELS = 1160, 640
-_HEIGHT_COLOURS = np.array([[45, 75, 130], [40, 150, 160], [120, 205, 110], [250, 225, 80]])
 
 
 class Series(NamedTuple):
@@ -79,27 +73,6 @@ def state_chart(title: str, rows: dict[str, list[str]]) -> str:
     )
 
 
-def top_view(points: Array, path: Array) -> str:
-    """The map from above, coloured by height over the nearest part of the path."""
-    flat = np.vstack([points, path])[:, :2] * [1.0, -1.0]  # x to the right and y up, as in the chart of the path
-    low, extent = flat.min(axis=0), np.ptp(flat, axis=0) + 1.0
-    scale = min(np.array(_MAP_PIXELS) / extent)
-    columns, rows = ((flat - low) * scale).astype(int).T
-    image = np.full((rows.max() + 2, columns.max() + 2, 3), (16, 20, 28), np.uint8)
-
-    heights = points[:, 2] - path[cKDTree(path[:, :2]).query(points[:, :2])[1], 2] if len(points) else np.empty(0)
-    order = np.argsort(heights)
-    shades = np.column_stack(
-        [np.interp(heights[order], [-2.0, 0.0, 3.0, 8.0], channel) for channel in _HEIGHT_COLOURS.T]
-    )
-    image[rows[order], columns[order]] = shades
-    for down in (0, 1):
-        image[rows[len(points) :] + down, columns[len(points) :]] = 255, 90, 70
-    caption = f"Map from above, {extent[0]:.0f} m across; colour is height, the path is red"
-    picture = f'<img alt="The map from above" src="{_png(image)}">'
-    return f'<figure class="wide"><figcaption>{caption}</figcaption>{picture}</figure>'
-
-
 def _thinned(values: Array) -> Array:
     """Fewer points, with each bucket's extremes kept so that no spike is lost."""
     if len(values) <= _MOST_POINTS:
@@ -123,13 +96,3 @@ def _figure(title: str, keys: str, height: int, body: str) -> str:
     title = html.escape(title)
     svg = f'<svg role="img" aria-label="{title}" viewBox="0 0 {_WIDTH} {height}">{body}</svg>'
     return f"<figure><figcaption>{title}{keys}</figcaption>{svg}</figure>"
-
-
-def _png(image: Array) -> str:
-    def chunk(kind: bytes, data: bytes) -> bytes:
-        return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
-
-    header = struct.pack(">IIBBBBB", image.shape[1], image.shape[0], 8, 2, 0, 0, 0)
-    pixels = zlib.compress(b"".join(b"\0" + row.tobytes() for row in image))
-    data = b"\x89PNG\r\n\x1a\n" + chunk(b"IHDR", header) + chunk(b"IDAT", pixels) + chunk(b"IEND", b"")
-    return "data:image/png;base64," + base64.b64encode(data).decode()

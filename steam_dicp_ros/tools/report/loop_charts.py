@@ -18,7 +18,11 @@ def loop_charts(before: Array, after: Array, loops: Sequence[Loop]) -> list[str]
     series += [Series("after", after[:, 0], after[:, 1], "s0"), Series("before", before[:, 0], before[:, 1], "s1")]
     driven = np.append(0.0, np.cumsum(np.linalg.norm(np.diff(after, axis=0), axis=1)))
     shifts = [Series(axis, driven, (after - before)[:, index], f"c{index}") for index, axis in enumerate("xyz")]
+    heights = [
+        Series(label, driven, path[:, 2] - after[0, 2]) for label, path in (("after", after), ("before", before))
+    ]
     return [
         line_chart("Loops, and the path before and after", "x (m)", "y (m)", series, to_scale=True),
         line_chart("How far the path was moved", "distance (m)", "m", shifts),
+        line_chart("Height along the path", "distance (m)", "m above the start", heights),
     ]

@@ -10,8 +10,9 @@ import numpy as np
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.tools.evaluation import metrics
 from steam_dicp_ros.tools.report.calibration_charts import calibration_charts
-from steam_dicp_ros.tools.report.charts import Series, line_chart, state_chart, top_view
+from steam_dicp_ros.tools.report.charts import Series, line_chart, state_chart
 from steam_dicp_ros.tools.report.history import History
+from steam_dicp_ros.tools.report.top_view import top_view
 
 _STYLE = """
 body { font: 14px/1.45 system-ui, sans-serif; color: #1d2530; background: #f4f6f8; max-width: 1200px;

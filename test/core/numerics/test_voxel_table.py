@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from steam_dicp_ros.core.numerics.voxel_table import EMPTY, VoxelTable
+from steam_dicp_ros.core.numerics.voxel_table import EMPTY, VoxelTable, home_slot, pack
 
 near_and_far = pytest.mark.parametrize("origin", [0.0, 250_000.0])
 
@@ -24,3 +24,9 @@ def test_the_table_acts_as_a_dictionary_through_growth_and_cropping():
         assert table.count == len(expected)
         assert table.data[rows, 0].tolist() == list(expected.values())
     assert table.find(np.array([[-20.0], [0.0], [0.0]]))[0][0] == EMPTY
+
+
+def test_a_table_with_more_than_sixteen_million_slots_uses_them_all():
+    mask = 2**27 - 1
+    slots = np.array([home_slot(pack(x, y, 3), mask) for x in range(100) for y in range(100)])
+    assert np.bincount(slots >> 24, minlength=8).min() > 1000

@@ -10,9 +10,13 @@ import pytest
 pytest.importorskip("rclpy", reason="rclpy is not installed")
 pytest.importorskip("gtsam", reason="the extra `maps` is not installed")
 
+from diagnostic_msgs.msg import DiagnosticArray
+from sensor_msgs.msg import PointCloud2
+
 from steam_dicp_ros import Localizer
+from steam_dicp_ros.io.cloud import Cloud
 from support.clouds import aeva
-from support.live import PATIENCE, points_of
+from support.live import PATIENCE, points_of, stamp_of
 from support.live_maps import SURVEY, VISIT, assert_in_map, listen, save, save_survey, send_guess, wait_for_scans
 
 PARAMETERS = {"max_queue_delay": 100}
@@ -113,6 +117,32 @@ def test_the_localizer_finds_the_place_obeys_a_guess_and_outlives_a_reset(start_
     live.feed(VISIT[20:21])
     live.wait(lambda: len(live.heard["pose"]) > before)
     assert_in_map(live.heard["pose"])
+
+
+def test_at_utm_coordinates_the_clouds_keep_their_centimetres_and_each_scan_has_its_health(start_both, tmp_path):
+    live, _ = start_both("localizer", save_survey(tmp_path / "map", (612345.0, 4845678.0, 150.0, 0.0, 0.0, 0.0)))
+    for kind, topic in ((DiagnosticArray, "health"), (PointCloud2, "scan")):
+        live.node.create_subscription(kind, f"steam_dicp_localizer/{topic}", live.heard[topic].append, 100)
+        live.wait(lambda topic=topic: live.node.count_publishers(f"{live.namespace}/steam_dicp_localizer/{topic}"))
+    live.spin(0.5)
+    cloud, overview = (
+        Cloud.from_message(live.wait(lambda: live.heard["map"])[0]),
+        Localizer(tmp_path / "map").map.overview(),
+    )
+    points = np.column_stack([cloud.column(axis) for axis in "xyz"]).astype(float)
+    origin = np.round(overview[0], -1) if cloud.frame_id == "map_origin" else 0.0  # which takes TF
+    np.testing.assert_allclose(points + origin, overview, rtol=0.0, atol=1e-3)
+
+    odometry = live.feed(VISIT[:7])
+    assert live.wait(lambda: live.heard["scan"])[0].width > 100
+    odometry += live.feed(VISIT[7:20])
+    wait_for_scans(live, 15)
+    odometry += live.feed(VISIT[20:21])
+    live.wait(lambda: len(live.heard["health"]) == 21)
+    first, last = ({one.key: one.value for one in live.heard["health"][index].status[0].values} for index in (0, -1))
+    assert list(map(stamp_of, live.heard["health"])) == list(map(stamp_of, odometry))
+    assert (first["localization_state"], last["localization_state"]) == ("searching", "localized")
+    assert float(first["map_fit"]) == 0.0 < float(last["map_fit"])
 
 
 def test_a_missing_map_ends_the_localizer_with_its_cause(ros, tmp_path):

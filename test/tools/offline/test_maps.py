@@ -1,5 +1,6 @@
 """steam-dicp map, and run --in-map."""
 
+import csv
 import errno
 import json
 import os
@@ -38,7 +39,8 @@ def test_a_map_has_the_files_of_a_run_and_a_pose_for_every_scan(made):
     np.testing.assert_allclose(closed[:, 1:], odometry[:, 1:], atol=0.05)
     summary = json.loads((made / "summary.json").read_text())
     assert summary["mapping"]["submaps"] == 1 and summary["metrics"]["ate_m"] < 0.02
-    assert "the path before and after" in (made / "report.html").read_text()
+    report = (made / "report.html").read_text()
+    assert "the path before and after" in report and "Height along the path" in report
 
 
 def test_the_traffic_is_not_in_it(made):
@@ -62,6 +64,39 @@ def test_another_lidar_finds_itself_in_it_and_the_odometry_is_the_same(cli, made
     assert json.loads((tmp_path / "in/summary.json").read_text())["localization"]["poses"] == len(rows)
     cli("run", tmp_path / "visit", "-o", tmp_path / "plain")
     assert contents(tmp_path / "plain")["trajectory.tum"] == contents(tmp_path / "in")["trajectory.tum"]
+
+
+def test_each_scan_has_a_state_and_a_fit_and_the_poses_are_scored_as_they_are(cli, made, streets_folder, tmp_path):
+    truth = np.loadtxt(made / "trajectory.tum") + [0, 2.0, 0, 0, 0, 0, 0, 0]
+    np.savetxt(tmp_path / "truth.tum", truth, "%.9f")
+    words = "--in-map", made, "--truth-in-map", tmp_path / "truth.tum", "--first-guess", 0, 0, 0, "--first-height", 0
+    assert "without aligning" in cli("run", streets_folder, *words, "--no-search-whole-map", "-o", tmp_path / "in")[1]
+    rows = list(csv.DictReader((tmp_path / "in/health.csv").read_text().splitlines()))
+    assert [rows[0]["localization"], rows[0]["map_fit"], rows[-1]["localization"]] == [
+        "searching",
+        "0.000",
+        "localized",
+    ]
+    assert float(rows[-1]["map_fit"]) > 0.5 and "Fit to the map" in (tmp_path / "in/report.html").read_text()
+    scores = json.loads((tmp_path / "in/summary.json").read_text())["localization"]["metrics"]
+    evaluated = json.loads(
+        cli("eval", tmp_path / "in/trajectory_in_map.tum", tmp_path / "truth.tum", "--no-align", "--json")[1]
+    )
+    assert scores["unaligned_median_m"] == pytest.approx(2.0, abs=0.05) and evaluated["ate_m"] < 0.05
+    assert {name: evaluated[name] for name in scores} == pytest.approx(scores, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "words, needed",
+    [
+        (("--first-height", 3), "--first-guess"),
+        (("--no-search-whole-map",), "--first-guess"),
+        (("--truth-in-map", "x"), "--in-map"),
+    ],
+)
+def test_an_option_for_maps_names_the_one_that_it_needs(cli, streets_folder, tmp_path, words, needed):
+    code, _, err = cli("run", streets_folder, *words, "-o", tmp_path / "out")
+    assert code == 1 and needed in err
 
 
 def test_elsewhere_the_file_is_empty(cli, made, tmp_path):

@@ -12,13 +12,14 @@ import numpy as np
 from steam_dicp_ros.core.numerics.se3 import inverse
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
-from steam_dicp_ros.maps.landmarks import Landmarks
+from steam_dicp_ros.maps.recognition.landmarks import Landmarks
 
 _STORED_NEIGHBOURS, _ASKED_NEIGHBOURS = 7, 10  # with which each landmark forms triangles
 _SIDE_STEP, _SIDE_STEPS = 0.8, 128  # m, of a triangle's key; the most of them in a side
 _SIDE_ERROR, _SAME_LANDMARK = 0.4, 0.7  # m
 _VOTE_SHIFT, _VOTE_TURN = 4.0, 0.15  # m and rad, of the bins of poses
 _SCORED_POSES, _FEWEST_SHARED = 40, 6
+_BLOCK_SUBMAPS = 32
 
 
 class Candidate(NamedTuple):
@@ -27,40 +28,58 @@ class Candidate(NamedTuple):
     shared: int  # landmarks
 
 
+class _Block(NamedTuple):
+    """The triangles of some consecutive submaps, sorted by their keys."""
+
+    submaps: range
+    keys: Array
+    corners: Array  # (N, 3), among the spots
+    spots: Array  # x and y of the landmarks
+    owners: Array  # the submap of each
+
+
 class PlaceIndex:
-    def __init__(self, places: Sequence[Landmarks] = ()) -> None:
+    def __init__(self) -> None:
         self._places: list[Landmarks] = []
-        self._keys, self._corners = np.empty(0, np.int32), np.empty((0, 3), np.int32)  # of triangles, by key
-        self._spots, self._owners = np.empty((0, 2)), np.empty(0, np.int64)  # of all landmarks: x, y, and the submap
-        self.extend(places)
+        self._blocks: list[_Block] = []
 
     def __len__(self) -> int:
         return len(self._places)
 
     def extend(self, places: Sequence[Landmarks]) -> None:
-        keys, corners, spots, owners = [self._keys], [self._corners], [self._spots], [self._owners]
-        first = len(self._spots)
-        for place in places:
-            spots.append(np.ascontiguousarray(place.feet[:, :2], float))
-            triangles, sides = _triangles(spots[-1], _STORED_NEIGHBOURS)
-            keys.append(_key((sides / _SIDE_STEP).astype(np.int32)))
-            corners.append(triangles + np.int32(first))
-            owners.append(np.full(len(place.feet), len(self._places)))
-            first += len(place.feet)
-            self._places.append(place)
-        order = np.argsort(np.concatenate(keys), kind="stable")
-        self._keys, self._corners = np.concatenate(keys)[order], np.concatenate(corners).take(order, axis=0)
-        self._spots, self._owners = np.concatenate(spots), np.concatenate(owners)
+        """Only the last block is sorted again, so this takes no longer in a large map."""
+        if not places:
+            return
+        is_open = self._blocks and len(self._blocks[-1].submaps) < _BLOCK_SUBMAPS
+        parts = [self._blocks.pop()] if is_open else []
+        for index, place in enumerate(places, len(self._places)):
+            spots = np.ascontiguousarray(place.feet[:, :2], float)
+            triangles, sides = _triangles(spots, _STORED_NEIGHBOURS)
+            keys = _key((sides / _SIDE_STEP).astype(np.int32))
+            parts.append(_Block(range(index, index + 1), keys, triangles, spots, np.full(len(spots), index)))
+        self._places += places
+        firsts = np.cumsum([0, *(len(part.spots) for part in parts)], dtype=np.int32)
+        keys, spots, owners = (
+            np.concatenate([getattr(one, name) for one in parts]) for name in ("keys", "spots", "owners")
+        )
+        corners = np.concatenate([part.corners + first for part, first in zip(parts, firsts, strict=False)])
+        order, submaps = np.argsort(keys, kind="stable"), range(parts[0].submaps.start, len(self._places))
+        self._blocks.append(_Block(submaps, keys[order], corners.take(order, axis=0), spots, owners))
 
-    def candidates(self, view: Landmarks, scale: float) -> list[Candidate]:
-        """One place may come several times, in each submap that shows it."""
+    def candidates(self, view: Landmarks, scale: float, is_wanted: Array) -> list[Candidate]:
+        """Among the submaps for which `is_wanted` is true. One place may come several times, in each that shows it."""
         spots = np.ascontiguousarray(view.feet[:, :2], float)
         triangles, sides = _triangles(spots, _ASKED_NEIGHBOURS)
         neighbours = np.mgrid[:2, :2, :2].reshape(3, -1).T.astype(np.int32)
         keys = _key(np.floor(sides / _SIDE_STEP - 0.5).astype(np.int32)[:, None] + neighbours)
-        starts, stops = np.searchsorted(self._keys, keys), np.searchsorted(self._keys, keys, side="right")
-        votes = _votes(spots, triangles, sides, starts, stops, self._spots, self._corners, _SIDE_ERROR * scale)
-        owners = self._owners[votes[:, 0].astype(np.int64)]
+        found = [np.empty((0, 4))]
+        for block in (one for one in self._blocks if is_wanted[one.submaps].any()):
+            starts, stops = np.searchsorted(block.keys, keys), np.searchsorted(block.keys, keys, side="right")
+            votes = _votes(spots, triangles, sides, starts, stops, block.spots, block.corners, _SIDE_ERROR * scale)
+            votes[:, 0] = owners = block.owners[votes[:, 0].astype(np.int64)]
+            found.append(votes[is_wanted[owners]])
+        votes = np.concatenate(found)
+        owners = votes[:, 0].astype(np.int64)
         bins = np.floor(votes[:, 1:] / [_VOTE_SHIFT * scale, _VOTE_SHIFT * scale, _VOTE_TURN]).astype(np.int64) & 1023
         ballots = owners << 30 | bins @ [1 << 20, 1 << 10, 1]
         _, firsts, counts = np.unique(ballots, return_index=True, return_counts=True)
@@ -69,25 +88,54 @@ class PlaceIndex:
         return list(filter(None, scored))
 
     def _scored(self, view: Landmarks, submap: int, vote: Array, scale: float) -> Candidate | None:
-        """The vote's x, y and yaw, fitted to the landmarks that it brings together. As complex numbers, x + i y."""
-        place, turn, shift = self._places[submap], np.exp(1j * vote[2]), complex(*vote[:2])
-        seen, known = (one.feet[:, 0] + 1j * one.feet[:, 1] for one in (view, place))
-        for reach in (2.5, 1.0):
-            distances = np.abs((turn * seen + shift)[:, None] - known)
-            ours, theirs = np.nonzero(distances < reach * _SAME_LANDMARK * scale)
-            if len(ours) < _FEWEST_SHARED:
-                return None
-            middle, known_middle = seen[ours].mean(), known[theirs].mean()
-            turn = np.exp(1j * np.angle(np.vdot(seen[ours] - middle, known[theirs] - known_middle)))
-            shift = known_middle - turn * middle
-        pose = np.eye(4)
-        pose[:2, :2] = [turn.real, -turn.imag], [turn.imag, turn.real]
-        pose[:3, 3] = shift.real, shift.imag, np.median(place.feet[theirs, 2] - view.feet[ours, 2])
-        return Candidate(submap, inverse(place.to_level) @ pose @ view.to_level, len(ours))
+        place = self._places[submap]
+        pose, shared = _fitted(
+            *(np.ascontiguousarray(one.feet, float) for one in (view, place)), vote, _SAME_LANDMARK * scale
+        )
+        if shared < _FEWEST_SHARED:
+            return None
+        return Candidate(submap, inverse(place.to_level) @ pose @ view.to_level, shared)
 
 
 def _key(steps: Array) -> Array:
     return ((steps[..., 0] * _SIDE_STEPS + steps[..., 1]) * _SIDE_STEPS + steps[..., 2]).astype(np.int32)
+
+
+@kernel
+def _fitted(seen: Array, known: Array, vote: Array, reach: float) -> tuple[Array, int]:
+    """The pose of a vote's x, y and yaw, fitted to the landmarks that it brings within reach, and their number."""
+    turn, shift, pose = np.exp(1j * vote[2]), complex(vote[0], vote[1]), np.eye(4)
+    heights, count = np.empty(len(seen) * len(known)), 0
+    for limit in (2.5 * reach, reach):
+        ours, theirs, products, count = 0j, 0j, 0j, 0
+        for i in range(len(seen)):
+            spot = complex(seen[i, 0], seen[i, 1])
+            moved = turn * spot + shift
+            for j in range(len(known)):
+                if (moved.real - known[j, 0]) ** 2 + (moved.imag - known[j, 1]) ** 2 < limit**2:
+                    other = complex(known[j, 0], known[j, 1])
+                    ours, theirs, products = ours + spot, theirs + other, products + spot.conjugate() * other
+                    heights[count], count = known[j, 2] - seen[i, 2], count + 1
+        if count < _FEWEST_SHARED:
+            return pose, count
+        turn = np.exp(1j * np.angle(products - ours.conjugate() * theirs / count))
+        shift = (theirs - turn * ours) / count
+    pose[0, 0], pose[0, 1], pose[1, 0], pose[1, 1] = turn.real, -turn.imag, turn.imag, turn.real
+    pose[0, 3], pose[1, 3], pose[2, 3] = shift.real, shift.imag, _middle_one(heights[:count])
+    return pose, count
+
+
+@kernel
+def _middle_one(values: Array) -> float:
+    """A median that is quick to compile."""
+    best, least = 0.0, np.inf
+    for value in values:
+        distances = 0.0
+        for other in values:
+            distances += abs(other - value)
+        if distances < least:
+            best, least = value, distances
+    return best
 
 
 @kernel

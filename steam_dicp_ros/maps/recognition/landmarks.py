@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
-from steam_dicp_ros.maps.submaps import middle_of, thinned
+from steam_dicp_ros.maps.submaps import Submap, middle_of, thinned
 from steam_dicp_ros.sensors.geometry.planes import Matches
 from steam_dicp_ros.sensors.geometry.surfel_map import SurfelMap
 from steam_dicp_ros.sensors.sampling import moved_rows
@@ -20,6 +20,8 @@ _LAYERS, _LAYERS_BELOW = 32, 12  # of one cell's height each; of these, below th
 _FULL_COLUMN = 6  # layers: a taller thing is no better, since its top is seen only from afar
 _MOST_LANDMARKS, _FAINTEST = 60, 0.01
 _ALIKE = np.cos(np.radians(12.0))  # between two normals of the ground
+_LOWEST_CEILING, _CEILING_SHARE = 0.5, 0.1  # m above the path; of the planes
+_FLOOR_SHARE = 0.03  # of the planes: up a ramp, the lidar sees little but the ceiling
 _Z_PREFERENCE = 4.0  # most rigs follow REP 103; it settles floor against ceiling
 
 
@@ -42,6 +44,16 @@ def find_landmarks(points: Array, path: Array, scale: float, up: Array | None) -
     return Landmarks(to_level, cell * np.column_stack([cells + 0.5 - _HALF_WIDTH, ground]))
 
 
+def headroom(submap: Submap, place: Landmarks) -> float:
+    """From the floor to the ceiling, in m. Infinite unless much of the submap is a flat ceiling."""
+    samples, normals = sample_planes(submap.cloud(place.to_level)[:3], submap.scale, 600)
+    heights = samples[np.abs(normals[:, 2]) > _ALIKE, 2]
+    above, below = heights[heights > _LOWEST_CEILING], heights[heights <= _LOWEST_CEILING]
+    if len(above) < _CEILING_SHARE * max(len(samples), 1):
+        return np.inf
+    return float(np.median(above) - (np.median(below) if len(below) else 0.0))
+
+
 def sample_planes(points: Array, scale: float, count: int) -> tuple[Array, Array]:
     """Of `count` of the points (3, N), those that lie on a plane (M, 3), and its normals."""
     surfels, samples = SurfelMap(2.0 * scale, 0.0), np.ascontiguousarray(thinned(points, count))
@@ -59,9 +71,12 @@ def _ground_normal(points: Array, path: Array, scale: float) -> Array:
     rays = thinned(path.T, 8).T[:, None] - samples
     rays = rays[np.argmin((rays**2).sum(axis=2), axis=0), np.arange(len(samples))]
     normals = normals * np.sign((normals * rays).sum(axis=1))[:, None]
-    weights = (1.0 + _Z_PREFERENCE * np.maximum(normals[:, 2], 0.0)) / ((rays**2).sum(axis=1) + (5.0 * scale) ** 2)
+    preference = 1.0 + _Z_PREFERENCE * np.maximum(normals[:, 2], 0.0)
+    weights = preference / ((rays**2).sum(axis=1) + (5.0 * scale) ** 2)
     alike = (normals @ normals.T > _ALIKE) * weights
-    return alike[np.argmax(alike.sum(axis=1))] @ normals
+    normal = alike[np.argmax(alike.sum(axis=1))] @ normals
+    faces_a_floor = np.mean(normals @ normal < -_ALIKE * np.linalg.norm(normal)) > _FLOOR_SHARE
+    return -normal if normal[2] < 0.0 and faces_a_floor else normal
 
 
 def _level_frame(up: Array) -> Array:

@@ -46,10 +46,17 @@ class TfLinks:
             frame = self._static_parents.get(frame, frame)
         return frame
 
-    def pose(self, target: str, source: str) -> Array | None:
-        """The newest T_target_source, if the frames are linked."""
+    def top_of(self, frame: str, limit: str) -> str:
+        """The top of the frame's whole tree, or what hangs directly below the frame `limit`."""
+        parents = {child: parent for child, parent in self._parents().items() if parent != limit}
+        for _ in parents:
+            frame = parents.get(frame, frame)
+        return frame
+
+    def pose(self, target: str, source: str, stamp_ns: int = 0) -> Array | None:
+        """T_target_source at that time, or else the newest, if the frames are linked then."""
         try:
-            transform = self._buffer.lookup_transform_core(target, source, Time()).transform
+            transform = self._buffer.lookup_transform_core(target, source, Time(nanoseconds=stamp_ns)).transform
         except tf2_ros.TransformException:
             return None
         pose = pose_matrix(transform.translation, transform.rotation)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.maps.landmarks import sample_planes
+from steam_dicp_ros.maps.recognition.landmarks import sample_planes
 
 _WIDTHS = 0.1, 0.05, 0.03, 0.02  # rad, of the robust cost at each step
 _LOWEST = 1.5  # m above the ground. Cars and hedges stand square to the road, whatever its slope
@@ -43,9 +43,9 @@ def plumb_of(points: Array, up: Array, scale: float) -> Plumb:
     return Plumb(up, share_of_walls * scatter / (np.trace(scatter) + _ONE_WALL) / _LEAN**2)
 
 
-def false_pitches(poses: Sequence[Array], plumbs: Sequence[Plumb]) -> Array:
+def false_pitches(poses: Array, plumbs: Sequence[Plumb]) -> Array:
     """For each step between poses, the turn in its first frame by which a steady pitch explains the walls' leaning."""
-    rotations, positions = np.array(poses)[:, :3, :3], np.array(poses)[:, :3, 3]
+    rotations, positions = poses[:, :3, :3], poses[:, :3, 3]
     ups = np.einsum("nij,nj->ni", rotations, np.array([plumb.up for plumb in plumbs]))
     informations = rotations @ np.array([plumb.information for plumb in plumbs]) @ rotations.transpose(0, 2, 1)
     # In a bowl, up leans in proportion to the position: ups = usual + offset + rate x position.

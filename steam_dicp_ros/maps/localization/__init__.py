@@ -1,0 +1,1 @@
+"""Finding the pose in a saved map, and keeping it."""

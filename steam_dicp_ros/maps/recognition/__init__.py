@@ -1,0 +1,1 @@
+"""Telling which place a view shows, and how sure that is."""
