@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from steam_dicp_ros.core.numerics.se3 import between, exp, inverse
 from steam_dicp_ros.core.runtime.arrays import Array
@@ -16,9 +15,10 @@ from steam_dicp_ros.maps.continuity import Gaps
 from steam_dicp_ros.maps.graph.drift import propagated, unseen_motion
 from steam_dicp_ros.maps.graph.edges import Edge, EdgeKind, Graph
 from steam_dicp_ros.maps.graph.gravity import Gravity
-from steam_dicp_ros.maps.graph.loops import LoopFinder, surprise_of
+from steam_dicp_ros.maps.graph.loops import LoopFinder
 from steam_dicp_ros.maps.graph.plumb import Plumb, false_pitches, plumb_of
 from steam_dicp_ros.maps.graph.pose_graph import PoseGraph
+from steam_dicp_ros.maps.graph.warnings import warnings_of
 from steam_dicp_ros.maps.graph.ways import pieces_of
 from steam_dicp_ros.maps.recognition.landmarks import find_landmarks
 from steam_dicp_ros.maps.saved_map import write_saved_map
@@ -27,7 +27,6 @@ from steam_dicp_ros.sensors.geometry.point_map import PointMap
 from steam_dicp_ros.settled_scan import SettledScan
 
 _LEAST_STEP = 1e-10 * np.eye(6)  # a covariance, so that no edge is exact
-_UNUSUAL_DRIFT = chdtri(6, 1e-3)  # squared deviations
 
 
 class Loop(NamedTuple):
@@ -125,7 +124,10 @@ class Mapper:
         atlas = Atlas(list(self._submaps), self._graph.solved(graph.edges), self._atlas.places)
         loops = [Loop(self._starts[one.first], self._starts[one.second], one.kind is EdgeKind.LOOP) for one in found]
         loose = int(pieces_of(len(self._submaps), graph.edges).max())
-        poses, warnings = self._scan_poses(atlas.poses), self._warnings(loose)
+        poses, warnings = (
+            self._scan_poses(atlas.poses),
+            warnings_of(self._odometry_poses(), self._steps, self._loops.revisits, loose),
+        )
         return ClosedMap(list(self._stamps_ns), poses, loops, loose, atlas, graph, warnings)
 
     def _begin_submap(self, scan: SettledScan) -> None:
@@ -166,28 +168,6 @@ class Mapper:
         stamps_ns = np.array(self._stamps_ns, np.int64)
         spans = stamps_ns[np.column_stack([self._starts, np.append(self._starts[1:], len(stamps_ns)).astype(int) - 1])]
         return Graph(edges, dict(self._graph.ups), spans, np.array(self._drives, np.int64))
-
-    def _warnings(self, loose_pieces: int) -> list[str]:
-        warnings, poses = [], self._odometry_poses()
-        revisits = [loops for loops in self._loops.revisits if loops[0].kind is EdgeKind.LOOP]
-        if loose_pieces:
-            warnings.append(
-                f"{loose_pieces} piece(s) of the map follow a lost track, and no loop ties them to the rest. "
-                "Each is sound, but may be shifted or turned as a whole."
-            )
-        firsts = [loop for loops in revisits for loop in loops[:3]]
-        if strained := [loop for loop in firsts if surprise_of(loop, poses, self._steps) > _UNUSUAL_DRIFT]:
-            metres = max(np.linalg.norm((poses[one.first] @ one.pose - poses[one.second])[:3, 3]) for one in strained)
-            warnings.append(
-                f"loops move the path by up to {metres:.1f} m, which is more than the odometry should have drifted. "
-                "Check in the report that they join places which are the same."
-            )
-        if refused := self.counts[2] - sum(map(len, revisits)):
-            warnings.append(
-                f"{refused} loop(s) were refused, since the odometry cannot have drifted that far. Either those places "
-                "only look alike, or the odometry has slipped and the map has them twice."
-            )
-        return warnings
 
     def _scan_poses(self, closed: Array) -> Array:
         """Each scan moves with its submap, and by its share of what the next one has moved against that."""

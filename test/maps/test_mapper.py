@@ -94,9 +94,15 @@ def test_a_loop_that_moves_the_path_by_more_than_the_usual_drift_warns():
 
 
 def test_the_odometry_is_not_loosened_until_loops_fit():
-    closed, truth = slipped(12.0)
+    closed, _ = slipped(12.0)
     assert closed.loops and not any(loop.is_kept for loop in closed.loops)
     assert "the odometry has slipped" in " ".join(closed.warnings)
+
+
+def test_a_stretch_without_a_heading_is_named():
+    scans, _ = drive(town(0), STREET)
+    blind = [replace(scan, step_covariance=np.diag([1e-4] * 5 + [0.03**2])) for scan in scans[20:26]]
+    assert "may be kinked" in " ".join(mapped(scans[:20] + blind + scans[26:]).warnings)
 
 
 def test_each_further_lap_gets_one_loop_for_each_submap_and_is_not_looked_up(tmp_path):
@@ -117,7 +123,7 @@ def test_with_an_accelerometer_z_points_up(tmp_path, mount):
 
 
 def test_a_tilt_that_the_accelerometer_unlearns_at_the_first_turn_does_not_bend_the_map():
-    scans, truth = drive(town(0), [(-30, 0), (90, 0), (90, 60), (0, 60)])
+    scans, _ = drive(town(0), [(-30, 0), (90, 0), (90, 60), (0, 60)])
     ups = [np.array([0.02 * (index < 62), 0.0, 1.0]) for index in range(len(scans))]
     assert np.abs(mapped([replace(one, up=up) for one, up in zip(scans, ups, strict=True)]).poses[:, 2, 3]).max() < 0.1
 

@@ -89,9 +89,8 @@ class PlaceIndex:
 
     def _scored(self, view: Landmarks, submap: int, vote: Array, scale: float) -> Candidate | None:
         place = self._places[submap]
-        pose, shared = _fitted(
-            *(np.ascontiguousarray(one.feet, float) for one in (view, place)), vote, _SAME_LANDMARK * scale
-        )
+        seen, known = (np.ascontiguousarray(one.feet, float) for one in (view, place))
+        pose, shared = _fitted(seen, known, vote, _SAME_LANDMARK * scale)
         if shared < _FEWEST_SHARED:
             return None
         return Candidate(submap, inverse(place.to_level) @ pose @ view.to_level, shared)
