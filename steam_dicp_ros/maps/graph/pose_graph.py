@@ -18,7 +18,8 @@ from steam_dicp_ros.maps.graph.ways import pieces_of
 
 _TO_GTSAM = np.ix_([3, 4, 5, 0, 1, 2], [3, 4, 5, 0, 1, 2])  # which has the rotation first
 _ANCHOR_DEVIATION = 1e-4  # m and rad, of the first pose
-_RELINEARIZED, _UPDATES_OF_A_LOOP = 0.02, 3  # m or rad that a pose has moved; steps of Gauss-Newton
+_RELINEARIZED = 0.1  # m or rad that a pose has moved
+_SMALL_SHIFT, _STEPS_OF_A_SHIFT = 1.0, 3  # m by which a loop moves a submap, from which it takes that many steps
 _LARGEST_TURN = 0.1  # rad by which a loop may turn a submap: beyond that, undamped steps may diverge
 _MOST_ITERATIONS, _CONVERGED = 50, 1e-5  # the second is the error's relative decrease
 
@@ -65,16 +66,16 @@ class PoseGraph:
 
     def add_loop(self, loop: Edge) -> None:
         pieces, closed = pieces_of(len(self.poses), self.edges), self.poses[loop.first] @ loop.pose
-        is_large = np.linalg.norm(between(self.poses[loop.second], closed)[3:]) > _LARGEST_TURN
+        metres, radians = np.linalg.norm(between(self.poses[loop.second], closed).reshape(2, 3), axis=1)
         if is_joining := pieces[loop.first] != pieces[loop.second]:
             shift, is_rooted = closed @ inverse(self.poses[loop.second]), pieces[loop.second] == pieces[0]
             moved, self.poses = pieces == pieces[loop.first if is_rooted else loop.second], self.poses.copy()
             self.poses[moved] = (inverse(shift) if is_rooted else shift) @ self.poses[moved]
-        if is_large or is_joining:
+        if radians > _LARGEST_TURN or is_joining:
             self.replace_edges([*self.edges, loop])
         else:
             self.edges = [*self.edges, loop]
-            self._update([self._between(loop)], {}, _UPDATES_OF_A_LOOP)
+            self._update([self._between(loop)], {}, _STEPS_OF_A_SHIFT if metres > _SMALL_SHIFT else 1)
 
     def replace_edges(self, edges: Sequence[Edge]) -> None:
         self.edges, self.poses = list(edges), self.solved(edges)
