@@ -133,7 +133,7 @@ class LoopFinder:
     def _untied(self, targets: Sequence[int], loop: Edge, view: View) -> list[int]:
         """Those that overlap the newest submap, but are still far from it in the graph."""
         atlas, ways = self._atlas, Ways(self._atlas.poses, self._graph.edges, loop.second)
-        others = [one for one in targets if one not in self._around(loop.first)]
+        others = np.setdiff1d(targets, self._around(loop.first))
         near = atlas.nearest(view, atlas.poses[loop.second], others, _OVERLAP * view.scale)
         return [one for one in near if sum(edge.kind is not EdgeKind.LOOP for edge in ways.edges_to(one)) > 2 * _RECENT]
 

@@ -21,6 +21,7 @@ _ANCHOR_DEVIATION = 1e-4  # m and rad, of the first pose
 _RELINEARIZED = 0.1  # m or rad that a pose has moved
 _SMALL_SHIFT, _STEPS_OF_A_SHIFT = 1.0, 3  # m by which a loop moves a submap, from which it takes that many steps
 _LARGEST_TURN = 0.1  # rad by which a loop may turn a submap: beyond that, undamped steps may diverge
+_WAITING_SUBMAPS = 5  # that the odometry alone places, before the solver is asked
 _MOST_ITERATIONS, _CONVERGED = 50, 1e-5  # the second is the error's relative decrease
 
 
@@ -49,6 +50,7 @@ class PoseGraph:
         self.ups: dict[int, Up] = {}  # of the submaps that have one
         self._gtsam, self._anchor = require_gtsam(), np.eye(4)
         self._solver: Any = None
+        self._solved_poses = self._solved_edges = 0  # how many of each the solver has
 
     def add_submap(self, link: Edge | Array, up: Up | None) -> None:
         """`link` is the edge that leads to it, or the pose of the first."""
@@ -61,8 +63,8 @@ class PoseGraph:
             self._level(pose[:3, :3] @ self.ups[index].direction)
         if not index or list(self.ups) == [index]:
             self._start_solver()
-        else:
-            self._update([self._between(edges[0]), *self._attitudes([index])], {index: pose}, 1)
+        elif len(self.poses) - self._solved_poses >= _WAITING_SUBMAPS:
+            self._update(1)
 
     def add_loop(self, loop: Edge) -> None:
         pieces, closed = pieces_of(len(self.poses), self.edges), self.poses[loop.first] @ loop.pose
@@ -75,7 +77,7 @@ class PoseGraph:
             self.replace_edges([*self.edges, loop])
         else:
             self.edges = [*self.edges, loop]
-            self._update([self._between(loop)], {}, _STEPS_OF_A_SHIFT if metres > _SMALL_SHIFT else 1)
+            self._update(_STEPS_OF_A_SHIFT if metres > _SMALL_SHIFT else 1)
 
     def replace_edges(self, edges: Sequence[Edge]) -> None:
         self.edges, self.poses = list(edges), self.solved(edges)
@@ -83,9 +85,7 @@ class PoseGraph:
 
     def solved(self, edges: Sequence[Edge]) -> Array:
         """The poses that these edges give in place of the graph's own."""
-        optimizer = self._gtsam.LevenbergMarquardtOptimizer(
-            *self._problem(self._factors(edges), dict(enumerate(self.poses)))
-        )
+        optimizer = self._gtsam.LevenbergMarquardtOptimizer(*self._problem(edges, 0))
         for _ in range(_MOST_ITERATIONS):  # one at a time, since GTSAM holds Python's lock while it works
             error = optimizer.error()
             optimizer.iterate()
@@ -107,21 +107,26 @@ class PoseGraph:
         parameters.setFactorization("QR")  # a break is a million times as loose as a loop
         parameters.setRelinearizeThreshold(_RELINEARIZED)
         parameters.relinearizeSkip = 1
-        self._solver = self._gtsam.ISAM2(parameters)
-        self._update(self._factors(self.edges), dict(enumerate(self.poses)), 1)
+        self._solver, self._solved_poses, self._solved_edges = self._gtsam.ISAM2(parameters), 0, 0
+        self._update(1)
 
-    def _update(self, factors: Sequence[Any], poses: dict[int, Array], steps: int) -> None:
-        self._solver.update(*self._problem(factors, poses))
+    def _update(self, steps: int) -> None:
+        """Hand the solver what it does not have yet."""
+        self._solver.update(*self._problem(self.edges[self._solved_edges :], self._solved_poses))
+        self._solved_poses, self._solved_edges = len(self.poses), len(self.edges)
         for _ in range(steps - 1):
             self._solver.update()
         self.poses = self._poses_in(self._solver.calculateEstimate())
 
-    def _problem(self, factors: Sequence[Any], poses: dict[int, Array]) -> tuple[Any, Any]:
+    def _problem(self, edges: Sequence[Edge], first: int) -> tuple[Any, Any]:
+        """The factors of those edges and of the submaps from the `first` on, and the poses of those."""
         graph, values = self._gtsam.NonlinearFactorGraph(), self._gtsam.Values()
-        for factor in factors:
+        submaps = range(first, len(self.poses))
+        kept = (edge for edge in edges if edge.kind is not EdgeKind.REFUSED_LOOP)
+        for factor in (*([] if first else [self._prior()]), *map(self._between, kept), *self._attitudes(submaps)):
             graph.add(factor)
-        for index, pose in poses.items():
-            values.insert(index, self._gtsam.Pose3(pose))
+        for index in submaps:
+            values.insert(index, self._gtsam.Pose3(self.poses[index]))
         return graph, values
 
     def _poses_in(self, values: Any) -> Array:
@@ -130,12 +135,10 @@ class PoseGraph:
         poses[:, :3, :3], poses[:, :3, 3] = rows[:, :9].reshape(-1, 3, 3), rows[:, 9:]
         return poses
 
-    def _factors(self, edges: Sequence[Edge]) -> list[Any]:
+    def _prior(self) -> Any:
         covariance, up = _ANCHOR_DEVIATION**2 * np.eye(6), self._anchor[2, :3]
         covariance[3:, 3:] += bool(self.ups) * (np.eye(3) - np.outer(up, up))
-        anchor = self._gtsam.PriorFactorPose3(0, self._gtsam.Pose3(self._anchor), self._noise(covariance))
-        kept = (edge for edge in edges if edge.kind is not EdgeKind.REFUSED_LOOP)
-        return [anchor, *map(self._between, kept), *self._attitudes(list(self.ups))]
+        return self._gtsam.PriorFactorPose3(0, self._gtsam.Pose3(self._anchor), self._noise(covariance))
 
     def _between(self, edge: Edge) -> Any:
         pose = self._gtsam.Pose3(edge.pose)
