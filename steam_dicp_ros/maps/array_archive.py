@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import tokenize
 import zipfile
 import zlib
@@ -19,6 +20,7 @@ DAMAGE = (
 )
 _MOST_INFLATION, _FREE_BYTES = 20, 2**26  # a zip of measurements shrinks by less than half
 _NPY_HEADER_BYTES = 512  # NumPy writes 128
+_USUAL_HEADER = re.compile(rb"\{'descr': '([<|][if]\d)', 'fortran_order': False, 'shape': \(([\d, ]*)\), \} *\n")
 
 
 class ArrayArchive:
@@ -42,18 +44,33 @@ class ArrayArchive:
         self, name: str, kind: str, shape: tuple[int | range, ...], bounds: tuple[float, float] | None = None
     ) -> Array:
         """`shape` has each axis's length, or the lengths allowed. All values must lie within `bounds`."""
+        return self.checked(name, kind, shape, bounds).copy(order="C")
+
+    def checked(
+        self, name: str, kind: str, shape: tuple[int | range, ...], bounds: tuple[float, float] | None = None
+    ) -> Array:
+        """The same, but read-only, which saves a copy."""
         with self._zip.open(f"{name}.npy") as member:
-            header = io.BytesIO(member.read(_NPY_HEADER_BYTES))
-        read_header = npy.read_array_header_1_0 if npy.read_magic(header)[0] == 1 else npy.read_array_header_2_0
-        stated, is_fortran, dtype = read_header(header)
+            start = member.read(_NPY_HEADER_BYTES)
+        stated, is_fortran, dtype, offset = _header_of(start)
         allowed = [one if isinstance(one, range) else range(one, one + 1) for one in shape]
         if dtype != np.dtype(f"<{kind}"):
             raise ValueError(f"{name} has the type {dtype}, not {np.dtype(kind)}")
         if len(stated) != len(shape) or any(length not in one for length, one in zip(stated, allowed, strict=True)):
             wanted = ", ".join(f"{one[0]:,}" if len(one) == 1 else f"{one[0]} to {one[-1]:,}" for one in allowed)
             raise ValueError(f"{name} has the shape {stated}, not ({wanted})")
-        data = self.bytes_of(f"{name}.npy", header.tell() + math.prod(stated) * dtype.itemsize)
-        array = np.frombuffer(data, dtype, offset=header.tell()).reshape(stated, order="F" if is_fortran else "C")
+        data = self.bytes_of(f"{name}.npy", offset + math.prod(stated) * dtype.itemsize)
+        array = np.frombuffer(data, dtype, offset=offset).reshape(stated, order="F" if is_fortran else "C")
         if bounds is not None and not ((array >= bounds[0]) & (array <= bounds[1])).all():
             raise ValueError(f"{name} has a value that is not from {bounds[0]:g} to {bounds[1]:g}")
-        return array.copy(order="C")
+        return array
+
+
+def _header_of(start: bytes) -> tuple[tuple[int, ...], bool, np.dtype, int]:
+    """An array's shape, order and type, and where its data begin. NumPy's own parser takes ten times as long."""
+    length = 10 + int.from_bytes(start[8:10], "little")
+    if start.startswith(b"\x93NUMPY\x01\x00") and (usual := _USUAL_HEADER.fullmatch(start[10:length])):
+        return tuple(map(int, re.findall(rb"\d+", usual[2]))), False, np.dtype(usual[1].decode()), length
+    header = io.BytesIO(start)
+    read_header = npy.read_array_header_1_0 if npy.read_magic(header)[0] == 1 else npy.read_array_header_2_0
+    return *read_header(header), header.tell()

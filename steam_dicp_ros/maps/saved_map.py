@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
@@ -21,7 +21,7 @@ from steam_dicp_ros.maps.submaps import Submap
 
 MAP_FILE, MAP_VERSION = "submaps.npz", 2
 _FORMAT = "steam_dicp_ros map"
-_OVERVIEW_POINTS, _HELD_SUBMAPS = 400_000, 16
+_OVERVIEW_POINTS, _HELD_SUBMAPS = 400_000, 8
 # Limits, far above what is written: outdoors 33 submaps for each km, each with some 60,000 points and 60 landmarks.
 MOST_SUBMAPS, MOST_POINTS, MOST_LANDMARKS = 50_000, 5_000_000, 200
 _MOST_VIEWS, _MOST_HEADER_BYTES, _MOST_EDGES = 1_000_000, 65_536, 20  # the last for each submap
@@ -90,10 +90,10 @@ class SavedMap(Sequence[Submap]):
         for edge in self.graph.edges:
             if edge.kind is EdgeKind.LOOP:
                 self.atlas.note_loop(edge.first, edge.second)
-        self.overview()
+        self._overview()
         for index in range(count):
-            self._read(index)
-        self._recent = lru_cache(_HELD_SUBMAPS)(self._read)
+            self._read(index, self._archive.checked)
+        self._recent = lru_cache(_HELD_SUBMAPS)(lambda index: self._read(index, self._archive.array))
 
     def __len__(self) -> int:
         return len(self._scales)
@@ -101,8 +101,8 @@ class SavedMap(Sequence[Submap]):
     def __getitem__(self, index: Any) -> Any:
         return self._recent(index)
 
-    def _read(self, index: int) -> Submap:
-        resolution, scale, read = float(self._resolutions[index]), float(self._scales[index]), self._archive.array
+    def _read(self, index: int, read: Callable[..., Array]) -> Submap:
+        resolution, scale = float(self._resolutions[index]), float(self._scales[index])
         with self._reading():
             steps = read(f"points_{index}", "i2", (3, range(1, MOST_POINTS + 1)))
             rays = read(f"rays_{index}", "i1", steps.shape)
@@ -111,9 +111,12 @@ class SavedMap(Sequence[Submap]):
 
     def overview(self) -> Array:
         """A sample (N, 3) of the whole map, to look at."""
+        return self._overview() + self.atlas.poses[0][:3, 3]
+
+    def _overview(self) -> Array:
         with self._reading():
             shape, bounds = (range(MOST_POINTS + 1), 3), (-_FARTHEST_POSE, _FARTHEST_POSE)
-            return self._archive.array("overview", "f4", shape, bounds) + self.atlas.poses[0][:3, 3]
+            return self._archive.checked("overview", "f4", shape, bounds)
 
     def _version(self, header: Any) -> int:
         if header["format"] != _FORMAT:

@@ -56,14 +56,16 @@ class PlaceIndex:
             spots = np.ascontiguousarray(place.feet[:, :2], float)
             triangles, sides = _triangles(spots, _STORED_NEIGHBOURS)
             keys = _key((sides / _SIDE_STEP).astype(np.int32))
-            parts.append(_Block(range(index, index + 1), keys, triangles, spots, np.full(len(spots), index)))
+            parts.append(_Block(range(index, index + 1), keys, triangles.copy(), spots, np.full(len(spots), index)))
         self._places += places
-        firsts = np.cumsum([0, *(len(part.spots) for part in parts)], dtype=np.int32)
-        keys, spots, owners = (
-            np.concatenate([getattr(one, name) for one in parts]) for name in ("keys", "spots", "owners")
-        )
-        corners = np.concatenate([part.corners + first for part, first in zip(parts, firsts, strict=False)])
-        order, submaps = np.argsort(keys, kind="stable"), range(parts[0].submaps.start, len(self._places))
+        for part, first in zip(
+            parts, np.cumsum([0, *(len(part.spots) for part in parts)], dtype=np.int32), strict=False
+        ):
+            part.corners[:] += first
+        submaps = range(parts[0].submaps.start, len(self._places))
+        keys, corners, spots, owners = map(np.concatenate, zip(*(part[1:] for part in parts), strict=True))
+        parts.clear()  # sorting takes as much memory again
+        order = np.argsort(keys, kind="stable")
         self._blocks.append(_Block(submaps, keys[order], corners.take(order, axis=0), spots, owners))
 
     def candidates(self, view: Landmarks, scale: float, is_wanted: Array) -> list[Candidate]:
@@ -150,11 +152,14 @@ def _triangles(spots: Array, neighbours: int) -> tuple[Array, Array]:
     for i in range(count):
         for j in range(count):
             distances[j] = _distance(spots, i, j)
+        reach = 0.0
+        for _ in range(neighbours):
+            beyond = 1e30
+            for j in range(count):
+                beyond = distances[j] if reach < distances[j] < beyond else beyond
+            reach = beyond
         for j in range(count):
-            nearer = 0
-            for k in range(count):
-                nearer += distances[k] < distances[j]
-            near[i, j] = nearer <= neighbours
+            near[i, j] = distances[j] <= reach
     most = count * (neighbours + 1) ** 2
     corners, sides = np.empty((most, 3), np.int32), np.empty((most, 3))
     for i in range(count):
