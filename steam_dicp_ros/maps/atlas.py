@@ -20,6 +20,7 @@ _ENOUGH_SHARED, _SHARE_OF_FEW = 12, 0.4  # landmarks: chance brings up to about 
 _RIVAL_SHARE, _MOST_CANDIDATES = 0.5, 8  # of the best candidate's landmarks
 _SAME_PLACE, _SAME_HEADING = 2.0, 0.2  # m, rad
 _LOWEST_STOREY, _STEEPEST_ROAD = 2.0, 0.15  # m, and a slope
+_FLOOR_RADIUS = 10.0  # m from a position, in which the mapping drive's path shows the floors
 
 
 class View(NamedTuple):
@@ -105,8 +106,9 @@ class Atlas:
             distinct += [one] if is_new and one.shared >= _RIVAL_SHARE * found[0].shared else []
         return distinct[:_MOST_CANDIDATES]
 
-    def floors_at(self, position: Array, radius: float, up: Array, among: range | None = None) -> list[Spot]:
-        """Where the mapping drive came within `radius` of the vertical through a position: once for each floor."""
+    def floors_at(self, position: Array, up: Array, among: range | None = None, doubt: float = 0.0) -> list[Spot]:
+        """Where the mapping drive came near the vertical through a position, give or take `doubt` m: once a floor."""
+        radius = _FLOOR_RADIUS + doubt
 
         def across(offsets: Array) -> Array:
             return np.linalg.norm(offsets - np.outer(offsets @ up, up), axis=1)

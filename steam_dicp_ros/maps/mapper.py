@@ -124,11 +124,8 @@ class Mapper:
         atlas = Atlas(list(self._submaps), self._graph.solved(graph.edges), self._atlas.places)
         loops = [Loop(self._starts[one.first], self._starts[one.second], one.kind is EdgeKind.LOOP) for one in found]
         loose = int(pieces_of(len(self._submaps), graph.edges).max())
-        poses, warnings = (
-            self._scan_poses(atlas.poses),
-            warnings_of(self._odometry_poses(), self._steps, self._loops.revisits, loose),
-        )
-        return ClosedMap(list(self._stamps_ns), poses, loops, loose, atlas, graph, warnings)
+        warnings = warnings_of(self._odometry_poses(), self._steps, self._loops.revisits, loose)
+        return ClosedMap(list(self._stamps_ns), self._scan_poses(atlas.poses), loops, loose, atlas, graph, warnings)
 
     def _begin_submap(self, scan: SettledScan) -> None:
         if index := len(self._submaps):

@@ -18,7 +18,7 @@ from steam_dicp_ros.ros.messages import cloud_message, header, pose_matrix, pose
 from steam_dicp_ros.settled_scan import SettledScan
 
 _POSE, _POINTS, _UP, _RESTARTED = "settled_odometry", "settled_points", "up", "restarted"
-_LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _SENT_DEPTH, _TAKEN_DEPTH = 100, 1000  # scans; the second covers the saving of a large map
 _UP_LIFE_NS = 5 * 10**9  # up hardly moves in the odometry frame, so it needs no pairing
 
@@ -28,7 +28,7 @@ class SettledPublisher:
         self._poses = node.create_publisher(Odometry, f"~/{_POSE}", _SENT_DEPTH)
         self._points = node.create_publisher(PointCloud2, f"~/{_POINTS}", _SENT_DEPTH)
         self._ups = node.create_publisher(Vector3Stamped, f"~/{_UP}", 1)
-        self._restarts = node.create_publisher(Header, f"~/{_RESTARTED}", _LATCHED)
+        self._restarts = node.create_publisher(Header, f"~/{_RESTARTED}", LATCHED)
         self.announce_restart()
 
     def announce_restart(self) -> None:
@@ -61,7 +61,7 @@ class SettledSubscriber:
         self._poses: dict[int, Odometry] = {}
         self._clouds: dict[int, Cloud] = {}
         self._up: tuple[int, Array] | None = None
-        node.create_subscription(Header, f"{source}/{_RESTARTED}", self._on_announcement, _LATCHED)
+        node.create_subscription(Header, f"{source}/{_RESTARTED}", self._on_announcement, LATCHED)
         node.create_subscription(Vector3Stamped, f"{source}/{_UP}", self._on_up, 1)
         node.create_subscription(Odometry, f"{source}/{_POSE}", self._on_pose, _TAKEN_DEPTH)
         points = node.create_subscription(PointCloud2, f"{source}/{_POINTS}", self._on_points, _TAKEN_DEPTH, raw=True)

@@ -56,10 +56,30 @@ def test_the_covariance_along_a_way_is_that_of_its_steps_and_a_loop_shortens_it(
     assert [one[:2] for one in Ways(graph.poses, graph.edges, 31).edges_to(1)] == [(0, 1), (0, 30), (30, 31)]
 
 
-def test_a_longer_revisit_takes_back_a_wrong_loop_that_stands_in_its_way(monkeypatch):
+@pytest.fixture
+def finder_of(monkeypatch):
     monkeypatch.setattr(loops, "headroom", lambda *_: np.inf)
+    places = [MagicMock(to_level=np.eye(4))] * len(TRUTH)
+    return lambda graph: LoopFinder(MagicMock(repeats=set(), places=places), graph)
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("is_inside", [False, True])
+def test_one_wrong_loop_changes_nothing(finder_of, seed, is_inside):
+    rng, right = np.random.default_rng(seed), [edge(n, 30 + n) for n in range(4)]
+    miss = [*rng.choice([-1, 1], 2) * rng.uniform(5, 30, 2), 0, 0, 0, 0]
+    wrong = edge(4, 34, miss) if is_inside else edge(int(rng.integers(5)), int(rng.integers(25, 30)), miss)
+    graph, clean = chain(seed), chain(seed)
+    finder = finder_of(graph)
+    for loop in sorted([wrong, *right], key=lambda one: one.second):
+        finder.add(loop)
+    assert [one[:2] for one in graph.edges if one.kind is EdgeKind.LOOP] == [one[:2] for one in right]
+    np.testing.assert_allclose(graph.solved(graph.edges), clean.solved([*clean.edges, *right]), atol=0.01)
+
+
+def test_a_longer_revisit_takes_back_a_wrong_loop_that_stands_in_its_way(finder_of):
     graph = chain(0)
-    finder = LoopFinder(MagicMock(repeats=set(), places=[MagicMock(to_level=np.eye(4))] * len(TRUTH)), graph)
+    finder = finder_of(graph)
     finder.add(edge(0, 30, (4.0, 0, 0, 0, 0, 0)))
     for n in (1, 2):
         finder.add(edge(n, 30 + n))

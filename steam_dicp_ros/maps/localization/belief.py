@@ -28,6 +28,10 @@ class Belief(NamedTuple):
     def expectation(self) -> Expectation:
         return Expectation(self.pose, self.covariance)
 
+    @property
+    def map_from_odom(self) -> Array:
+        return self.pose @ inverse(self.odometry_pose)
+
     def carried_to(self, scan: SettledScan) -> "Belief":
         """Over a lost track, the step's own covariance is left to `loosened`."""
         step = np.eye(4) if scan.is_first else inverse(self.odometry_pose) @ scan.pose

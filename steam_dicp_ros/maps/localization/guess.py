@@ -14,7 +14,6 @@ from steam_dicp_ros.maps.localization.belief import Belief
 
 USUAL_DEVIATION = 1.5  # m, along each axis: a guess is then within 2 m more often than not
 _YAW_DEVIATION, _TILT_DEVIATION, _HEIGHT_DEVIATION = 0.25, 0.1, 0.4  # rad, rad, m: it may be on a ramp
-_FLOOR_RADIUS = 10.0  # m beyond a guess's deviation, in which the mapping drive's path shows the floors
 _SAME_FLOOR = 1.5  # m
 _Z = np.array([0.0, 0.0, 1.0])
 
@@ -35,7 +34,7 @@ class Guess:
     def beliefs(self, atlas: Atlas, odometry_pose: Array) -> list[Belief]:
         """One for each floor that it may be on. The height and the tilt are the mapping drive's there."""
         position = np.array([self.x, self.y, self.z or 0.0])
-        floors = atlas.floors_at(position, _FLOOR_RADIUS + 2.0 * self.deviation, _Z)
+        floors = atlas.floors_at(position, _Z, doubt=2.0 * self.deviation)
         if not floors:
             nearest = int(np.argmin(np.linalg.norm((atlas.poses[:, :3, 3] - position)[:, :2], axis=1)))
             floors = [Spot(nearest, atlas.poses[nearest, :3, 3])]
@@ -49,7 +48,6 @@ class Guess:
         pose[:3, 3] = self.x, self.y, floor.position[2]
         turn = (self.yaw - np.arctan2(pose[1, 0], pose[0, 0])) * np.copysign(1.0, pose[2, :3] @ up)
         covariance = level_covariance(up, max(self.deviation, 0.05), _YAW_DEVIATION)
-        covariance += np.diag(np.repeat([0.0, _TILT_DEVIATION], 3) ** 2) + _HEIGHT_DEVIATION**2 * np.pad(
-            np.outer(up, up), (0, 3)
-        )
+        covariance[:3, :3] += _HEIGHT_DEVIATION**2 * np.outer(up, up)
+        covariance[3:, 3:] += _TILT_DEVIATION**2 * np.eye(3)
         return Belief(pose @ exp(np.append(np.zeros(3), turn * up)), covariance, odometry_pose)

@@ -69,9 +69,7 @@ class Localizer:
         self._beliefs: list[Belief] = []  # the pose, if the state has one. Otherwise guesses, one for each floor
         self._held: Belief | None = None  # the pose, for the other thread
         self._rivals: Rivals | None = None
-        self._guess: tuple[Guess, Array | None] | None = (
-            None  # that waits for a scan, with the T_odom_base it holds for
-        )
+        self._guess: tuple[Guess, Array | None] | None = None  # not yet placed, with the T_odom_base it holds for
         self._loosest, self._patience = _LOOSEST_POSITION, _PATIENCE
         self._scans, self._fitted_at = 0, 0.0  # since the last match; the travel when nothing last spoke against it
         self._look_at, self._wait = 0.0, _FIRST_WAIT
@@ -87,7 +85,7 @@ class Localizer:
     def map_from_odom(self) -> Array | None:
         """T_map_odom, or None while the place is not known."""
         held = None if self._continuity.is_doubted else self._held
-        return None if held is None else held.pose @ inverse(held.odometry_pose)
+        return None if held is None else held.map_from_odom
 
     @property
     def likeliest_map_from_odom(self) -> Array:
@@ -95,7 +93,7 @@ class Localizer:
         if self._state not in _WITH_POSE and (rivals := self.rivals):
             return rivals[0][0]
         if self._beliefs:
-            return self._beliefs[0].pose @ inverse(self._beliefs[0].odometry_pose)
+            return self._beliefs[0].map_from_odom
         return self._atlas.poses[0] @ inverse(self._settled)
 
     @property
@@ -141,7 +139,7 @@ class Localizer:
         self._present = estimate.pose
         if self._continuity.is_doubted or (held := self._held) is None:
             return None
-        to_map = held.pose @ inverse(held.odometry_pose)
+        to_map = held.map_from_odom
         pose, axes, turn = to_map @ estimate.pose, np.zeros((6, 6)), np.zeros((6, 6))
         axes[:3, :3] = axes[3:, 3:] = pose[:3, :3]
         turn[:3, :3] = turn[3:, 3:] = to_map[:3, :3]
@@ -167,10 +165,8 @@ class Localizer:
             self._look_at, self._wait = trail.travel, _FIRST_WAIT
         if trail.travel >= self._look_at and trail:
             self._look()
-            self._look_at, self._wait = (
-                trail.travel + self._wait * trail.scale,
-                float(np.clip(_WAIT_GROWTH * self._wait, _FIRST_WAIT, _LONGEST_WAIT)),
-            )
+            self._look_at = trail.travel + self._wait * trail.scale
+            self._wait = float(np.clip(_WAIT_GROWTH * self._wait, _FIRST_WAIT, _LONGEST_WAIT))
             if self._state is LocalizationState.LOCALIZED:
                 self._look_at, self._wait = trail.travel + _CHECK_WAIT * trail.scale, _LONGEST_WAIT
 

@@ -19,7 +19,7 @@ _SIDE_STEP, _SIDE_STEPS = 0.8, 128  # m, of a triangle's key; the most of them i
 _SIDE_ERROR, _SAME_LANDMARK = 0.4, 0.7  # m
 _VOTE_SHIFT, _VOTE_TURN = 4.0, 0.15  # m and rad, of the bins of poses
 _SCORED_POSES, _FEWEST_SHARED = 40, 6
-_BLOCK_SUBMAPS = 32
+_BLOCK_SUBMAPS = 64
 
 
 class Candidate(NamedTuple):
@@ -48,8 +48,12 @@ class PlaceIndex:
 
     def extend(self, places: Sequence[Landmarks]) -> None:
         """Only the last block is sorted again, so this takes no longer in a large map."""
-        if not places:
-            return
+        while places:
+            room = _BLOCK_SUBMAPS - len(self._places) % _BLOCK_SUBMAPS
+            self._fill_block(places[:room])
+            places = places[room:]
+
+    def _fill_block(self, places: Sequence[Landmarks]) -> None:
         is_open = self._blocks and len(self._blocks[-1].submaps) < _BLOCK_SUBMAPS
         parts = [self._blocks.pop()] if is_open else []
         for index, place in enumerate(places, len(self._places)):
@@ -58,13 +62,11 @@ class PlaceIndex:
             keys = _key((sides / _SIDE_STEP).astype(np.int32))
             parts.append(_Block(range(index, index + 1), keys, triangles.copy(), spots, np.full(len(spots), index)))
         self._places += places
-        for part, first in zip(
-            parts, np.cumsum([0, *(len(part.spots) for part in parts)], dtype=np.int32), strict=False
-        ):
+        firsts = np.cumsum([0, *(len(part.spots) for part in parts[:-1])], dtype=np.int32)
+        for part, first in zip(parts, firsts, strict=True):
             part.corners[:] += first
         submaps = range(parts[0].submaps.start, len(self._places))
         keys, corners, spots, owners = map(np.concatenate, zip(*(part[1:] for part in parts), strict=True))
-        parts.clear()  # sorting takes as much memory again
         order = np.argsort(keys, kind="stable")
         self._blocks.append(_Block(submaps, keys[order], corners.take(order, axis=0), spots, owners))
 
@@ -74,20 +76,14 @@ class PlaceIndex:
         triangles, sides = _triangles(spots, _ASKED_NEIGHBOURS)
         neighbours = np.mgrid[:2, :2, :2].reshape(3, -1).T.astype(np.int32)
         keys = _key(np.floor(sides / _SIDE_STEP - 0.5).astype(np.int32)[:, None] + neighbours)
-        found = [np.empty((0, 4))]
+        winners: list[tuple[int, Array]] = []
         for block in (one for one in self._blocks if is_wanted[one.submaps].any()):
             starts, stops = np.searchsorted(block.keys, keys), np.searchsorted(block.keys, keys, side="right")
             votes = _votes(spots, triangles, sides, starts, stops, block.spots, block.corners, _SIDE_ERROR * scale)
             votes[:, 0] = owners = block.owners[votes[:, 0].astype(np.int64)]
-            found.append(votes[is_wanted[owners]])
-        votes = np.concatenate(found)
-        owners = votes[:, 0].astype(np.int64)
-        bins = np.floor(votes[:, 1:] / [_VOTE_SHIFT * scale, _VOTE_SHIFT * scale, _VOTE_TURN]).astype(np.int64) & 1023
-        ballots = owners << 30 | bins @ [1 << 20, 1 << 10, 1]
-        _, firsts, counts = np.unique(ballots, return_index=True, return_counts=True)
-        winners = firsts[np.argsort(-counts, kind="stable")[:_SCORED_POSES]]
-        scored = (self._scored(view, int(owners[one]), votes[one, 1:], scale) for one in winners)
-        return list(filter(None, scored))
+            winners += _counted(votes[is_wanted[owners]], scale)
+        winners = sorted(winners, key=lambda one: -one[0])[:_SCORED_POSES]
+        return list(filter(None, (self._scored(view, int(vote[0]), vote[1:], scale) for _, vote in winners)))
 
     def _scored(self, view: Landmarks, submap: int, vote: Array, scale: float) -> Candidate | None:
         place = self._places[submap]
@@ -96,6 +92,15 @@ class PlaceIndex:
         if shared < _FEWEST_SHARED:
             return None
         return Candidate(submap, inverse(place.to_level) @ pose @ view.to_level, shared)
+
+
+def _counted(votes: Array, scale: float) -> list[tuple[int, Array]]:
+    """For the fullest bins of submap, x, y and yaw: the number of their votes, and one of those."""
+    bins = np.floor(votes[:, 1:] / [_VOTE_SHIFT * scale, _VOTE_SHIFT * scale, _VOTE_TURN]).astype(np.int64) & 1023
+    ballots = votes[:, 0].astype(np.int64) << 30 | bins @ [1 << 20, 1 << 10, 1]
+    _, firsts, counts = np.unique(ballots, return_index=True, return_counts=True)
+    fullest = np.argsort(-counts, kind="stable")[:_SCORED_POSES]
+    return list(zip(counts[fullest].tolist(), votes[firsts[fullest]], strict=True))
 
 
 def _key(steps: Array) -> Array:

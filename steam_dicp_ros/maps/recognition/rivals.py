@@ -25,7 +25,6 @@ _SEARCH_TURN, _MOST_TURNS = 0.025, 50  # rad between two headings of a search; t
 _REFINING_TURNS, _REFINING_REACH = np.linspace(-0.024, 0.024, 7), 2  # rad, cells
 _SYMMETRIES = np.pi * np.arange(0.0, 2.0, 0.5)  # rad: an aisle looks the same from its other end, a hall in each corner
 _PEAKS, _WEAKEST = 6, 0.4  # that a search gives; a share of the best score, below which a pose is no rival
-_FLOOR_RADIUS = 10.0  # m from a pose, in which the mapping drive's path shows the floors
 _SAME_HEIGHT = 0.7  # m
 _MOST_UPDATED, _MOST_KEPT, _MOST_SIGHTINGS = 8, 32, 300_000  # rivals at each look, and in all; entries
 
@@ -63,6 +62,11 @@ class Rivals:
     def __init__(self, atlas: Atlas, scale: float) -> None:
         self.all: list[Rival] = []  # the likeliest first
         self._atlas, self._sightings = atlas, Sightings(scale)
+        # Of the newest look: its entries among the sightings, and the rivals that have their verdicts on those.
+        self._look: Look
+        self._log_prior: Callable[[Array, range | None], float]
+        self._entries: Array
+        self._updated: list[Rival] = []
 
     @property
     def is_full(self) -> bool:
@@ -77,7 +81,7 @@ class Rivals:
     ) -> Outcome | None:
         """Add a view's evidence. A proposal is T_map_view, with the submaps for it. None if nothing fits at all."""
         self._look, self._log_prior = look, log_prior
-        self._entries, self._updated = self._sightings.add(look.columns, look.origin), list[Rival]()
+        self._entries, self._updated = self._sightings.add(look.columns, look.origin), []
         carried = [(self._pose_of(one), one.among) for one in self.all[:_MOST_UPDATED]]
         expected = [self._search(on_a_floor) for one in expectations for on_a_floor in self._on_floors(one)]
         self._try([*proposals, *carried])
@@ -131,7 +135,7 @@ class Rivals:
     def _floor_heights(self, pose: Array, among: range | None) -> tuple[Array, Array]:
         """Up, and how far above a pose the mapping drive came by on each floor."""
         position, up = pose[:3, 3], self._atlas.up_at(pose[:3, 3])
-        floors = self._atlas.floors_at(position, _FLOOR_RADIUS, up, among)
+        floors = self._atlas.floors_at(position, up, among)
         return up, np.array([(floor.position - position) @ up for floor in floors])
 
     def _on_floors(self, expected: Expectation) -> list[Expectation]:
@@ -149,9 +153,8 @@ class Rivals:
         turns = int(min(2.5 * deviations[5] / _SEARCH_TURN, 0.5 * _MOST_TURNS * (_NEAR_REACH / reach) ** 2))
         around = self._surroundings(expected.pose, expected.among, reach + _REFINING_REACH)
         steps, scores = around.peaks(_SEARCH_TURN * np.arange(-turns, turns + 1), reach)
-        steps, scores = (
-            values[scores > _WEAKEST * scores.max(initial=0.0)][: 20 * _PEAKS] for values in (steps, scores)
-        )
+        strong = np.flatnonzero(scores > _WEAKEST * scores.max(initial=0.0))[: 20 * _PEAKS]
+        steps, scores = steps[strong], scores[strong]
         priors = np.array([expected.log_prior(columns.moved(expected.pose, *step)) for step in steps])
         likeliest = np.argsort(-FAR * scores - priors)[: _PEAKS // 2]
         chosen = [steps[one] for one in dict.fromkeys([*likeliest, *range(min(len(steps), _PEAKS // 2))])]
@@ -174,10 +177,8 @@ class Rivals:
         view, pose = self._look.view, self._pose_of(rival)
         match = self._atlas.surfaces_near(view, pose, rival.among).align(view.cloud, pose, is_rough=True)
         if match.is_plausible:
-            rival.to_map, rival.log_prior = (
-                match.pose @ inverse(self._look.origin),
-                self._log_prior(match.pose, rival.among),
-            )
+            rival.to_map = match.pose @ inverse(self._look.origin)
+            rival.log_prior = self._log_prior(match.pose, rival.among)
         return match
 
     def _contenders(self, leader: Rival | None, expected: Sequence[Rival]) -> list[Rival]:

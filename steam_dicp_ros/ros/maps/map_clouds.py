@@ -2,7 +2,6 @@
 
 import numpy as np
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2
 
 from steam_dicp_ros.core.numerics.rotations import transformed
@@ -10,9 +9,9 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.io.cloud import Cloud, point_records
 from steam_dicp_ros.ros.full_ros import tf2_ros
 from steam_dicp_ros.ros.messages import cloud_message, transform_message
+from steam_dicp_ros.ros.settled_topics import LATCHED
 from steam_dicp_ros.settled_scan import SettledScan
 
-LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _NEAR = 10_000.0  # m from the frame's origin, within which float32 holds millimetres
 _DOUBLES = np.dtype([(axis, "<f8") for axis in "xyz"])
 

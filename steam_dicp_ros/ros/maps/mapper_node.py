@@ -23,9 +23,9 @@ from steam_dicp_ros.io.map_folder import folder_for_interrupted, write_map_files
 from steam_dicp_ros.maps.continuity import Continuity
 from steam_dicp_ros.maps.mapper import Mapper
 from steam_dicp_ros.maps.saved_map import MAP_FILE, overview_of
-from steam_dicp_ros.ros.maps.map_clouds import LATCHED
 from steam_dicp_ros.ros.maps.map_node import MapNode, Status
 from steam_dicp_ros.ros.messages import header, pose_message, stamp_of
+from steam_dicp_ros.ros.settled_topics import LATCHED
 from steam_dicp_ros.settled_scan import SettledScan
 
 _PREVIEW_SHARE = 0.1  # of the time, at most, goes into showing the map
