@@ -31,7 +31,6 @@ from steam_dicp_ros.settled_scan import SettledScan
 # m of travel between two looks. The first grows after each one in vain; the last holds while the map fits.
 _FIRST_WAIT, _LONGEST_WAIT, _CHECK_WAIT = 1.0, 16.0, 150.0
 _WAIT_GROWTH = 1.3
-_PATIENCE = 3  # looks that may yet fix every motion, before the guess has to stand for one
 _ON_THE_PATH = 5.0  # m from the mapping drive's, where the map ought to fit
 _LOOSEST_POSITION, _LOOSEST_TURN = 3.0, 0.02  # m and rad, of a first pose's deviation along what no plane faces
 
@@ -70,7 +69,7 @@ class Localizer:
         self._held: Belief | None = None  # the pose, for the other thread
         self._rivals: Rivals | None = None
         self._guess: tuple[Guess, Array | None] | None = None  # not yet placed, with the T_odom_base it holds for
-        self._loosest, self._patience = _LOOSEST_POSITION, _PATIENCE
+        self._loosest = _LOOSEST_POSITION
         self._scans, self._fitted_at = 0, 0.0  # since the last match; the travel when nothing last spoke against it
         self._look_at, self._wait = 0.0, _FIRST_WAIT
         self._settled = np.eye(4)  # T_odom_base of the newest scan,
@@ -147,7 +146,7 @@ class Localizer:
         return MapPose(estimate.stamp_ns, pose, covariance + turn @ estimate.pose_covariance @ turn.T)
 
     def _start_search(self, beliefs: list[Belief]) -> None:
-        self._held, self._state, self.fit, self._patience = None, LocalizationState.SEARCHING, 0.0, _PATIENCE
+        self._held, self._state, self.fit = None, LocalizationState.SEARCHING, 0.0
         self._beliefs, self._rivals, self._look_at, self._wait = beliefs, None, self._trail.travel, _FIRST_WAIT
 
     def _place_guess(self) -> None:
@@ -219,9 +218,7 @@ class Localizer:
             self.fit = match.explained
         if outcome.is_decided and is_near:
             belief = min(self._beliefs, key=lambda one: one.expectation.surprise(match.pose)).corrected(match)
-            if not (match.fixes_all or self._state in _WITH_POSE) and self._patience > 0:
-                self._patience, self._wait = self._patience - 1, 0.0
-            elif (belief.covariance.diagonal() < np.repeat([self._loosest, _LOOSEST_TURN], 3) ** 2).all():
+            if (belief.covariance.diagonal() < np.repeat([self._loosest, _LOOSEST_TURN], 3) ** 2).all():
                 self._accept(belief)
         elif outcome.is_decided and self._searches_all:
             if self._beliefs:

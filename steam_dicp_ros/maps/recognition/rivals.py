@@ -25,7 +25,6 @@ _SEARCH_TURN, _MOST_TURNS = 0.025, 50  # rad between two headings of a search; t
 _REFINING_TURNS, _REFINING_REACH = np.linspace(-0.024, 0.024, 7), 2  # rad, cells
 _SYMMETRIES = np.pi * np.arange(0.0, 2.0, 0.5)  # rad: an aisle looks the same from its other end, a hall in each corner
 _PEAKS, _WEAKEST = 6, 0.4  # that a search gives; a share of the best score, below which a pose is no rival
-_SAME_HEIGHT = 0.7  # m
 _MOST_UPDATED, _MOST_KEPT, _MOST_SIGHTINGS = 8, 32, 300_000  # rivals at each look, and in all; entries
 
 
@@ -83,7 +82,7 @@ class Rivals:
         self._look, self._log_prior = look, log_prior
         self._entries, self._updated = self._sightings.add(look.columns, look.origin), []
         carried = [(self._pose_of(one), one.among) for one in self.all[:_MOST_UPDATED]]
-        expected = [self._search(on_a_floor) for one in expectations for on_a_floor in self._on_floors(one)]
+        expected = [self._search(one) for one in expectations]
         self._try([*proposals, *carried])
         leader = match = None
         for _ in range(2):
@@ -137,13 +136,6 @@ class Rivals:
         position, up = pose[:3, 3], self._atlas.up_at(pose[:3, 3])
         floors = self._atlas.floors_at(position, up, among)
         return up, np.array([(floor.position - position) @ up for floor in floors])
-
-    def _on_floors(self, expected: Expectation) -> list[Expectation]:
-        """A search does not find the height. If that is in doubt, it starts from each floor that may be meant."""
-        up, heights = self._floor_heights(expected.pose, expected.among)
-        poses = [_lifted(expected.pose, height * up) for height in heights]
-        allowed = [expected._replace(pose=pose) for pose in poses if expected.log_prior(pose) > -FAR]
-        return allowed if allowed and np.abs(heights).min() > _SAME_HEIGHT else [expected]
 
     def _search(self, expected: Expectation) -> Rival:
         """Enter the poses that fit around an expected one. Gives the likeliest of them."""
@@ -204,12 +196,8 @@ class Rivals:
 
     def _margin(self, leader: Rival, contenders: Sequence[Rival], match: Match) -> float:
         """Sets the weights too."""
-        up, heights = self._floor_heights(match.pose, leader.among)
-        # Tall things fit at any height. So where there is one floor, an expected pose has no rival above or below it.
-        up = up @ match.pose[:3, :3] * (len(heights) < 2 and leader.log_prior > -FAR)
         for rival in self.all:
             step = between(match.pose, self._pose_of(rival))
-            step[:3] -= up * (up @ step[:3])
             is_against = rival in contenders and self._is_apart(match, step)
             rival.log_weight = -self._log_odds(leader, rival) if is_against and rival is not leader else -np.inf
         margin, leader.log_weight = -np.logaddexp.reduce([rival.log_weight for rival in self.all]), 0.0
