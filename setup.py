@@ -31,6 +31,7 @@ setup(
         "mcap>=1.2",
         "pypcd4>=1.2",
         "trimesh>=4",
+        "pyproj>=3.3",
         "lz4",
         "zstandard",
     ],

@@ -1,4 +1,4 @@
-"""A bag or a data set's folder, played into the odometry node, and into the localiser if a map is given."""
+"""A bag or a data set's folder, played into the odometry node, and into the localiser with a map or GNSS."""
 
 import os
 from pathlib import Path
@@ -11,8 +11,17 @@ from launch_ros.actions import Node
 
 from steam_dicp_ros.io.config_file import load_config
 from steam_dicp_ros.io.datasets.aevascenes import AevaScenes
+from steam_dicp_ros.io.streams.listed import STREAMS
 from steam_dicp_ros.ros.arguments import NODE_NAME
-from steam_dicp_ros.ros.launching.arguments import common_arguments, config_files, flag, map_arguments, topic_list
+from steam_dicp_ros.ros.launching.arguments import (
+    common_arguments,
+    config_files,
+    flag,
+    map_arguments,
+    switches,
+    topic_arguments,
+    topic_list,
+)
 from steam_dicp_ros.ros.launching.exits import Exits
 from steam_dicp_ros.ros.launching.nodes import PACKAGE, estimating_nodes, process_options
 
@@ -27,7 +36,8 @@ def nodes(context: LaunchContext) -> list[Node]:
     arguments = ["play", os.path.expanduser(given["input"]), "--rate", given["rate"], "--wait-for", NODE_NAME]
     arguments += ["--loop"] if flag(context, "loop") else []
     arguments += [f"--config={file}" for file in config_files(context)]
-    arguments += [f"--{name.replace('_', '-')}={given[name]}" for name in ("imu_topic", "format") if given[name]]
+    passed_on = *(stream.topic_option for stream in STREAMS), "format"
+    arguments += [f"--{name.replace('_', '-')}={given[name]}" for name in passed_on if given[name]]
     config = load_config(given["config"] or None, topics=topic_list(context))
     topics = list(config.lidars) or topic_list(context)
     if not topics and Path(given["input"]).expanduser().joinpath(AevaScenes.index).is_file():
@@ -39,7 +49,8 @@ def nodes(context: LaunchContext) -> list[Node]:
         overrides["lidar_settings"] = [*config.lidar_settings, *undone]
     arguments += [f"--output-topic={topics[0]}"] if len(config.lidars) == 1 else []
 
-    arguments += [f"--wait-for-topic={NODE_NAME}/settled_points"] if given["map"] else []
+    is_located = bool(given["map"]) or switches(context).get("use_gnss", config.use_gnss)
+    arguments += [f"--wait-for-topic={NODE_NAME}/settled_points"] if is_located else []
     exits = Exits(flag(context, "respawn"), needs_map_node=True)
 
     def after_playing(event: ProcessExited, context: LaunchContext) -> list[Any]:
@@ -51,8 +62,8 @@ def nodes(context: LaunchContext) -> list[Node]:
     options = process_options(context)
     player = Node(package=PACKAGE, executable="steam-dicp", arguments=arguments, on_exit=after_playing, **options)
     topics = topics if topics[1:] or config.lidars else ["points"]
-    map_node = "steam_dicp_localizer" if given["map"] else ""
-    return [*estimating_nodes(context, topics, "imu", overrides, map_node, exits), player]
+    map_node = "steam_dicp_localizer" if is_located else ""
+    return [*estimating_nodes(context, topics, {}, overrides, map_node, exits), player]
 
 
 def generate_launch_description() -> LaunchDescription:
@@ -62,7 +73,7 @@ def generate_launch_description() -> LaunchDescription:
             DeclareLaunchArgument("rate", default_value="1.0", description="Speed against real time"),
             DeclareLaunchArgument("loop", default_value="false", description="Start again at the end"),
             DeclareLaunchArgument("topic", default_value="", description="The bag's topic, or several with commas"),
-            DeclareLaunchArgument("imu_topic", default_value="", description="The bag's Imu topic; implies use_imu"),
+            *topic_arguments("The bag's"),
             DeclareLaunchArgument("format", default_value="", description="The folder's layout, if that is unclear"),
             *map_arguments("The folder of a saved map to localise in"),
             *common_arguments(),

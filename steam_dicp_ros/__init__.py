@@ -4,16 +4,30 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from steam_dicp_ros.calibration import Calibration, PointingCalibration, SensorCalibration
+    from steam_dicp_ros.calibration import Calibration, PointingCalibration, SensorCalibration, WheelCalibration
     from steam_dicp_ros.config import Config
     from steam_dicp_ros.errors import ConfigError, InputError, ScanError, SteamDicpError
-    from steam_dicp_ros.estimate import DopplerState, Estimate, Health, ImuState, LidarHealth, LidarState, TrackingState
+    from steam_dicp_ros.estimate import (
+        DopplerState,
+        Estimate,
+        Health,
+        ImuState,
+        LidarHealth,
+        LidarState,
+        TrackingState,
+        WheelState,
+    )
+    from steam_dicp_ros.gnss import GnssFix, GnssState
     from steam_dicp_ros.imu import ImuSample
-    from steam_dicp_ros.maps.localization.localizer import LocalizationState, Localizer, MapPose
+    from steam_dicp_ros.maps.earth.geodesy import GeodeticPose
+    from steam_dicp_ros.maps.earth.gnss_localizer import GnssLocalizer
+    from steam_dicp_ros.maps.localization.belief import MapPose
+    from steam_dicp_ros.maps.localization.localizer import LocalizationState, Localizer
     from steam_dicp_ros.maps.mapper import ClosedMap, Mapper
     from steam_dicp_ros.odometry import Odometry
     from steam_dicp_ros.scan import Scan
     from steam_dicp_ros.settled_scan import SettledScan
+    from steam_dicp_ros.wheels import WheelSample
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,6 +37,10 @@ __all__ = [
     "ConfigError",
     "DopplerState",
     "Estimate",
+    "GeodeticPose",
+    "GnssFix",
+    "GnssLocalizer",
+    "GnssState",
     "Health",
     "ImuSample",
     "ImuState",
@@ -41,8 +59,12 @@ __all__ = [
     "SettledScan",
     "SteamDicpError",
     "TrackingState",
+    "WheelCalibration",
+    "WheelSample",
+    "WheelState",
 ]
-_HOMES: tuple[str, ...] = ("errors", "config", "scan", "imu", "estimate", "calibration", "settled_scan", "odometry")
+_HOMES: tuple[str, ...] = ("errors", "config", "scan", "imu", "wheels", "gnss", "estimate", "calibration")
+_HOMES += ("settled_scan", "odometry", "maps.earth.geodesy", "maps.earth.gnss_localizer")
 _HOMES += ("maps.localization.localizer", "maps.mapper")
 
 

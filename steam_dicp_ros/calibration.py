@@ -35,11 +35,20 @@ class PointingCalibration:
 
 
 @dataclass(frozen=True)
+class WheelCalibration:
+    scale: float  # as `wheel_scale` takes it
+    time_offset: float  # s, as `wheel_time_offset` takes it
+    scale_deviation: float
+    time_deviation: float
+
+
+@dataclass(frozen=True)
 class Calibration:
     lidars: tuple[SensorCalibration, ...] = ()  # all but the first, once each has sent a scan
     imu: SensorCalibration | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)  # the same as parameters, for `Config.updated`
     pointing: PointingCalibration | None = None  # of the first lidar
+    wheels: WheelCalibration | None = None
 
     @property
     def sensors(self) -> tuple[SensorCalibration, ...]:

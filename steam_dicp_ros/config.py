@@ -16,6 +16,7 @@ MOST_LIDARS = 8
 MAP_NODES = ("steam_dicp_mapper", "steam_dicp_localizer")
 # Those that the odometry does not have.
 MAP_NODE_PARAMETERS = ("map", "map_frame", "transform_tolerance", "odometry_node", "search_whole_map")
+GNSS_PARAMETERS = ("use_gnss", "gnss_antenna", "gnss_origin", "gnss_time_offset")  # which the maps' nodes act on
 _LONGEST_OFFSET = 1e10  # s: one clock may count from 1970, and another from the start of its sensor
 OF_LIDARS = ("lidars", "lidar_mounts", "lidar_settings", "lidar_time_offsets")  # they follow the order of the first
 _SHARING = 0.7  # each of n lidars gets n^-this of the points, so that the time grows more slowly than n
@@ -285,6 +286,43 @@ class Config:
         0.0, -0.05, 0.05, "Added to every beam's angle above the cloud's x-y plane (rad). `calibrate` finds the rest."
     )
 
+    use_wheels: bool = _plain(
+        False, "Use wheel odometry. It holds the speed in jams and without Doppler, and carries the pose without scans."
+    )
+    wheel_mount: Numbers = _number(
+        (),
+        -100.0,
+        100.0,
+        "The frame of the wheels' twist in the base frame: x, y, z (m), roll, pitch, yaw (rad). Empty is TF's, or else "
+        "the base frame.",
+        lengths=(0, 6),
+    )
+    wheel_scale: float = _number(
+        1.0, -1e3, 1e3, "The wheels' speed is multiplied by this to give m/s. `calibrate` finds the rest."
+    )
+    wheel_time_offset: float = _number(
+        0.0, -_LONGEST_OFFSET, _LONGEST_OFFSET, "Added to the wheels' stamps (s): -0.1 if they are 0.1 s late."
+    )
+    max_blackout: float = _number(
+        30.0, 0.0, 300.0, "With `use_wheels`, the pose, its predictions and TF go on for this long without scans (s)."
+    )
+    use_gnss: bool = _plain(
+        False, "Use GNSS fixes to place maps and poses on the earth. They act on `map` to `odom`, never on `odom`."
+    )
+    gnss_antenna: Numbers = _number(
+        (), -100.0, 100.0, "The antenna's place in the base frame: x, y, z (m). Empty is TF's.", lengths=(0, 3)
+    )
+    gnss_origin: Numbers = _number(
+        (),
+        -1e4,
+        1e4,
+        "The origin of a new map's frame: latitude, longitude (degrees), altitude (m). Empty is the first fix.",
+        lengths=(0, 3),
+    )
+    gnss_time_offset: float = _number(
+        0.0, -_LONGEST_OFFSET, _LONGEST_OFFSET, "Added to the fixes' stamps (s): -0.1 if they are 0.1 s late."
+    )
+
     def __post_init__(self) -> None:
         for spec in fields(self):
             object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
@@ -293,6 +331,10 @@ class Config:
                 raise ConfigError(f"{lower} ({getattr(self, lower)}) must be below {upper} ({getattr(self, upper)})")
         if self.doppler_sign == 0:
             raise ConfigError("doppler_sign must be 1 or -1, not 0")
+        if abs(self.wheel_scale) < 1e-6:
+            raise ConfigError("wheel_scale must not be 0")
+        if self.gnss_origin and (abs(self.gnss_origin[0]) > 90.0 or abs(self.gnss_origin[1]) > 180.0):
+            raise ConfigError(f"gnss_origin must begin with a latitude and a longitude, not {list(self.gnss_origin)}")
         if self.odom_frame in ("", self.base_frame):
             raise ConfigError(f"odom_frame must be a name other than base_frame, not {self.odom_frame!r}")
         for name in ("map_path", "drive_map_path"):
@@ -302,6 +344,11 @@ class Config:
             if getattr(self, name) and not getattr(self, needed):
                 raise ConfigError(f"{name} needs {needed} to be set")
         self._check_lidars()
+
+    @property
+    def longest_coast(self) -> float:
+        """The time for which the pose is carried without scans (s)."""
+        return max(self.max_gap, self.max_blackout * self.use_wheels)
 
     def mount_of(self, index: int) -> Numbers:
         """Of one of `lidars`, in the base frame. Empty if it is not given."""

@@ -58,6 +58,27 @@ class ImuState(str, Enum):
         return not self.is_used and self not in (ImuState.DISABLED, ImuState.TESTING)
 
 
+class WheelState(str, Enum):
+    VERIFIED = "verified"  # in use, and the lidar agrees with them
+    UNVERIFIED = "unverified"  # in use; the lidar has not seen enough motion to test them
+    SLIPPING = "slipping"  # they spin or lock at present, and count for almost nothing
+    DISABLED = "disabled"
+    TESTING = "testing"  # they spoilt the start, and are compared with the lidar before they are used again
+    ABSENT = "absent"  # no samples cover the scan
+    MISSCALED = "misscaled"  # as when they read in km/h
+    UNSIGNED = "unsigned"  # they read positive in reverse
+    STUCK = "stuck"
+    INCONSISTENT = "inconsistent"  # the lidar contradicts them in some other way
+
+    @property
+    def is_used(self) -> bool:
+        return self in (WheelState.VERIFIED, WheelState.UNVERIFIED, WheelState.SLIPPING)
+
+    @property
+    def is_fault(self) -> bool:
+        return not self.is_used and self not in (WheelState.DISABLED, WheelState.TESTING)
+
+
 class LidarState(str, Enum):
     ACTIVE = "active"
     TESTING = "testing"  # its mount is compared with the trajectory and the map before its first use
@@ -94,6 +115,7 @@ class Health:
     stamp_in_doubt: bool = False  # the stamp jumped and no scan has agreed with it yet; the pose is extrapolated
     imu: ImuState = ImuState.DISABLED
     lidars: tuple[LidarHealth, ...] = ()  # with several lidars, one for each
+    wheels: WheelState = WheelState.DISABLED
 
     @property
     def doppler_used(self) -> bool:

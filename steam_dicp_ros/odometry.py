@@ -23,11 +23,13 @@ from steam_dicp_ros.sensors.imu.sensor import Imu
 from steam_dicp_ros.sensors.pointing.sensor import Pointing
 from steam_dicp_ros.sensors.rig.epochs import Prepared
 from steam_dicp_ros.sensors.rig.rig import Rig
+from steam_dicp_ros.sensors.wheels.sensor import Wheels
 from steam_dicp_ros.tracking.budget import TimeBudget
 from steam_dicp_ros.tracking.output.reporter import Reporter
 from steam_dicp_ros.tracking.output.stretch import Stretch
 from steam_dicp_ros.tracking.sensors import Sensors
 from steam_dicp_ros.tracking.tracker import Tracker
+from steam_dicp_ros.wheels import WheelSample
 
 _REPORT_PERIOD = 5  # scans
 
@@ -43,6 +45,7 @@ class Odometry:
         self._imu_mount: Sequence[float] | None = self.config.imu_mount  # in the first lidar's cloud frame
         self._sensors = Sensors(self.config)
         self._imu = self._sensors.find(Imu)
+        self._wheels, self._wheel_mount = self._sensors.find(Wheels), self.config.wheel_mount
         keep_freed_memory()
         self.reset()
 
@@ -52,6 +55,7 @@ class Odometry:
             sensor.clear_readings()
         self._rig = Rig(self.config)
         self._place_imu()
+        self.mount_wheels(self._wheel_mount)
         self._restart()
         self._updated: Frame | None = None
         self._restarts = 0
@@ -70,6 +74,17 @@ class Odometry:
         if self._imu is not None:
             self._imu.add(sample)
 
+    def add_wheels(self, sample: WheelSample) -> None:
+        """The same for the wheels."""
+        if self._wheels is not None:
+            self._wheels.add(sample)
+
+    def mount_wheels(self, mount: Sequence[float]) -> None:
+        """In place of `wheel_mount`, once that is known."""
+        self._wheel_mount = tuple(mount)
+        if self._wheels is not None:
+            self._wheels.mount(np.linalg.solve(pose_from_mount(self._rig.reference_mount), pose_from_mount(mount)))
+
     def mount_imu(self, mount: Sequence[float], is_in_base: bool = False) -> None:
         """In place of `imu_mount`, once that is known. It may be given in the base frame."""
         self._imu_mount = None if is_in_base else mount
@@ -84,6 +99,7 @@ class Odometry:
         """In place of its part of `lidar_mounts`, before its first scan."""
         self._rig.mount(index, mount)
         self._place_imu()
+        self.mount_wheels(self._wheel_mount)
 
     def process(self, scan: Scan) -> Estimate | None:
         """The state at the scan's end. A repeated or out-of-order stamp raises `ScanError` and changes no estimate.
@@ -151,11 +167,23 @@ class Odometry:
         """The newest estimate, carried to a later time. Any thread may call it.
 
         None before the first scan, for a time before the newest estimate, or for one over `max_gap` after it.
+        While the wheels' samples go on, that becomes `max_blackout`.
         """
         forecast = self._reporter.forecast
-        if forecast is None or not 0 <= stamp_ns - forecast.stamp_ns <= self.config.max_gap * 1e9:
+        if forecast is None or not 0 <= stamp_ns - forecast.stamp_ns <= self.config.longest_coast * 1e9:
             return None
-        return forecast.at(int(stamp_ns), self._sensors)
+        return forecast.at(int(stamp_ns), self._sensors, self.config.max_gap)
+
+    def coast(self) -> Estimate | None:
+        """While no scans come: the prediction for the wheels' newest sample. None while they do, or without wheels."""
+        newest_ns = None if self._wheels is None else self._wheels.buffer.newest_ns()
+        estimate = None if newest_ns is None else self.predict(newest_ns)
+        forecast = self._reporter.forecast
+        return (
+            estimate
+            if estimate and forecast and estimate.stamp_ns - forecast.stamp_ns > self.config.max_gap * 1e9
+            else None
+        )
 
     def calibration(self) -> Calibration:
         """Mounts, clocks and pointing as of a few scans ago. Empty without `calibrate`. Any thread may call it."""
@@ -199,7 +227,8 @@ class Odometry:
         self._scans += 1
         if self._scans % _REPORT_PERIOD == 0 and (pointing := self._sensors.find(Pointing)):  # only with `calibrate`
             mounts = self._sensors.lidars.mount_estimates()
-            self._calibration.update(self._rig.mounts, mounts, self._imu, pointing.calibration())
+            wheels = None if self._wheels is None else self._wheels.calibration()
+            self._calibration.update(self._rig.mounts, mounts, self._imu, pointing.calibration(), wheels)
 
     def _place_imu(self, in_base: Array | None = None) -> None:
         """The reference frame is not the first lidar's if another lidar began before that one's mount was known."""

@@ -5,7 +5,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from steam_dicp_ros.calibration import VALUE_NAMES, Calibration, PointingCalibration, SensorCalibration
+from steam_dicp_ros.calibration import (
+    VALUE_NAMES,
+    Calibration,
+    PointingCalibration,
+    SensorCalibration,
+    WheelCalibration,
+)
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.runtime.whole_file import replacing
 from steam_dicp_ros.io.config_file import section_as_yaml
@@ -31,6 +37,8 @@ def write_calibration(path: Path, config: Config, calibration: Calibration) -> N
         notes[f"{key}.unobserved"], notes[f"{key}.advice"] = ", ".join(sensor.unobserved), sensor.advice
     if (pointing := calibration.pointing) is not None:
         notes["elevation.deviation"], notes["elevation.observed"] = round(pointing.deviation, 6), pointing.is_observed
+    if (wheels := calibration.wheels) is not None:
+        notes["wheels.deviations"] = round(wheels.scale_deviation, 6), round(wheels.time_deviation, 6)
     lines = [
         "# Give this file to `--config` or `config:=`. Mounts are x, y, z (m), roll, pitch, yaw (rad).",
         _section("/**", {"calibrate": config.calibrate, **settings, **calibration.settings}),
@@ -57,6 +65,11 @@ def describe_unobserved(sensor: SensorCalibration) -> str:
 def describe_pointing(pointing: PointingCalibration) -> str:
     text = f"{math.degrees(pointing.correction):+.2f} +/- {math.degrees(pointing.deviation):.2f} deg"
     return text if pointing.is_observed else f"{text}; unobserved: drive further, with the ground in view"
+
+
+def describe_wheels(wheels: WheelCalibration) -> str:
+    time = f"{1e3 * wheels.time_offset:+.0f} +/- {1e3 * wheels.time_deviation:.0f} ms"
+    return f"scale {wheels.scale:.4f} +/- {wheels.scale_deviation:.4f}, time {time}"
 
 
 def _section(node: str, values: dict[str, Any]) -> str:

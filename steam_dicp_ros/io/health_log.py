@@ -3,11 +3,11 @@
 from logging import WARNING
 
 from steam_dicp_ros.core.runtime.notices import Notices, log
-from steam_dicp_ros.estimate import DopplerState, Health
+from steam_dicp_ros.estimate import DopplerState, Health, ImuState, WheelState
 
 _QUIET_SCANS = 50  # a state that flickers is logged no more often
 _UNVERIFIED_SCANS = 100  # of driving, in which a test would usually have been possible
-_IMU_GRACE = 3  # scans, in which its first samples may still be on their way
+_GRACE = 3  # scans, in which a sensor's first samples may still be on their way
 UNTESTED_DOPPLER = (
     "the scene is too bare to test Doppler against geometry. If the path runs backwards, change doppler_sign; if it "
     "stands still, the Doppler is ego-compensated."
@@ -20,7 +20,7 @@ class HealthLog:
         self._scans = self._unverified = 0
         self._rejection: DopplerState | None = None
         self._logged: dict[object, int] = {}
-        self._imu_faulty = False
+        self._left_out: set[str] = set()
 
     def note(self, health: Health) -> None:
         self._scans += 1
@@ -38,16 +38,20 @@ class HealthLog:
             self._rejection = None
         if health.state.is_fault and self._is_due(health.state):
             log.warning(f"{health.state.value}: {health.message}")
-        if health.imu.is_fault and self._scans > _IMU_GRACE and self._is_due(health.imu):
-            self._imu_faulty = True
-            log.warning(f"{health.message}. The lidar carries on without it.")
-        elif health.imu.is_used and self._imu_faulty:
-            self._imu_faulty = False
-            log.info("the IMU is in use again")
+        self._note_sensor("the IMU is", health.imu, health.message)
+        self._note_sensor("the wheels are", health.wheels, health.message)
         parked = health.standstill and len(health.unconstrained) == 0  # in a tunnel, a standstill may be false
         self._unverified += self._checking and health.doppler is DopplerState.UNVERIFIED and not parked
         if self._unverified == _UNVERIFIED_SCANS:
             self._notices.once(WARNING, UNTESTED_DOPPLER)
+
+    def _note_sensor(self, subject: str, state: ImuState | WheelState, message: str) -> None:
+        if state.is_fault and self._scans > _GRACE and self._is_due((subject, state)):
+            self._left_out.add(subject)
+            log.warning(f"{message}. The lidar carries on without it.")
+        elif state.is_used and subject in self._left_out:
+            self._left_out.remove(subject)
+            log.info(f"{subject} in use again")
 
     def _is_due(self, state: object) -> bool:
         due = self._scans - self._logged.get(state, -_QUIET_SCANS) >= _QUIET_SCANS

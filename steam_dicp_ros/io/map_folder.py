@@ -5,8 +5,11 @@ from itertools import count
 from pathlib import Path
 
 from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.io.geodetic_file import GEODETIC_HEADER, geodetic_line
 from steam_dicp_ros.io.map_file import write_map
 from steam_dicp_ros.io.pose_lines import kitti_line, tum_line
+from steam_dicp_ros.io.result_names import GEODETIC
+from steam_dicp_ros.maps.earth.geodesy import GeodeticPose
 from steam_dicp_ros.maps.mapper import ClosedMap
 
 
@@ -18,6 +21,10 @@ def write_map_files(folder: Path, closed: ClosedMap, cloud_format: str, voxel_si
 def write_trajectories(folder: Path, stamps_ns: Sequence[int], poses: Array) -> None:
     (folder / "trajectory.tum").write_text("".join(map(tum_line, stamps_ns, poses)))
     (folder / "trajectory_kitti.txt").write_text("".join(map(kitti_line, poses)))
+
+
+def write_geodetic(folder: Path, poses: Sequence[GeodeticPose]) -> None:
+    (folder / GEODETIC).write_text(GEODETIC_HEADER + "".join(map(geodetic_line, poses)))
 
 
 def folder_for_interrupted(folder: Path) -> Path:

@@ -8,18 +8,25 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.recording import IMU_FRAME, SENSOR_FRAME, Recording
+from steam_dicp_ros.io.streams.gnss import GNSS
+from steam_dicp_ros.io.streams.imu import IMU
+from steam_dicp_ros.io.streams.stream import SensorMessage, Stream, unlinked_frame
+from steam_dicp_ros.io.streams.wheels import WHEELS
 
 Tree = dict[str, tuple[str, Array]]  # for each child frame, its parent and T_parent_child
+_TIME_OFFSETS = "imu_time_offset", "wheel_time_offset", "gnss_time_offset"
 
 
 def with_recorded_mount(config: Config, recording: Recording) -> Config:
     """The configuration with those mounts filled in that it calls for and does not give."""
     if not recording.lidars:
-        imu_offset = config.imu_time_offset - sum(config.lidar_time_offsets[:1])  # a lone lidar keeps its own clock
-        config = config.of_lidar(0).updated({"imu_time_offset": imu_offset})
-        return _with_imu_mount(_with_lidar_mount(config, recording), recording)
-    config = config.updated({"lidars": recording.lidars})
-    return _with_imu_mount(_with_lidar_mounts(config, recording), recording)
+        own = sum(config.lidar_time_offsets[:1])  # a lone lidar keeps its own clock
+        offsets = {name: getattr(config, name) - own for name in _TIME_OFFSETS}
+        config = _with_lidar_mount(config.of_lidar(0).updated(offsets), recording)
+    else:
+        config = _with_lidar_mounts(config.updated({"lidars": recording.lidars}), recording)
+    config = _with_place(_with_imu_mount(config, recording), recording, WHEELS, "wheel_mount", 6)
+    return _with_place(config, recording, GNSS, "gnss_antenna", 3)
 
 
 def links_to_forward(recording: Recording) -> Tree:
@@ -71,13 +78,37 @@ def _with_lidar_mount(config: Config, recording: Recording) -> Config:
     return config.updated({"sensor_mount": mount_from_pose(mount)})
 
 
-def _with_imu_mount(config: Config, recording: Recording) -> Config:
-    if not config.use_imu:
-        if topics := recording.imu_topics():
-            log.info(f"the bag has an IMU, which is not used. To use it, add --imu-topic {' or '.join(topics)}")
+def _first_message(config: Config, recording: Recording, stream: Stream) -> SensorMessage | None:
+    """None if the stream is not used."""
+    if not stream.is_used(config):
+        if topics := recording.stream_topics(stream):
+            has = f"{'an' if stream is IMU else 'a'} {stream.noun}"
+            log.info(f"the bag has {has}, which is not used. To use it, add {stream.flag} {' or '.join(topics)}")
+        return None
+    if (first := next(recording.messages(stream), None)) is None:
+        raise InputError(
+            f"{stream.switch} is set, but {recording.path} has no {stream.noun}: no samples on a topic of the type "
+            f"{stream.kinds}, or in {stream.name}.csv"
+        )
+    return first
+
+
+def _with_place(config: Config, recording: Recording, stream: Stream, parameter: str, count: int) -> Config:
+    """With the first `count` numbers of a sensor's mount in the base frame."""
+    first = _first_message(config, recording, stream)
+    if first is None or getattr(config, parameter) or first.frame_id in ("", config.base_frame.lstrip("/")):
         return config
-    if (first := next(recording.imu_messages(), None)) is None:
-        raise InputError(f"use_imu is set, but {recording.path} has no IMU: no samples on an Imu topic or in imu.csv")
+    if (cloud := recording.first_cloud()) is None:
+        return config
+    if (pose := pose_in(links_to_forward(recording), cloud.frame_id, first.frame_id)) is None:
+        log.warning(unlinked_frame(stream, first.frame_id, "/tf_static", parameter))
+        return config
+    return config.updated({parameter: mount_from_pose(pose_from_mount(config.mount_of(0)) @ pose)[:count]})
+
+
+def _with_imu_mount(config: Config, recording: Recording) -> Config:
+    if (first := _first_message(config, recording, IMU)) is None:
+        return config
     if config.imu_mount or (cloud := recording.first_cloud()) is None or first.frame_id in ("", cloud.frame_id):
         return config
     if (mount := pose_in(links_to_forward(recording), cloud.frame_id, first.frame_id)) is None:

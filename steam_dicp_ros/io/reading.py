@@ -3,24 +3,22 @@
 import heapq
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.core.runtime.notices import log
-from steam_dicp_ros.errors import InputError, ScanError
+from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.io.cloud import Cloud, aeva_cloud, is_ros_time
 from steam_dicp_ros.io.decoder import Decoder
-from steam_dicp_ros.io.imu_messages import ImuMessage, OneImu
 from steam_dicp_ros.io.recording import Recording
 from steam_dicp_ros.io.skips import Skips
+from steam_dicp_ros.io.streams.feed import Feed
+from steam_dicp_ros.io.streams.gnss import GNSS
+from steam_dicp_ros.io.streams.listed import STREAMS, stream_of
+from steam_dicp_ros.io.streams.stream import SensorMessage, Stream
 from steam_dicp_ros.scan import Scan
 
-# A scan comes with the IMU samples that were recorded up to this long after it, since a bag may log it at its start.
-_IMU_AHEAD_NS = 300_000_000
-_IMU_OFFSET_NS = 1_300_000_000  # or up to this long, for an IMU whose clock is ahead
-_IMU_BEFORE_NS = 1_500_000_000  # of samples before the first scan are kept
 _SAME_CLOCK_NS = 2 * 10**9
 
 
@@ -29,7 +27,7 @@ class Reading(NamedTuple):
     cloud: Cloud
     scan: Scan
     decode_seconds: float
-    imu: list[ImuMessage]  # since the reading before
+    messages: list[SensorMessage]  # of other sensors, since the reading before
 
 
 class ScanReader:
@@ -38,7 +36,7 @@ class ScanReader:
         recording: Recording,
         config: Config,
         one_frame: bool = False,
-        with_imu: bool = False,
+        streams: Sequence[Stream] = (),
         all_lidars: bool = False,
         for_odometry: bool = False,
     ) -> None:
@@ -50,9 +48,8 @@ class ScanReader:
             name: Decoder(config.of_lidar(index), for_odometry) for index, name in enumerate(self._names or ("",))
         }
         self.decoder, self.skips = next(iter(self._decoders.values())), Skips()  # the first lidar's
-        self._recording, self._one_frame, self._imu_required = recording, one_frame, config.use_imu
-        self._imu = filter(OneImu().admits, recording.imu_messages() if with_imu else ())
-        self._next_imu: ImuMessage | None = None
+        self._recording, self._one_frame = recording, one_frame
+        self._feeds = [Feed(stream, recording.messages(stream), stream.is_used(config)) for stream in streams]
 
     def read(self, clouds: Iterable[Cloud | ScanError], start: int = 0) -> Iterator[Reading]:
         """The first lidar's `clouds`, numbered from `start`, and among them any other's as they were recorded.
@@ -71,7 +68,7 @@ class ScanReader:
                 self.skips.add(error, f"scan {number}")
             else:
                 seconds = time.perf_counter() - began
-                yield Reading(number, cloud, scan, seconds, self._imu_for(scan, is_first=not frames))
+                yield Reading(number, cloud, scan, seconds, [one for feed in self._feeds for one in feed.take(scan)])
                 frames[cloud.sensor] = cloud.frame_id
         if not frames:
             raise self.skips.nothing_usable(self._recording)
@@ -92,27 +89,6 @@ class ScanReader:
                 return
             if cloud is not None and begun:
                 yield number, cloud
-
-    def _imu_for(self, scan: Scan, is_first: bool) -> list[ImuMessage]:
-        recorded_ns, messages = scan.stamp_ns if scan.arrival_ns is None else scan.arrival_ns, []
-        try:
-            while message := self._next_imu or next(self._imu, None):
-                self._next_imu = message if _is_later(message, scan, recorded_ns) else None
-                if self._next_imu:
-                    break
-                if not is_first or message.arrival_ns > recorded_ns - _IMU_BEFORE_NS:
-                    messages.append(message)
-        except InputError as error:
-            if is_first and self._imu_required:
-                raise
-            log.warning(f"going on without the IMU: {error}")
-        return messages
-
-
-def _is_later(message: ImuMessage, scan: Scan, recorded_ns: int) -> bool:
-    """Than the scan needs. Samples of a loop or of a stepped clock must not come early: they would clear the rest."""
-    goes_on = abs(message.sample.stamp_ns - scan.stamp_ns) < _IMU_OFFSET_NS
-    return message.arrival_ns > recorded_ns + (_IMU_OFFSET_NS if goes_on else _IMU_AHEAD_NS)
 
 
 def _by_arrival(
@@ -138,13 +114,11 @@ def read_scans(
 
 def read_for_replay(
     recording: Recording, config: Config, start: int = 0, stop: int | None = None
-) -> Iterator[tuple[int, Cloud | ImuMessage]]:
-    """Clouds with the Aeva driver's fields, and IMU samples, each with the time at which a driver would send it."""
-    waiting: deque[ImuMessage] = deque()
-    last_ns = None
-    for reading in ScanReader(recording, config, with_imu=True, all_lidars=True).read(
-        recording.clouds(start, stop), start
-    ):
+) -> Iterator[tuple[int, Cloud | SensorMessage]]:
+    """Clouds with the Aeva driver's fields, and other samples, each with the time at which a driver would send it."""
+    waiting, last_ns = {stream: deque[SensorMessage]() for stream in STREAMS}, None
+    reader = ScanReader(recording, config, streams=STREAMS, all_lidars=True)
+    for reading in reader.read(recording.clouds(start, stop), start):
         cloud = aeva_cloud(reading.scan, reading.cloud.frame_id).require_ros_stamp()
         end_ns = cloud.stamp_ns + round(1e9 * max(reading.scan.time_span()[1], 0.0))
         if last_ns is not None and recording.lidars:  # the time of the replay runs on, whatever another lidar's does
@@ -153,11 +127,25 @@ def read_for_replay(
             elif cloud.sensor != recording.lidars[0]:
                 end_ns = last_ns
         last_ns = end_ns
-        waiting.extend(one for one in reading.imu if is_ros_time(one.sample.stamp_ns))
-        while waiting:  # up to the first sample after the scan, which the estimator would wait for
-            stamp_ns = waiting[0].sample.stamp_ns
-            on_the_clock = abs(stamp_ns - end_ns) < _SAME_CLOCK_NS
-            yield min(stamp_ns, end_ns) if on_the_clock else end_ns, waiting.popleft()
-            if on_the_clock and stamp_ns >= end_ns:
-                break
+        for message in (one for one in reading.messages if is_ros_time(one.sample.stamp_ns)):
+            waiting[stream_of(message)].append(message)
+        due = (_due(messages, end_ns, stream is not GNSS) for stream, messages in waiting.items())
+        yield from heapq.merge(*due, key=lambda one: one[0])
         yield end_ns, cloud
+
+
+def _due(waiting: deque[SensorMessage], end_ns: int, is_awaited: bool) -> Iterator[tuple[int, SensorMessage]]:
+    """Those up to a scan's end, and the first one after it if the estimator would wait for that."""
+    while waiting:
+        stamp_ns = waiting[0].sample.stamp_ns
+        on_the_clock = abs(stamp_ns - end_ns) < _SAME_CLOCK_NS or (stamp_ns < end_ns and _runs_up_to(waiting, end_ns))
+        is_last = on_the_clock and stamp_ns >= end_ns
+        if is_awaited or not is_last:
+            yield min(stamp_ns, end_ns) if on_the_clock else end_ns, waiting.popleft()
+        if is_last:
+            return
+
+
+def _runs_up_to(waiting: deque[SensorMessage], end_ns: int) -> bool:
+    """As samples do that were recorded during a gap in the scans."""
+    return abs(waiting[-1].sample.stamp_ns - end_ns) < _SAME_CLOCK_NS

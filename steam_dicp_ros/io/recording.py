@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.io.cloud import Cloud
-from steam_dicp_ros.io.imu_messages import ImuMessage
+from steam_dicp_ros.io.streams.stream import SensorMessage, Stream
 
 if TYPE_CHECKING:
     from steam_dicp_ros.io.trajectories import Trajectory
@@ -41,12 +41,12 @@ class Recording(ABC):
         """All the scans of one of `lidars`. `clouds` gives those of the first."""
         return iter(())
 
-    def imu_messages(self) -> Iterator[ImuMessage]:
-        """In the order recorded. Empty if there is no IMU."""
+    def messages(self, stream: Stream) -> Iterator[SensorMessage]:
+        """In the order recorded. Empty if there is no such sensor."""
         return iter(())
 
-    def imu_topics(self) -> list[str]:
-        """Those that `imu_messages` may read, in a bag."""
+    def stream_topics(self, stream: Stream) -> list[str]:
+        """Those that `messages` may read, in a bag."""
         return []
 
     def imu_mount(self) -> Array | None:

@@ -34,6 +34,9 @@ class ArrayArchive:
         if (total := sum(one.file_size for one in members)) > _MOST_INFLATION * path.stat().st_size + _FREE_BYTES:
             raise ValueError(f"it would inflate to {total / 1e6:,.0f} MB")
 
+    def __contains__(self, name: str) -> bool:
+        return f"{name}.npy" in self._zip.NameToInfo
+
     def bytes_of(self, name: str, most: int) -> bytes:
         if (size := self._zip.getinfo(name).file_size) > most:
             raise ValueError(f"{name} has {size:,} bytes, and the limit is {most:,}")

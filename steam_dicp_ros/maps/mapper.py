@@ -1,5 +1,6 @@
 """Making a map: scans to submaps, submaps to loops, loops to poses."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -7,13 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.se3 import between, exp, inverse
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.errors import InputError
+from steam_dicp_ros.gnss import GnssFix
 from steam_dicp_ros.maps.atlas import Atlas
 from steam_dicp_ros.maps.continuity import Gaps
+from steam_dicp_ros.maps.earth.geodesy import GeodeticPose, LocalFrame
+from steam_dicp_ros.maps.earth.gnss_localizer import GnssLocalizer
+from steam_dicp_ros.maps.earth.placement import UNPLACED, covariances_in_hindsight, placed, weighed_fixes
 from steam_dicp_ros.maps.graph.drift import propagated, unseen_motion
-from steam_dicp_ros.maps.graph.edges import Edge, EdgeKind, Graph
+from steam_dicp_ros.maps.graph.edges import Edge, EdgeKind, Graph, Placement
 from steam_dicp_ros.maps.graph.gravity import Gravity
 from steam_dicp_ros.maps.graph.loops import LoopFinder
 from steam_dicp_ros.maps.graph.plumb import Plumb, false_pitches, plumb_of
@@ -27,6 +33,7 @@ from steam_dicp_ros.sensors.geometry.point_map import PointMap
 from steam_dicp_ros.settled_scan import SettledScan
 
 _LEAST_STEP = 1e-10 * np.eye(6)  # a covariance, so that no edge is exact
+_NOT_PLACED = "the map is not placed on the earth: no fix was usable, or the drive was too short to show its heading."
 
 
 class Loop(NamedTuple):
@@ -37,7 +44,10 @@ class Loop(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ClosedMap:
-    """A drive with its loops closed. The frame is the odometry's at the first scan, levelled if up is known."""
+    """A drive with its loops closed. The frame is the odometry's at the first scan, levelled if up is known.
+
+    If fixes have placed it, the frame is east, north and up from `origin`.
+    """
 
     stamps_ns: list[int]  # of each scan that was added
     poses: Array  # (N, 4, 4): T_map_base at those
@@ -46,6 +56,24 @@ class ClosedMap:
     atlas: Atlas
     graph: Graph
     warnings: list[str]  # why the map may be wrong
+
+    @property
+    def origin(self) -> tuple[float, ...] | None:
+        """Latitude, longitude (degrees) and altitude (m). None if the map is not placed on the earth."""
+        return None if self.graph.placement is None else self.graph.placement.origin
+
+    def geodetic(self, stamps_ns: Sequence[int] | None = None, poses: Array | None = None) -> list[GeodeticPose]:
+        """Its own poses on the earth, or others in its frame. Empty if it is not placed."""
+        if (placement := self.graph.placement) is None:
+            return []
+        frame, rows = (
+            LocalFrame(placement.origin),
+            zip(stamps_ns or self.stamps_ns, self.poses if poses is None else poses, strict=True),
+        )
+        return [
+            frame.geodetic_pose(stamp_ns, pose, placement.covariance_at(self.atlas.poses, pose))
+            for stamp_ns, pose in rows
+        ]
 
     def points(self, voxel_size: float = 0.2) -> Array:
         """The whole cloud, (N, 3), with one point for each voxel."""
@@ -60,7 +88,11 @@ class ClosedMap:
 
 
 class Mapper:
-    def __init__(self) -> None:
+    def __init__(self, config: Config | None = None) -> None:
+        """With `use_gnss`, `config` gives the antenna, the clock and the origin."""
+        self.gnss = GnssLocalizer(config, keeps_fixes=True) if config is not None and config.use_gnss else None
+        self._fix_scans: list[int] = []  # for each fix, the scan after it
+        self._on_earth: list[Array] = []  # the covariance of each submap there, as it was known at its end
         self._submaps: list[Submap] = []
         self._graph, self._atlas, self._views, self._gaps = PoseGraph(), Atlas(self._submaps), Views(), Gaps()
         self._loops = LoopFinder(self._atlas, self._graph)
@@ -83,7 +115,16 @@ class Mapper:
 
     @property
     def map_from_odom(self) -> Array:
-        """T_map_odom, with the loops so far."""
+        """T_map_odom, with the loops so far, or by the fixes once they have shown the heading."""
+        on_earth = None if self.gnss is None else self.gnss.map_from_odom
+        return self._by_loops() if on_earth is None else on_earth
+
+    def add_fix(self, fix: GnssFix) -> None:
+        """Before the scan that follows it. Any thread may call it. It is ignored without `use_gnss`."""
+        if self.gnss is not None:
+            self.gnss.add_fix(fix)
+
+    def _by_loops(self) -> Array:
         if not self._submaps:
             return self._from_odom
         return self._atlas.poses[-1] @ inverse(self._poses[self._starts[len(self._submaps) - 1]]) @ self._from_odom
@@ -97,6 +138,10 @@ class Mapper:
             step_covariance = np.diag(np.repeat(unseen_motion(gap, False), 3) ** 2)
         if self._poses and not scan.is_linked:
             self._finish_submap()
+        if self.gnss is not None:
+            self.gnss.add(scan)
+            count = sum(len(track.fixes) for track in self.gnss.tracks)
+            self._fix_scans += [len(self._poses)] * (count - len(self._fix_scans))
         up = None if scan.up is None else self._from_odom[:3, :3] @ scan.up
         scan = replace(scan, pose=self._from_odom @ scan.pose, up=up)
         self._covariance = propagated(self._covariance, inverse(last) @ scan.pose, step_covariance)
@@ -112,7 +157,12 @@ class Mapper:
 
     def preview(self) -> tuple[Array, Atlas] | None:
         """T_map_odom and the finished submaps, with the loops so far. None if there is no submap yet."""
-        return (self.map_from_odom, self._atlas) if self._submaps else None
+        if not self._submaps:
+            return None
+        if self.gnss is None:
+            return self.map_from_odom, self._atlas
+        poses = self.map_from_odom @ inverse(self._by_loops()) @ self._atlas.poses
+        return self.map_from_odom, Atlas(self._submaps, poses, self._atlas.places)
 
     def close_loops(self) -> ClosedMap:
         """The map so far. More scans may be added afterwards."""
@@ -122,9 +172,14 @@ class Mapper:
         found = [loop for revisit in self._loops.revisits for loop in revisit]
         graph = self._whole_graph([*self._straightened(), *found])
         atlas = Atlas(list(self._submaps), self._graph.solved(graph.edges), self._atlas.places)
+        if (placement := self._placement()) is not None:
+            graph = replace(graph, placement=placement)
+            atlas.move(placed(self._graph, graph.edges, atlas.poses, atlas.ups, placement.fixes))
         loops = [Loop(self._starts[one.first], self._starts[one.second], one.kind is EdgeKind.LOOP) for one in found]
-        loose = int(pieces_of(len(self._submaps), graph.edges).max())
+        pieces = pieces_of(len(self._submaps), graph.edges)
+        loose = len(set(pieces) - set(pieces[[0] if placement is None else placement.fixes.submaps]))
         warnings = warnings_of(self._odometry_poses(), self._steps, self._loops.revisits, loose)
+        warnings += [_NOT_PLACED] if self.gnss is not None and placement is None else []
         return ClosedMap(list(self._stamps_ns), self._scan_poses(atlas.poses), loops, loose, atlas, graph, warnings)
 
     def _begin_submap(self, scan: SettledScan) -> None:
@@ -149,6 +204,17 @@ class Mapper:
         self._plumbs.append(plumb_of(cloud[:3], place.to_level[2, :3], scale))
         self._atlas.add(place, self._graph.poses)
         self._loops.examine()
+        if self.gnss is not None:
+            self._on_earth.append(UNPLACED if (belief := self.gnss.tracks[-1].belief) is None else belief.covariance)
+
+    def _placement(self) -> Placement | None:
+        """None unless the fixes have shown the heading."""
+        if self.gnss is None or self.gnss.origin is None or not any(track.belief for track in self.gnss.tracks):
+            return None
+        submaps = np.maximum(np.searchsorted(self._starts, self._fix_scans, side="right") - 1, 0)
+        to_submaps = np.linalg.solve(self._odometry_poses()[submaps], [self._poses[one] for one in self._fix_scans])
+        fixes = weighed_fixes(self.gnss.tracks, submaps, to_submaps)
+        return Placement(tuple(self.gnss.origin), fixes, covariances_in_hindsight(self._on_earth, self._steps))
 
     def _straightened(self) -> list[Edge]:
         """The odometry's edges without the steady turn that walls show. Gravity, where it is known, does better."""

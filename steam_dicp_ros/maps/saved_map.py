@@ -15,7 +15,7 @@ from steam_dicp_ros.core.runtime.whole_file import replacing
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.maps.array_archive import DAMAGE, ArrayArchive
 from steam_dicp_ros.maps.atlas import Atlas
-from steam_dicp_ros.maps.graph.edges import Edge, EdgeKind, Graph, Up
+from steam_dicp_ros.maps.graph.edges import Edge, EdgeKind, Fixes, Graph, Placement, Up
 from steam_dicp_ros.maps.recognition.landmarks import Landmarks
 from steam_dicp_ros.maps.submaps import Submap
 
@@ -25,6 +25,7 @@ _OVERVIEW_POINTS, _HELD_SUBMAPS = 400_000, 8
 # Limits, far above what is written: outdoors 33 submaps for each km, each with some 60,000 points and 60 landmarks.
 MOST_SUBMAPS, MOST_POINTS, MOST_LANDMARKS = 50_000, 5_000_000, 200
 _MOST_VIEWS, _MOST_HEADER_BYTES, _MOST_EDGES = 1_000_000, 65_536, 20  # the last for each submap
+_MOST_FIXES = 10_000_000
 _FARTHEST_POSE, _SUBMAP_REACH = 1e9, 1e5  # m
 _RESOLUTIONS, _SCALES = (1e-6, 10.0), (0.01, 10.0)
 
@@ -52,6 +53,12 @@ def write_saved_map(folder: Path, atlas: Atlas, graph: Graph) -> None:
         "stamps": graph.stamps_ns,
         "drives": graph.drives,
     }
+    if (placement := graph.placement) is not None:
+        arrays |= {"origin": np.array(placement.origin), "earth_covariances": placement.covariances}
+        arrays |= {
+            "fix_submaps": placement.fixes.submaps.astype(np.int64),
+            "fixes": np.column_stack(placement.fixes[1:]),
+        }
     for index, submap in enumerate(submaps):
         arrays |= {f"points_{index}": submap.steps, f"rays_{index}": submap.rays, f"path_{index}": submap.path}
     with replacing(folder / MAP_FILE) as file, zipfile.ZipFile(file, "w") as archive:
@@ -143,7 +150,22 @@ class SavedMap(Sequence[Submap]):
             if row[3] > 0.0
         }
         drives = read("drives", "i8", (count,), (0, np.inf))
-        return Graph(edges, ups, read("stamps", "i8", (count, 2)), drives)
+        return Graph(edges, ups, read("stamps", "i8", (count, 2)), drives, self._placement(count))
+
+    def _placement(self, count: int) -> Placement | None:
+        if "origin" not in self._archive:
+            return None
+        read, bounds = self._archive.array, (-(_FARTHEST_POSE**2), _FARTHEST_POSE**2)
+        origin, covariances = (
+            read("origin", "f8", (3,), (-2e4, 2e4)),
+            read("earth_covariances", "f8", (count, 6, 6), bounds),
+        )
+        submaps = read("fix_submaps", "i8", (range(_MOST_FIXES + 1),), (0, count - 1))
+        rows = read("fixes", "f8", (len(submaps), 10), bounds)
+        if abs(origin[0]) > 90.0 or (rows[:, 6:9] <= 0.0).any() or (np.einsum("nii->ni", covariances) < 0.0).any():
+            raise ValueError("origin has no latitude, or a deviation on the earth is not positive")
+        fixes = Fixes(submaps, rows[:, :3], rows[:, 3:6], rows[:, 6:9], rows[:, 9] > 0.0)
+        return Placement(tuple(origin.tolist()), fixes, covariances)
 
     def _poses(self, name: str, count: int | range, reach: float) -> Array:
         poses = self._archive.array(name, "f8", (count, 4, 4), (-reach, reach))

@@ -1,6 +1,7 @@
 """From the package's types to ROS messages."""
 
 import array
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from geometry_msgs.msg import (
     Vector3,
 )
 from nav_msgs.msg import Odometry
-from sensor_msgs.msg import Imu, PointCloud2, PointField
+from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import Header
 
 from steam_dicp_ros.core.numerics.rotations import poses_from_quaternions
@@ -23,7 +24,8 @@ from steam_dicp_ros.core.numerics.se3 import quaternion
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.estimate import Estimate
 from steam_dicp_ros.io.cloud import Cloud
-from steam_dicp_ros.io.imu_messages import ImuMessage
+from steam_dicp_ros.io.streams.listed import stream_of
+from steam_dicp_ros.io.streams.stream import SensorMessage, fill_message
 from steam_dicp_ros.ros.full_ros import point_cloud2
 
 
@@ -75,13 +77,16 @@ def with_points(source: Cloud, stamp_ns: int, points: Array, kept: Array | None)
     return message
 
 
-def imu_message(imu: ImuMessage) -> Imu:
-    sample = imu.sample
-    message = Imu(header=header(sample.stamp_ns, imu.frame_id))
-    message.angular_velocity = _vector(np.array(sample.angular_velocity))
-    message.linear_acceleration = _vector(np.array(sample.linear_acceleration))
-    message.orientation_covariance[0] = -1.0  # it has none
-    return message
+def message_type(name: str) -> type:
+    """From a name such as sensor_msgs/msg/Imu."""
+    module, _, kind = name.replace("/", ".").rpartition(".")
+    return getattr(import_module(module), kind)
+
+
+def sensor_message(one: SensorMessage) -> Any:
+    stream = stream_of(one)
+    message = message_type(stream.message_types[0])(header=header(one.sample.stamp_ns, one.frame_id))
+    return fill_message(message, stream.to_fields(one.sample))
 
 
 def fill_odometry(message: Odometry, estimate: Estimate, odom_frame: str, base_frame: str) -> Odometry:

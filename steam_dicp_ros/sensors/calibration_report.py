@@ -7,7 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from steam_dicp_ros.calibration import VALUE_NAMES, Calibration, PointingCalibration, SensorCalibration
+from steam_dicp_ros.calibration import (
+    VALUE_NAMES,
+    Calibration,
+    PointingCalibration,
+    SensorCalibration,
+    WheelCalibration,
+)
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.rotations import mount_from_pose, pose_from_mount
 from steam_dicp_ros.core.numerics.se3 import between
@@ -19,6 +25,8 @@ from steam_dicp_ros.sensors.mount import MountEstimate
 _LIDAR_NOTICEABLE, _IMU_NOTICEABLE = (0.25, math.radians(0.5), 0.01), (0.3, math.radians(2.0), 0.03)  # worth a warning
 _OBSERVED = 0.5  # of the prior's deviation is left of a value that the drive has shown
 _SIGMAS = np.array([5.0] * 6 + [3.0])  # of a correction, so that its size is known when it is told
+_NOTICEABLE_SCALE = 0.1  # no tyre wears that much
+_SPEED_UNITS = {"km/h": 3.6, "mph": 2.237, "cm/s": 100.0, "mm/s": 1000.0, "m/s with the sign turned": -1.0}
 _CURE = "It is corrected while driving; the saved calibration starts from it"
 
 
@@ -36,6 +44,7 @@ class CalibrationReport:
         lidars: Mapping[int, MountEstimate],
         imu: Imu | None,
         pointing: PointingCalibration,
+        wheels: WheelCalibration | None,
     ) -> None:
         """`mounts` are those that the lidars were given."""
         config, settings = self._config, dict[str, Any]()
@@ -54,7 +63,10 @@ class CalibrationReport:
             settings |= {"imu_mount": of_imu.mount, "imu_time_offset": of_imu.time_offset, **imu.found_settings()}
         if pointing.correction:
             settings |= _elevation_setting(config, pointing.elevation_offset)
-        before, self.latest = self.latest, Calibration(tuple(sensors.values()), of_imu, settings, pointing)
+        if wheels is not None:
+            settings |= {"wheel_scale": wheels.scale, "wheel_time_offset": wheels.time_offset}
+            self._tell_of_wheels(wheels)
+        before, self.latest = self.latest, Calibration(tuple(sensors.values()), of_imu, settings, pointing, wheels)
         for sensor, earlier in zip(self.latest.sensors, before.sensors, strict=False):
             if sensor.name == earlier.name and sensor.times_moved > earlier.times_moved:
                 self._before_moving[sensor.name] = earlier
@@ -78,6 +90,13 @@ class CalibrationReport:
             self._notices.once(WARNING, f"the IMU reads in degrees. {_CURE}")
         if imu_settings.get("imu_stamps") == "bursts" != self._config.imu_stamps:
             self._notices.once(WARNING, f"the IMU's stamps come in bursts, and not when it measures. {_CURE}")
+
+    def _tell_of_wheels(self, wheels: WheelCalibration) -> None:
+        ratio = self._config.wheel_scale / wheels.scale
+        if abs(ratio - 1.0) > _NOTICEABLE_SCALE:
+            units = [f", as in {name}" for name, size in _SPEED_UNITS.items() if abs(ratio / size - 1.0) < 0.1]
+            found = f"the wheels read {ratio:.2f} times the speed{''.join(units[:1])}"
+            self._notices.once(WARNING, f"{found}. {_CURE}", "wheels")
 
     def _tell_of(self, who: str, sensor: SensorCalibration, noticeable: tuple[float, float, float]) -> None:
         before = self._before_moving.get(sensor.name)

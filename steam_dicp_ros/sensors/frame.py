@@ -97,6 +97,9 @@ class Frame:
     offset: ClockOffset = ClockOffset()
     mount_states: Array | None = None  # the estimate of its mount and clock that it was placed with
     elevation: float = 0.0  # rad, by which its beams have been raised in the lidar's own frame
+    lane: Array | None = (
+        None  # the direction of travel, if traffic may pass for static and the speed is known without it
+    )
 
     @property
     def ego(self) -> "EgoVelocity | None":

@@ -18,6 +18,7 @@ from numba.core import event
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.columns import gather_columns
 from steam_dicp_ros.core.numerics.elimination import eliminate
+from steam_dicp_ros.core.numerics.interval_means import interval_means
 from steam_dicp_ros.core.numerics.se3 import ad, quaternion
 from steam_dicp_ros.core.runtime.jit import cache_root
 from steam_dicp_ros.core.runtime.notices import log
@@ -44,6 +45,7 @@ from steam_dicp_ros.sensors.imu.samples import ImuTrack
 from steam_dicp_ros.sensors.imu.states import BIAS_SIZE
 from steam_dicp_ros.sensors.imu.stream_check import StreamCheck
 from steam_dicp_ros.sensors.pointing.pair_fit import fit_elevation
+from steam_dicp_ros.sensors.wheels.factor import add_wheels
 from steam_dicp_ros.tracking.output.base_frame import BaseFrame
 from steam_dicp_ros.tracking.output.drive_map import DriveMap
 from steam_dicp_ros.tracking.scan_window import ScanWindow
@@ -57,6 +59,7 @@ _SELECTING = [
     "dense_doppler",
     "average_points",
     "use_imu",
+    "use_wheels",
     "lidars",
     "drive_map_megabytes",
 ]
@@ -173,6 +176,11 @@ def _drive(settings: dict[str, Any], is_compiling: bool = False) -> None:
             DriveMap(1.0, 1).points()
         if config.use_imu:
             _warm_up_imu()
+        if config.use_wheels:
+            interval_means(np.zeros(1), np.zeros((1, 5)), np.arange(2.0))
+            add_wheels(
+                np.zeros((24, 25)), np.array([np.eye(4)] * 2), 0.1, np.eye(4, 6), np.zeros((1, 4)), np.ones(4), 0.0
+            )
 
 
 def _warm_up_planes(config: Config, keypoints: Samples, local_map: LocalMap) -> None:

@@ -72,7 +72,8 @@ class ScanSegment(Segment):
             keypoints = keypoints.in_time_order(np.arange(len(keypoints)), len(keypoints))
             self.observability = Observability([factor.observed for factor in measured])
         node_times = self.curve.timeline.node_times(self.frame.stamp_ns, keypoints.times)
-        self.planes = PointToPlane(self._config, keypoints, node_times, self._map_error)
+        lanes = None if self.frame.lane is None else (self.frame.lane, self.frame.up)
+        self.planes = PointToPlane(self._config, keypoints, node_times, self._map_error, lanes)
         self.factors = [*measured, self.planes, self.prior, *([self._anchor] if self._anchor else [])]
         self._fade_unobserved_turns()
 

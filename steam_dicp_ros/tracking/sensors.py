@@ -12,10 +12,16 @@ from steam_dicp_ros.sensors.imu.sensor import Imu
 from steam_dicp_ros.sensors.pointing.sensor import Pointing
 from steam_dicp_ros.sensors.rig.further_lidars import FurtherLidars
 from steam_dicp_ros.sensors.sensor import Sensor
+from steam_dicp_ros.sensors.wheels.sensor import Wheels
 
 Kind = TypeVar("Kind", bound=Sensor)
 
-SENSORS: list[type[Sensor]] = [Doppler, Imu, Pointing]  # where two predict the same motion, the later one counts
+SENSORS: list[type[Sensor]] = [
+    Wheels,
+    Doppler,
+    Imu,
+    Pointing,
+]  # where two predict the same motion, the later one counts
 
 
 class Sensors:

@@ -146,7 +146,7 @@ class Tracker:
         if self.follows_gap(frame):
             self._break(Cause.GAP)
         last_ns, start_ns = self.state.stamp_ns, frame.end_ns - frame.duration_ns
-        if not self.window.segments or frame.end_ns - last_ns > _LONGEST_GAP_NS:
+        if not self.window.segments or frame.end_ns - last_ns > max(_LONGEST_GAP_NS, 1e9 * self._config.longest_coast):
             self.window.close()
             guess = self.extrapolated(frame, max(start_ns, last_ns))
             deviations = np.minimum(np.sqrt(guess.covariance.diagonal()[:6]), _WIDEST_ANCHOR)

@@ -8,8 +8,9 @@ import pytest
 
 from steam_dicp_ros import ImuSample, InputError
 from steam_dicp_ros.core.numerics.rotations import pose_from_mount
-from steam_dicp_ros.io.bags.writer import imu_message
-from steam_dicp_ros.io.imu_messages import ImuMessage, read_imu_table
+from steam_dicp_ros.io.bags.writer import sensor_message
+from steam_dicp_ros.io.streams.imu import IMU
+from steam_dicp_ros.io.streams.stream import SensorMessage
 from support.drives import STREETS, scans_of
 from support.imu import TURNED, mounted, samples_of, write_imu_bag
 from support.recordings import save, write_boreas_rt
@@ -66,13 +67,13 @@ def test_boreas_rt_with_its_calibration_also_when_converted(cli, tmp_path):
 )
 def test_tables_as_people_save_them(tmp_path, text):
     (tmp_path / "imu.csv").write_bytes(text.encode())
-    ((sample, _, _),) = read_imu_table(tmp_path / "imu.csv", "")
+    ((sample, _, _),) = IMU.read_table(tmp_path / "imu.csv", "")
     assert (sample.stamp_ns, *sample.readings()) == (15 * 10**8, 1, 2, 3, 4, 5, 6)
 
 
 def test_a_row_without_a_value_is_dropped_and_one_with_too_many_is_refused(tmp_path):
     (tmp_path / "imu.csv").write_text("time,wx,wy,wz\n1,nan,0,0\n2,0,0,0\n3,000,0,0,0\n4,0,0,0\n")
-    messages = read_imu_table(tmp_path / "imu.csv", "")
+    messages = IMU.read_table(tmp_path / "imu.csv", "")
     assert next(messages).sample.stamp_ns == 2 * 10**9
     with pytest.raises(InputError, match="line 4: 5 values"):
         next(messages)
@@ -88,11 +89,11 @@ def test_a_missing_or_broken_imu_is_an_error_only_where_it_is_wanted(cli, street
 
 
 def test_a_reading_that_is_marked_absent_is_not_used():
-    message = imu_message(ImuMessage(ImuSample(1, (0.1, 0.2, 0.3), (1.0, 2.0, 9.0)), "imu", 0))
+    message = sensor_message(SensorMessage(ImuSample(1, (0.1, 0.2, 0.3), (1.0, 2.0, 9.0)), "imu", 0))
     message.linear_acceleration_covariance = np.diag([-1.0, 0.0, 0.0]).ravel()
-    assert ImuMessage.from_message(message).sample.readings() == (0.1, 0.2, 0.3, 0.0, 0.0, 0.0)
+    assert IMU.read_message(message).sample.readings() == (0.1, 0.2, 0.3, 0.0, 0.0, 0.0)
     message.angular_velocity_covariance = message.linear_acceleration_covariance
-    assert ImuMessage.from_message(message).sample.readings() is None
+    assert IMU.read_message(message).sample.readings() is None
 
 
 def test_an_imu_that_is_not_used_gets_one_line(cli, tmp_path):

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from steam_dicp_ros.io.imu_messages import read_imu_table
 from steam_dicp_ros.io.inputs import open_recording
+from steam_dicp_ros.io.streams.imu import IMU
 from steam_dicp_ros.io.trajectories import read_trajectory
 from support.clouds import aeva
 from support.drives import STREETS, scan_of
@@ -60,7 +60,7 @@ def test_scans(tmp_path, kind):
 
 def test_imu_samples(tmp_path):
     np.savetxt(tmp_path / "imu.csv", np.outer(np.arange(8000), np.full(7, 0.01)), delimiter=",")
-    count, peak = with_peak(lambda: sum(1 for _ in read_imu_table(tmp_path / "imu.csv", "imu")))
+    count, peak = with_peak(lambda: sum(1 for _ in IMU.read_table(tmp_path / "imu.csv", "imu")))
     assert count == 8000 and peak < 0.1 * (tmp_path / "imu.csv").stat().st_size
 
 

@@ -13,8 +13,8 @@ from sensor_msgs.msg import Imu, PointCloud2
 from tf2_msgs.msg import TFMessage
 
 from steam_dicp_ros.core.numerics.rotations import pose_from_mount
-from steam_dicp_ros.io.imu_messages import ImuMessage
-from steam_dicp_ros.ros.messages import imu_message, transform_message
+from steam_dicp_ros.io.streams.stream import SensorMessage
+from steam_dicp_ros.ros.messages import sensor_message, transform_message
 from support.clouds import aeva
 from support.drives import STREETS, scans_of
 from support.imu import TURNED, mounted, samples_of
@@ -59,7 +59,7 @@ def test_an_imu_that_starts_late_finds_its_mount(start_node):
     waiting = [one for one in mounted(samples_of(STREETS, 45), TURNED) if one.stamp_ns > CLOUDS[5].stamp_ns]
     for cloud in CLOUDS[5:]:
         while waiting and waiting[0].stamp_ns < cloud.stamp_ns + 11 * 10**7:
-            imu.publish(imu_message(ImuMessage(waiting.pop(0), "imu", 0)))
+            imu.publish(sensor_message(SensorMessage(waiting.pop(0), "imu", 0)))
         node.spin(0.02)
         node.feed([cloud])
     assert node.status()[1]["imu_state"] == "verified" and "does not link" not in node.log

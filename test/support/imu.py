@@ -8,7 +8,7 @@ import numpy as np
 from steam_dicp_ros import Config, ImuSample, Odometry
 from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.io.bags.writer import write_bag
-from steam_dicp_ros.io.imu_messages import ImuMessage
+from steam_dicp_ros.io.streams.stream import SensorMessage
 from steam_dicp_ros.tools.simulation.drive import START_NS
 from support.clouds import aeva
 from support.drives import scans_of
@@ -55,7 +55,7 @@ def imu_states(estimates):
 def write_imu_bag(path, drive, count, links=True):
     """Clouds on /front/points, and an IMU with the axes `TURNED` on /front/imu."""
     messages = [(scan.stamp_ns + 11 * 10**7, aeva(scan)) for scan in scans_of(drive, count)]
-    messages += [(one.stamp_ns, ImuMessage(one, "imu", 0)) for one in mounted(samples_of(drive, count), TURNED)]
+    messages += [(one.stamp_ns, SensorMessage(one, "imu", 0)) for one in mounted(samples_of(drive, count), TURNED)]
     tree = {"imu": ("lidar", pose_from_mount(TURNED))} if links else {}
     write_bag(path, sorted(messages, key=lambda one: one[0]), ("/front/points", "/front/imu"), "mcap", tree)
     return path

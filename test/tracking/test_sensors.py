@@ -112,7 +112,7 @@ def test_it_holds_a_tunnel_without_doppler_also_across_a_gap(monkeypatch):
 
 
 def test_a_reading_that_no_sensor_takes_is_refused():
-    with pytest.raises(InputError, match="type tuple; they take Speed, ImuSample"):
+    with pytest.raises(InputError, match="type tuple; they take Speed, WheelSample, ImuSample"):
         Odometry().add_reading((0, 1.0))
 
 

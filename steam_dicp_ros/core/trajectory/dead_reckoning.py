@@ -28,6 +28,7 @@ class Prediction(NamedTuple):
     velocities: Array  # (n + 1, 3), at the ends of the intervals
     turn_rates: Array | None = None  # (n, 3), the mean of each interval. None unless a sensor measures them
     turn_rate_wander: float = 0.0  # rad/s, by which the error of those grows in a second
+    velocity_deviation: float | None = None  # m/s, of an error that lasts, if a sensor measures them all the time
 
     @classmethod
     def steady(cls, start_ns: int, end_ns: int, clock_step_ns: int, twist: Array, intervals: int) -> "Prediction":
@@ -68,7 +69,8 @@ class SensorState:
 
     def carried(self, prediction: Prediction) -> "SensorState":
         """The state at the prediction's end. If no turn is measured, only turning about up goes on, and fades."""
-        twists, seconds = prediction.twists(), min(prediction.seconds, _LONGEST)
+        twists, is_measured = prediction.twists(), prediction.velocity_deviation is not None
+        seconds = prediction.seconds if is_measured else min(prediction.seconds, _LONGEST)
         if prediction.turn_rates is None:
             up, turn_rate = self.up, self.up @ self.mean_twist[3:]
             fading = np.exp(-(np.arange(len(twists)) + 0.5) * seconds / len(twists) / FADE_TIME)
@@ -79,17 +81,32 @@ class SensorState:
             rate_power = prediction.turn_rate_wander**2 * np.eye(3)
         pose, twist = integrate(self.pose, twists, seconds / len(twists))[-1], twists[-1]
         twist[:3] = prediction.velocities[-1]
-        return SensorState(
-            prediction.end_ns, pose, twist, twist, self._covariance_after(prediction.seconds, rate_power)
-        )
+        keeps_rate = not is_measured or prediction.turn_rates is None  # else the last rate's error does not add up
+        known = np.repeat([1.0, keeps_rate], [9, 3])
+        covariance = _covariance_after(self.covariance * np.outer(known, known), prediction.seconds, rate_power)
+        if prediction.velocity_deviation is not None:
+            covariance = self._with_measured_velocity(covariance, pose, prediction.velocity_deviation, seconds)
+        return SensorState(prediction.end_ns, pose, twist, twist, covariance)
 
-    def _covariance_after(self, seconds: float, rate_power: Array) -> Array:
-        power = _VELOCITY_WANDER**2 * np.eye(6)
-        power[3:, 3:] = rate_power
-        transition = np.eye(12) + seconds * np.eye(12, k=6)
-        covariance = transition @ self.covariance @ transition.T
-        covariance[:6, :6] += seconds**3 / 3 * power
-        covariance[:6, 6:] += seconds**2 / 2 * power
-        covariance[6:, :6] += seconds**2 / 2 * power
-        covariance[6:, 6:] += seconds * power
+    def _with_measured_velocity(self, covariance: Array, pose: Array, deviation: float, seconds: float) -> Array:
+        """The position is then off by the velocity's error, and by what the error in turning makes of the way."""
+        way, turns = (pose[:3, 3] - self.pose[:3, 3]) @ pose[:3, :3], covariance[3:6, 3:6]
+        across = np.cross(np.eye(3), way)
+        covariance[:3], covariance[:, :3], covariance[6:9], covariance[:, 6:9] = 0.0, 0.0, 0.0, 0.0
+        covariance[:3, :3] = (
+            self.covariance[:3, :3] + (deviation * seconds) ** 2 * np.eye(3) + across @ turns @ across.T / 4.0
+        )
+        covariance[6:9, 6:9] = deviation**2 * np.eye(3)
         return covariance
+
+
+def _covariance_after(start: Array, seconds: float, rate_power: Array) -> Array:
+    power = _VELOCITY_WANDER**2 * np.eye(6)
+    power[3:, 3:] = rate_power
+    transition = np.eye(12) + seconds * np.eye(12, k=6)
+    covariance = transition @ start @ transition.T
+    covariance[:6, :6] += seconds**3 / 3 * power
+    covariance[:6, 6:] += seconds**2 / 2 * power
+    covariance[6:, :6] += seconds**2 / 2 * power
+    covariance[6:, 6:] += seconds * power
+    return covariance

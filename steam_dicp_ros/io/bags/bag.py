@@ -1,6 +1,6 @@
 """A bag as a recording: its files in order, its point cloud topic, and its static transforms."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from itertools import islice
 from logging import WARNING
@@ -17,12 +17,15 @@ from steam_dicp_ros.io.bags.files import BagFiles
 from steam_dicp_ros.io.bags.topics import Message, Storage, Topic
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.decoder import DOPPLER_NAMES, find_field
-from steam_dicp_ros.io.imu_messages import ImuMessage
 from steam_dicp_ros.io.recording import GroundTruth, Recording
+from steam_dicp_ros.io.streams.imu import IMU
+from steam_dicp_ros.io.streams.listed import STREAMS
+from steam_dicp_ros.io.streams.stream import SensorMessage, Stream
 from steam_dicp_ros.io.trajectories import read_trajectory
 from steam_dicp_ros.io.undecoded import advice_on_topics
 
-POINT_CLOUD, IMU, TF_MESSAGE = "sensor_msgs/msg/PointCloud2", "sensor_msgs/msg/Imu", "tf2_msgs/msg/TFMessage"
+POINT_CLOUD, TF_MESSAGE = "sensor_msgs/msg/PointCloud2", "tf2_msgs/msg/TFMessage"
+_SENSOR_TYPES = {POINT_CLOUD, *(name for stream in STREAMS for name in stream.message_types)}
 MISSING_LIBRARY = "bags need the Python packages rosbags and mcap: pip install rosbags mcap"
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
@@ -30,7 +33,8 @@ _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 class Bag(Recording):
     """Several bags that were recorded at the same time, each with topics of its own, count as one."""
 
-    def __init__(self, path: Path, bags: BagFiles, topics: Sequence[str], imu_topic: str | None = None) -> None:
+    def __init__(self, path: Path, bags: BagFiles, topics: Sequence[str], wanted: Mapping[str, str]) -> None:
+        """`wanted` has the topics that the user chose for streams, by their names."""
         self.path, self.format = path, "bag"
         self._notices = Notices()
         self._files: list[tuple[Path, Storage, dict[str, Topic]]] = []
@@ -50,8 +54,9 @@ class Bag(Recording):
         self.topic = self._chosen[topics[0]] if topics else self._choose(None)
         self.lidars = tuple(topics) if len(topics) > 1 else ()
         self.count = self._count(self.topic)
-        self._imu_topics = self._imu_candidates(imu_topic)
-        for topic in (*self._chosen.values(), *self._imu_topics):
+        self._streams = {stream: self._candidates(stream, wanted.get(stream.name)) for stream in STREAMS}
+        meant = [name for one in STREAMS if one is IMU or one.name in wanted for name in self._streams[one]]
+        for topic in (*self._chosen.values(), *meant):
             if self._bag_of.get(topic) != self._bag_of.get(self.topic) and not self._overlap(topic, self.topic):
                 raise self._not_one_recording(bags, f"{topic} and {self.topic} were not recorded at the same time")
 
@@ -66,17 +71,17 @@ class Bag(Recording):
         truth = read_trajectory(path) if path.is_file() else None
         return None if truth is None or truth.stamps_ns is None else GroundTruth(truth)
 
-    def imu_messages(self) -> Iterator[ImuMessage]:
-        if len(self._imu_topics) > 1:
-            raise InputError(f"{self.path} has several IMUs; choose with --imu-topic: {', '.join(self._imu_topics)}")
-        for encoding, (recorded_ns, data) in self._messages(self._imu_topics[0]) if self._imu_topics else ():
+    def messages(self, stream: Stream) -> Iterator[SensorMessage]:
+        if len(topics := self.stream_topics(stream)) > 1:
+            raise InputError(f"{self.path} has several {stream.noun}s; choose with {stream.flag}: {', '.join(topics)}")
+        for encoding, (recorded_ns, data) in self._messages(topics[0]) if topics else ():
             try:
-                yield ImuMessage.from_message(_deserialize(encoding, data, IMU), recorded_ns)
+                yield stream.read_message(_deserialize(encoding, data, self._types[topics[0]]), recorded_ns)
             except ScanError as error:
-                self._notices.once(WARNING, f"an IMU sample was skipped: {error}", "imu")
+                self._notices.once(WARNING, f"a sample of the {stream.noun} was skipped: {error}", stream.name)
 
-    def imu_topics(self) -> list[str]:
-        return [name for name in self._imu_topics if self._count(name) != 0]
+    def stream_topics(self, stream: Stream) -> list[str]:
+        return [name for name in self._streams[stream] if self._count(name) != 0]
 
     def static_transforms(self) -> dict[str, tuple[str, Array]]:
         tree = {}
@@ -115,7 +120,7 @@ class Bag(Recording):
                 f"{file} is cut off or damaged" if topics else f"{file} is not a bag, or is cut off at its start"
             )
         for name, topic in list(topics.items()):
-            if topic.type in (POINT_CLOUD, IMU) and topic.count != 0 and self._bag_of.setdefault(name, bag) != bag:
+            if topic.type in _SENSOR_TYPES and topic.count != 0 and self._bag_of.setdefault(name, bag) != bag:
                 if topic.type == POINT_CLOUD:
                     raise self._not_one_recording(bags, f"more than one has {name}")
                 del topics[name]  # each lidar's bag has recorded the IMU too
@@ -170,16 +175,20 @@ class Bag(Recording):
         log.info(f"reading the topic {candidates[0]}")
         return candidates[0]
 
-    def _imu_candidates(self, wanted: str | None) -> list[str]:
-        """The topic wanted, or else those whose namespace has most in common with the cloud's."""
-        imus = sorted(name for name, kind in self._types.items() if kind == IMU)
+    def _candidates(self, stream: Stream, wanted: str | None) -> list[str]:
+        """The topic wanted, or else all. Of IMUs, those whose namespace has most in common with the cloud's."""
+        names = sorted(name for name, kind in self._types.items() if kind in stream.message_types)
         if wanted is not None:
-            matching = [name for name in imus if name.lstrip("/") == wanted.lstrip("/")]
+            matching = [name for name in names if name.lstrip("/") == wanted.lstrip("/")]
             if not matching:
-                raise InputError(f"{self.path} has no Imu topic {wanted}; it has {', '.join(imus) or 'none'}")
+                raise InputError(
+                    f"{self.path} has no {stream.kinds} topic {wanted}; it has {', '.join(names) or 'none'}"
+                )
             return matching
-        shared = {name: len(set(PurePosixPath(name).parents) & set(PurePosixPath(self.topic).parents)) for name in imus}
-        return [name for name in imus if shared[name] == max(shared.values())]
+        shared = {
+            name: len(set(PurePosixPath(name).parents) & set(PurePosixPath(self.topic).parents)) for name in names
+        }
+        return [name for name in names if stream is not IMU or shared[name] == max(shared.values())]
 
     def _typical_doppler(self, topic: str) -> float | None:
         """The median speed in the topic's first readable cloud, which compensation leaves near zero."""

@@ -1,18 +1,19 @@
 """Writing clouds as a ROS 2 bag."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rosbags.interfaces import Qos, QosDurability, QosHistory, QosLiveliness, QosReliability, QosTime
+from rosbags.interfaces import Nodetype, Qos, QosDurability, QosHistory, QosLiveliness, QosReliability, QosTime
 from rosbags.rosbag2 import StoragePlugin, Writer
 from scipy.spatial.transform import Rotation
 
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.io.bags.bag import IMU, POINT_CLOUD, TF_MESSAGE, typestore
+from steam_dicp_ros.io.bags.bag import POINT_CLOUD, TF_MESSAGE, typestore
 from steam_dicp_ros.io.cloud import Cloud
-from steam_dicp_ros.io.imu_messages import ImuMessage
+from steam_dicp_ros.io.streams.listed import STREAMS, stream_of
+from steam_dicp_ros.io.streams.stream import SensorMessage, fill_message
 
 _VERSION = 8  # 9 stores QoS as a list, which Humble cannot read
 _FOREVER = QosTime(0, 0)
@@ -31,12 +32,12 @@ _LATCHED = Qos(
 
 def write_bag(
     path: Path,
-    messages: Iterable[tuple[int, Cloud | ImuMessage]],
-    topics: tuple[str, str],
+    messages: Iterable[tuple[int, Cloud | SensorMessage]],
+    topics: Sequence[str],
     storage: str,
     transforms: dict[str, tuple[str, Array]],
 ) -> int:
-    """Messages with their times, on the `topics` for clouds and IMU samples. Gives the number of clouds.
+    """Messages with their times, on the `topics` for clouds and for each of `STREAMS`. Gives the number of clouds.
 
     A cloud that names its lidar goes on a topic of that name.
     The bag is closed properly even if reading fails or is interrupted.
@@ -60,19 +61,27 @@ def write_bag(
                 write("/" + one.sensor.lstrip("/") if one.sensor else topics[0], cloud_message(one))
                 count += 1
             else:
-                write(topics[1], imu_message(one))
+                write(topics[1 + STREAMS.index(stream_of(one))], sensor_message(one))
     finally:
         writer.close()
     return count
 
 
-def imu_message(imu: ImuMessage) -> Any:
-    types, sample, unknown = typestore("cdr").types, imu.sample, np.zeros(9)
-    rate, force = (
-        types["geometry_msgs/msg/Vector3"](*one) for one in (sample.angular_velocity, sample.linear_acceleration)
-    )
-    no_orientation = types["geometry_msgs/msg/Quaternion"](0.0, 0.0, 0.0, 1.0), np.array([-1.0] + [0.0] * 8)
-    return types[IMU](_header(sample.stamp_ns, imu.frame_id), *no_orientation, rate, unknown, force, unknown)
+def sensor_message(one: SensorMessage) -> Any:
+    stream = stream_of(one)
+    fields = stream.to_fields(one.sample) | {"header": _header(one.sample.stamp_ns, one.frame_id)}
+    return fill_message(_zeros(stream.message_types[0]), fields)
+
+
+def _zeros(kind: str) -> Any:
+    """A message of a type that consists of numbers, arrays of floats and other such messages."""
+    store, values = typestore("cdr"), list[Any]()
+    for _, (node, detail) in store.fielddefs[kind][1]:
+        if node is Nodetype.NAME:
+            values.append(_zeros(detail))
+        else:
+            values.append(np.zeros(detail[1]) if node is Nodetype.ARRAY else 0)
+    return store.types[kind](*values)
 
 
 def cloud_message(cloud: Cloud) -> Any:

@@ -15,8 +15,9 @@ from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.datasets.record_width import floats_per_point
-from steam_dicp_ros.io.imu_messages import ImuMessage, read_imu_table
 from steam_dicp_ros.io.recording import IMU_FRAME, SENSOR_FRAME, GroundTruth, Recording
+from steam_dicp_ros.io.streams.imu import IMU
+from steam_dicp_ros.io.streams.stream import SensorMessage, Stream
 from steam_dicp_ros.io.text import read_stamps
 from steam_dicp_ros.io.trajectories import Trajectory, read_trajectory
 from steam_dicp_ros.scan import check_point_count
@@ -97,9 +98,12 @@ class Folder(Recording):
             except OSError as error:
                 yield ScanError(f"cannot read {self.files[index].name}: {error.strerror}")
 
-    def imu_messages(self) -> Iterator[ImuMessage]:
-        if (path := self._first_file(*self.imu_files)) is not None:
-            yield from read_imu_table(path, SENSOR_FRAME if self.imu_mount() is None else IMU_FRAME)
+    def messages(self, stream: Stream) -> Iterator[SensorMessage]:
+        if stream is not IMU:
+            if (path := self._first_file(f"{stream.name}.csv")) is not None:
+                yield from stream.read_table(path, "")
+        elif (path := self._first_file(*self.imu_files)) is not None:
+            yield from IMU.read_table(path, SENSOR_FRAME if self.imu_mount() is None else IMU_FRAME)
 
     def ground_truth(self) -> GroundTruth | None:
         if (self.path / "groundtruth.tum").is_file():

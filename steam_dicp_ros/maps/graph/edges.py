@@ -9,7 +9,7 @@ import numpy as np
 
 from steam_dicp_ros.core.numerics.se3 import inverse
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.maps.graph.drift import propagated
+from steam_dicp_ros.maps.graph.drift import about_axes, propagated
 
 _LEAST_COVARIANCE = 1e-10 * np.eye(6)  # so that no edge is exact
 
@@ -36,6 +36,29 @@ class Up(NamedTuple):
     deviation: float  # rad
 
 
+class Fixes(NamedTuple):
+    """GNSS fixes as the graph takes them. Each has a row in every array."""
+
+    submaps: Array
+    antennas: Array  # (N, 3), in that submap's frame
+    positions: Array  # east, north and up
+    deviations: Array  # of those, widened for what each fix shares with its neighbours, and for doubt
+    is_believed: Array
+
+
+class Placement(NamedTuple):
+    """Of a map whose frame is east, north and up."""
+
+    origin: tuple[float, ...]  # latitude, longitude (degrees) and altitude (m)
+    fixes: Fixes
+    covariances: Array  # (submaps, 6, 6): of a step from each one's pose, against the earth
+
+    def covariance_at(self, submap_poses: Array, pose: Array) -> Array:
+        """The nearest submap's, about the map's axes."""
+        nearest = np.argmin(np.linalg.norm(submap_poses[:, :3, 3] - pose[:3, 3], axis=1))
+        return about_axes(submap_poses[nearest], self.covariances[nearest])
+
+
 @dataclass(frozen=True, eq=False)
 class Graph:
     """All that it takes to work out the submaps' poses again, with more edges or other measurements."""
@@ -44,6 +67,7 @@ class Graph:
     ups: dict[int, Up]  # of the submaps that had an accelerometer
     stamps_ns: Array  # (N, 2): of each submap's first and last scan. Zero where they are not known
     drives: Array  # (N,): the number of the drive that each is from
+    placement: Placement | None = None
 
     @classmethod
     def along(cls, poses: Sequence[Array] | Array) -> "Graph":

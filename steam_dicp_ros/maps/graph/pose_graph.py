@@ -5,14 +5,15 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module, metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from steam_dicp_ros.core.numerics.se3 import between, inverse
+from steam_dicp_ros.core.numerics.se3 import between, inverse, retract
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.errors import SteamDicpError
+from steam_dicp_ros.maps.earth.alignment import levelling
+from steam_dicp_ros.maps.earth.geodesy import up_at
 from steam_dicp_ros.maps.graph.edges import Edge, EdgeKind, Up
 from steam_dicp_ros.maps.graph.ways import pieces_of
 
@@ -39,6 +40,15 @@ def require_gtsam() -> Any:
         return import_module("gtsam")
     except ImportError as error:
         raise SteamDicpError(f"making a map needs GTSAM ({error}). {cure}. All else works without it.") from None
+
+
+class Prior(NamedTuple):
+    """On a submap's pose, as a step from another."""
+
+    submap: int
+    pose: Array
+    covariance: Array
+    step: Array
 
 
 class PoseGraph:
@@ -83,9 +93,9 @@ class PoseGraph:
         self.edges, self.poses = list(edges), self.solved(edges)
         self._start_solver()
 
-    def solved(self, edges: Sequence[Edge]) -> Array:
-        """The poses that these edges give in place of the graph's own."""
-        optimizer = self._gtsam.LevenbergMarquardtOptimizer(*self._problem(edges, 0))
+    def solved(self, edges: Sequence[Edge], start: Array | None = None, priors: Sequence[Prior] = ()) -> Array:
+        """The poses that these edges give in place of the graph's own. `priors` place them on the earth."""
+        optimizer = self._gtsam.LevenbergMarquardtOptimizer(*self._problem(edges, 0, start, priors))
         for _ in range(_MOST_ITERATIONS):  # one at a time, since GTSAM holds Python's lock while it works
             error = optimizer.error()
             optimizer.iterate()
@@ -95,10 +105,8 @@ class PoseGraph:
 
     def _level(self, up: Array) -> None:
         """Turn the map about its first position, by the least angle that takes `up` to its z axis."""
-        axis, turn = np.cross(up, [0.0, 0.0, 1.0]), np.eye(4)
-        sine = np.linalg.norm(axis)
-        axis = axis / sine if sine > 1e-9 else np.array([1.0, 0.0, 0.0])
-        turn[:3, :3] = Rotation.from_rotvec(np.arctan2(sine, up[2]) * axis).as_matrix()
+        turn = np.eye(4)
+        turn[:3, :3] = levelling(up)
         turn[:3, 3] = self._anchor[:3, 3] - turn[:3, :3] @ self._anchor[:3, 3]
         self.poses, self._anchor = turn @ self.poses, turn @ self._anchor
 
@@ -118,15 +126,22 @@ class PoseGraph:
             self._solver.update()
         self.poses = self._poses_in(self._solver.calculateEstimate())
 
-    def _problem(self, edges: Sequence[Edge], first: int) -> tuple[Any, Any]:
-        """The factors of those edges and of the submaps from the `first` on, and the poses of those."""
+    def _problem(
+        self, edges: Sequence[Edge], first: int, start: Array | None = None, priors: Sequence[Prior] = ()
+    ) -> tuple[Any, Any]:
+        """The factors of those edges and of the submaps from the `first` on, and the poses of those to `start` from."""
         graph, values = self._gtsam.NonlinearFactorGraph(), self._gtsam.Values()
-        submaps = range(first, len(self.poses))
-        kept = (edge for edge in edges if edge.kind is not EdgeKind.REFUSED_LOOP)
-        for factor in (*([] if first else [self._prior()]), *map(self._between, kept), *self._attitudes(submaps)):
-            graph.add(factor)
-        for index in submaps:
-            values.insert(index, self._gtsam.Pose3(self.poses[index]))
+        poses = self.poses if start is None else start
+        for prior in priors or ([] if first else [self._anchoring()]):
+            mean = self._gtsam.Pose3(retract(prior.pose, prior.step))
+            graph.add(self._gtsam.PriorFactorPose3(prior.submap, mean, self._noise(prior.covariance)))
+        for edge in edges:
+            if edge.kind is not EdgeKind.REFUSED_LOOP:
+                graph.add(self._between(edge))
+        for index in range(first, len(poses)):
+            values.insert(index, self._gtsam.Pose3(poses[index]))
+            if index in self.ups:
+                graph.add(self._attitude(index, up_at(poses[index, :3, 3] * bool(priors))))
         return graph, values
 
     def _poses_in(self, values: Any) -> Array:
@@ -135,10 +150,10 @@ class PoseGraph:
         poses[:, :3, :3], poses[:, :3, 3] = rows[:, :9].reshape(-1, 3, 3), rows[:, 9:]
         return poses
 
-    def _prior(self) -> Any:
+    def _anchoring(self) -> Prior:
         covariance, up = _ANCHOR_DEVIATION**2 * np.eye(6), self._anchor[2, :3]
         covariance[3:, 3:] += bool(self.ups) * (np.eye(3) - np.outer(up, up))
-        return self._gtsam.PriorFactorPose3(0, self._gtsam.Pose3(self._anchor), self._noise(covariance))
+        return Prior(0, self._anchor, covariance, np.zeros(6))
 
     def _between(self, edge: Edge) -> Any:
         pose = self._gtsam.Pose3(edge.pose)
@@ -148,9 +163,9 @@ class PoseGraph:
         information = np.linalg.inv(covariance)[_TO_GTSAM]
         return self._gtsam.noiseModel.Gaussian.Information(0.5 * (information + information.T))
 
-    def _attitudes(self, submaps: Sequence[int]) -> list[Any]:
-        gtsam = self._gtsam
+    def _attitude(self, submap: int, true_up: Array) -> Any:
+        gtsam, up = self._gtsam, self.ups[submap]
         factor = getattr(gtsam, "AttitudeFactorPose3", None) or gtsam.Pose3AttitudeFactor  # its name before 4.3
-        z, ups = gtsam.Unit3(np.array([0.0, 0.0, 1.0])), [(one, self.ups[one]) for one in submaps if one in self.ups]
-        noise = gtsam.noiseModel.Isotropic.Sigma
-        return [factor(index, z, noise(2, up.deviation), gtsam.Unit3(up.direction)) for index, up in ups]
+        return factor(
+            submap, gtsam.Unit3(true_up), gtsam.noiseModel.Isotropic.Sigma(2, up.deviation), gtsam.Unit3(up.direction)
+        )

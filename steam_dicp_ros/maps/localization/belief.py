@@ -1,18 +1,27 @@
 """A pose in the map with its covariance: how the odometry carries it, and how a match corrects it."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from steam_dicp_ros.core.numerics.se3 import between, inverse, retract
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.maps.graph.drift import level_covariance, propagated
+from steam_dicp_ros.estimate import Estimate
+from steam_dicp_ros.maps.graph.drift import about_axes, level_covariance, propagated
 from steam_dicp_ros.maps.recognition.prior import Expectation
 from steam_dicp_ros.maps.surfaces import Match
 from steam_dicp_ros.settled_scan import SettledScan
 
 _UNLIKELY = 25.0  # squared deviations
 _SHARP = 0.3  # m, of the position's deviation: from there, the planes alone lead to the right match
+
+
+@dataclass(frozen=True, eq=False)
+class MapPose:
+    stamp_ns: int
+    pose: Array  # T_map_base
+    covariance: Array  # position, then rotation about the map's axes
 
 
 class Belief(NamedTuple):
@@ -32,12 +41,18 @@ class Belief(NamedTuple):
     def map_from_odom(self) -> Array:
         return self.pose @ inverse(self.odometry_pose)
 
-    def carried_to(self, scan: SettledScan) -> "Belief":
-        """Over a lost track, the step's own covariance is left to `loosened`."""
+    def carried_to(self, scan: SettledScan, over_breaks: bool = False) -> "Belief":
+        """Unless it goes `over_breaks`, the step's own covariance over a lost track is left to `loosened`."""
         step = np.eye(4) if scan.is_first else inverse(self.odometry_pose) @ scan.pose
-        return Belief(
-            self.pose @ step, propagated(self.covariance, step, scan.step_covariance * scan.is_linked), scan.pose
-        )
+        covariance = propagated(self.covariance, step, scan.step_covariance * (scan.is_linked or over_breaks))
+        return Belief(self.pose @ step, covariance, scan.pose)
+
+    def located(self, estimate: Estimate, floor: Array | float = 0.0) -> MapPose:
+        """A later estimate in the map. `floor` is a covariance in the base frame that always remains."""
+        to_map = self.map_from_odom
+        pose = to_map @ estimate.pose
+        covariance = about_axes(pose, self.at(estimate.pose).covariance + floor)
+        return MapPose(estimate.stamp_ns, pose, covariance + about_axes(to_map, estimate.pose_covariance))
 
     def loosened(self, up: Array, metres: float, radians: float) -> "Belief":
         """The vehicle may have been moved and turned by these deviations. `up` is in the map's frame."""

@@ -5,21 +5,25 @@ carries it, and matches to the map correct it along what they constrain. It has 
 time, whenever the map does not fit, and after the vehicle may have been moved.
 """
 
-from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
 
 import numpy as np
 
+from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.se3 import inverse
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.estimate import Estimate
+from steam_dicp_ros.gnss import GnssFix
 from steam_dicp_ros.maps.atlas import are_alike
 from steam_dicp_ros.maps.continuity import Continuity, Gaps
+from steam_dicp_ros.maps.earth.geodesy import GeodeticPose, LocalFrame
+from steam_dicp_ros.maps.earth.gnss_localizer import GnssLocalizer
 from steam_dicp_ros.maps.graph.drift import unseen_motion
-from steam_dicp_ros.maps.localization.belief import Belief
+from steam_dicp_ros.maps.localization.belief import Belief, MapPose
 from steam_dicp_ros.maps.localization.guess import USUAL_DEVIATION, Guess
+from steam_dicp_ros.maps.localization.hint import Hint
 from steam_dicp_ros.maps.localization.trail import MATCH_PERIOD, Trail
 from steam_dicp_ros.maps.recognition.prior import FAR
 from steam_dicp_ros.maps.recognition.rivals import Outcome, Rivals
@@ -45,22 +49,21 @@ class LocalizationState(str, Enum):
 _WITH_POSE = LocalizationState.LOCALIZED, LocalizationState.OFF_MAP
 
 
-@dataclass(frozen=True, eq=False)
-class MapPose:
-    stamp_ns: int
-    pose: Array  # T_map_base
-    covariance: Array  # position, then rotation about the map's axes
-
-
 class Localizer:
     """`add` and `guess` belong to one thread. `locate` and the properties may be used by a second."""
 
-    def __init__(self, path: Path | str, search_whole_map: bool = True) -> None:
+    def __init__(self, path: Path | str, search_whole_map: bool = True, config: Config | None = None) -> None:
         """`path` is what `steam-dicp map` or `ClosedMap.save` wrote. Raises `InputError` if it cannot be used.
 
         Without `search_whole_map`, only poses near a guess or near the last known one are taken.
+        With `use_gnss` in `config`, fixes choose among the rival places of a map that is placed on the earth.
         """
         self.map = SavedMap(Path(path).expanduser())
+        self.gnss: GnssLocalizer | None = None
+        self._frame: LocalFrame | None = None
+        self._hint: Hint | None = None  # from the fixes, while there is no pose
+        if config is not None and config.use_gnss:
+            self.use_gnss(config)
         self.fit = 0.0  # the share of the upright points that lay on the map's surfaces, at the newest match
         self._atlas, self._trail, self._searches_all = self.map.atlas, Trail(), search_whole_map
         self._continuity, self._gaps = Continuity(), Gaps()
@@ -109,12 +112,27 @@ class Localizer:
         self._start_search([])
         self._place_guess()
 
+    def use_gnss(self, config: Config, keeps_fixes: bool = False) -> None:
+        if (placement := self.map.graph.placement) is None:
+            log.warning("the map was made without GNSS, so fixes cannot help to find the place in it")
+        self._frame = None if placement is None else LocalFrame(placement.origin)
+        self.gnss = GnssLocalizer(config, self._frame, keeps_fixes)
+
+    def add_fix(self, fix: GnssFix) -> None:
+        """Before the scan that follows it. Any thread may call it. It is ignored without `use_gnss`."""
+        if self.gnss is not None:
+            self.gnss.add_fix(fix)
+
     def expect_restart(self) -> None:
         """The odometry is about to start again, so its next poses have nothing to do with the earlier ones."""
         self._present = None
         self._continuity.note_break()
+        if self.gnss is not None:
+            self.gnss.expect_restart()
 
     def add(self, scan: SettledScan) -> None:
+        if self.gnss is not None:
+            self.gnss.add(scan)
         gap, self._settled = self._gaps.before(scan.stamp_ns), scan.pose
         self._beliefs = [belief.carried_to(scan) for belief in self._beliefs]
         if gap or not scan.is_linked:
@@ -138,12 +156,15 @@ class Localizer:
         self._present = estimate.pose
         if self._continuity.is_doubted or (held := self._held) is None:
             return None
-        to_map = held.map_from_odom
-        pose, axes, turn = to_map @ estimate.pose, np.zeros((6, 6)), np.zeros((6, 6))
-        axes[:3, :3] = axes[3:, 3:] = pose[:3, :3]
-        turn[:3, :3] = turn[3:, 3:] = to_map[:3, :3]
-        covariance = axes @ (held.at(estimate.pose).covariance + MATCH_COVARIANCE) @ axes.T
-        return MapPose(estimate.stamp_ns, pose, covariance + turn @ estimate.pose_covariance @ turn.T)
+        return held.located(estimate, MATCH_COVARIANCE)
+
+    def geodetic(self, located: MapPose) -> GeodeticPose | None:
+        """Of what `locate` gave, with the map's own uncertainty. None unless the map is placed on the earth."""
+        if (placement := self.map.graph.placement) is None:
+            return None
+        self._frame = self._frame or LocalFrame(placement.origin)
+        covariance = located.covariance + placement.covariance_at(self._atlas.poses, located.pose)
+        return self._frame.geodetic_pose(located.stamp_ns, located.pose, covariance)
 
     def _start_search(self, beliefs: list[Belief]) -> None:
         self._held, self._state, self.fit = None, LocalizationState.SEARCHING, 0.0
@@ -188,7 +209,8 @@ class Localizer:
             self._start_search([belief])
 
     def _look(self) -> None:
-        if self._guess is not None or not (self._beliefs or self._searches_all):
+        self._hint = None if self._state in _WITH_POSE else Hint.of(self.gnss, self.map)
+        if self._guess is not None or not (self._expected or self._searches_all):
             return
         whole, place = self._trail.landmarks(self._settled)
         found = [one.pose for one in self._atlas.candidates(place, whole.scale)]
@@ -196,28 +218,37 @@ class Localizer:
         is_unopposed = self._state is LocalizationState.LOCALIZED and all(
             are_alike(pose, self._beliefs[0].pose, whole.scale) for pose in found
         )
-        if is_unopposed or not (found or self._beliefs or self._rivals):
+        if is_unopposed or not (found or self._expected or self._rivals):
             return
         if self._rivals is None or self._rivals.is_full:
             self._rivals = Rivals(self._atlas, whole.scale)
         outcome = self._rivals.weigh(
             self._trail.look(self._settled, whole, place),
             [(pose, None) for pose in found],
-            [belief.expectation for belief in self._beliefs],
+            [belief.expectation for belief in self._expected],
             lambda pose, _: self._log_prior(pose),
         )
         if outcome is not None:
             self._judge(outcome, self._rivals.refutes_the_expected())
 
+    @property
+    def _expected(self) -> list[Belief]:
+        """A guess or the last pose binds, so fixes say where to look only without those."""
+        return self._beliefs or ([] if self._hint is None else self._hint.beliefs)
+
     def _log_prior(self, pose: Array) -> float:
-        return max((belief.expectation.log_prior(pose) for belief in self._beliefs), default=-FAR)
+        own = max((belief.expectation.log_prior(pose) for belief in self._beliefs), default=-FAR)
+        if self._hint is None or (self._beliefs and own <= -FAR):
+            return own
+        by_fixes = self._hint.log_prior(pose)
+        return max(own + by_fixes, 1.0 - FAR) if self._beliefs else by_fixes
 
     def _judge(self, outcome: Outcome, is_refuted: bool) -> None:
         match, is_near = outcome.match, outcome.leader.log_prior > -FAR
         if self._state not in _WITH_POSE:
             self.fit = match.explained
         if outcome.is_decided and is_near:
-            belief = min(self._beliefs, key=lambda one: one.expectation.surprise(match.pose)).corrected(match)
+            belief = min(self._expected, key=lambda one: one.expectation.surprise(match.pose)).corrected(match)
             if (belief.covariance.diagonal() < np.repeat([self._loosest, _LOOSEST_TURN], 3) ** 2).all():
                 self._accept(belief)
         elif outcome.is_decided and self._searches_all:
@@ -225,7 +256,7 @@ class Localizer:
                 metres = np.linalg.norm(match.pose[:3, 3] - self._beliefs[0].pose[:3, 3])
                 log.warning(f"the map refutes the guess or the last pose. The vehicle is {metres:.0f} m from there")
             self._accept(Belief.of(match, self._settled))
-        elif is_refuted and self._searches_all:
+        elif is_refuted and self._searches_all and self._beliefs:
             log.warning("the map refutes the guess or the last pose, so the whole map is searched")
             self._start_search([])
         elif outcome.fits:

@@ -2,10 +2,10 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rclpy.duration import Duration
 from rclpy.exceptions import InvalidTopicNameException
@@ -13,21 +13,23 @@ from rclpy.node import Node
 from rclpy.publisher import Publisher
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import Imu, PointCloud2
+from sensor_msgs.msg import PointCloud2
 
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.io.cloud import Cloud
-from steam_dicp_ros.io.imu_messages import ImuMessage
+from steam_dicp_ros.io.streams.listed import STREAMS, stream_of
+from steam_dicp_ros.io.streams.stream import SensorMessage
 from steam_dicp_ros.ros.full_ros import tf2_ros
-from steam_dicp_ros.ros.messages import cloud_message, imu_message, time_message, transform_message
+from steam_dicp_ros.ros.messages import cloud_message, message_type, sensor_message, time_message, transform_message
 from steam_dicp_ros.ros.runtime import ros_context, stop_on_signal
 
 _CLOCK_PERIOD, _MATCHING_TIME = 0.025, 0.5  # s
 _LONGEST_PAUSE_NS, _NOMINAL_PERIOD_NS = 5 * 10**9, 10**8
 _LONGEST_CATCH_UP = 0.02  # s; a longer delay is not made up for with a burst
-Timed = tuple[int, Cloud | ImuMessage]
+_USUAL_TOPICS = tuple(stream.name for stream in STREAMS)
+Timed = tuple[int, Cloud | SensorMessage]
 
 
 class PlayOptions(NamedTuple):
@@ -36,7 +38,7 @@ class PlayOptions(NamedTuple):
     loop: bool = False
     best_effort: bool = False
     wait_for: str = ""  # a node's name
-    imu_topic: str = "imu"
+    stream_topics: Sequence[str] = _USUAL_TOPICS
     lidars: tuple[str, ...] = ()  # several are published under their own names
     wait_for_topic: str = ""  # a further one that must have a subscriber
 
@@ -50,7 +52,10 @@ class Player:
             name: _publisher(node, PointCloud2, name or options.topic, qos) for name in options.lidars or ("",)
         }
         self._points = next(iter(self._clouds.values()))
-        self._imu = _publisher(node, Imu, options.imu_topic, QoSProfile(depth=1000))
+        self._streams = {
+            stream.name: _publisher(node, message_type(stream.message_types[0]), topic, QoSProfile(depth=1000))
+            for stream, topic in zip(STREAMS, options.stream_topics, strict=True)
+        }
         self._ticked_ns = 0
         self._clock = node.create_publisher(Clock, "/clock", 10)
 
@@ -63,7 +68,7 @@ class Player:
     def play(self, messages: Iterator[Timed]) -> int:
         """Each when its time is due. Gives the number of clouds."""
         due, previous_ns, count = time.monotonic(), None, 0
-        for due_ns, lidar, one in _read_ahead(messages):
+        for due_ns, name, one in _read_ahead(messages):
             step_ns = (
                 _NOMINAL_PERIOD_NS if previous_ns is None else min(max(due_ns - previous_ns, 0), _LONGEST_PAUSE_NS)
             )
@@ -75,7 +80,7 @@ class Player:
                 break
             if isinstance(one, PointCloud2) or abs(due_ns - self._ticked_ns) >= 1e9 * _CLOCK_PERIOD:
                 self._tick(due_ns)
-            (self._imu if isinstance(one, Imu) else self._clouds[lidar]).publish(one)
+            (self._clouds if isinstance(one, PointCloud2) else self._streams)[name].publish(one)
             previous_ns, count = due_ns, count + isinstance(one, PointCloud2)
         return count
 
@@ -105,15 +110,15 @@ def _publisher(node: Node, kind: type, topic: str, qos: QoSProfile) -> Publisher
         raise InputError(f"{topic!r} is not a valid ROS 2 topic name") from None
 
 
-def _read_ahead(messages: Iterator[Timed]) -> Iterator[tuple[int, str, PointCloud2 | Imu]]:
-    """As ROS messages, read in another thread: reading a cloud takes longer than an IMU's period."""
+def _read_ahead(messages: Iterator[Timed]) -> Iterator[tuple[int, str, Any]]:
+    """As ROS messages with their sensors' names. Another thread reads them: a cloud would hold up the IMU."""
 
-    def next_scan() -> list[tuple[int, str, PointCloud2 | Imu]]:
-        batch: list[tuple[int, str, PointCloud2 | Imu]] = []
+    def next_scan() -> list[tuple[int, str, Any]]:
+        batch: list[tuple[int, str, Any]] = []
         for due_ns, one in messages:
             if isinstance(one, Cloud):
                 return [*batch, (due_ns, one.sensor, cloud_message(one))]
-            batch.append((due_ns, "", imu_message(one)))
+            batch.append((due_ns, stream_of(one).name, sensor_message(one)))
         return batch
 
     with ThreadPoolExecutor(1) as reader:

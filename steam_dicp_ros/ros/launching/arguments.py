@@ -4,6 +4,7 @@ from launch.actions import DeclareLaunchArgument
 from launch.launch_context import LaunchContext
 
 from steam_dicp_ros.io.config_file import find_config
+from steam_dicp_ros.io.streams.listed import STREAMS
 
 
 def common_arguments() -> list[DeclareLaunchArgument]:
@@ -13,7 +14,10 @@ def common_arguments() -> list[DeclareLaunchArgument]:
         ),
         DeclareLaunchArgument("base_frame", default_value="", description="Overrides the parameter, if given"),
         DeclareLaunchArgument("odom_frame", default_value="", description="Overrides the parameter, if given"),
-        DeclareLaunchArgument("use_imu", default_value="", description="Overrides the parameter, if given"),
+        *(
+            DeclareLaunchArgument(one.switch, default_value="", description="Overrides the parameter, if given")
+            for one in STREAMS
+        ),
         DeclareLaunchArgument("namespace", default_value="", description="The nodes' namespace"),
         DeclareLaunchArgument("rviz", default_value="false", description="Also start RViz 2"),
         DeclareLaunchArgument("respawn", default_value="false", description="Start a node again if it dies"),
@@ -32,10 +36,26 @@ def live_arguments() -> list[DeclareLaunchArgument]:
         DeclareLaunchArgument(
             "topic", default_value="points", description="The PointCloud2 topic; for several lidars, a list with commas"
         ),
-        DeclareLaunchArgument("imu_topic", default_value="", description="The Imu topic; implies use_imu"),
+        *topic_arguments("The"),
         DeclareLaunchArgument("use_sim_time", default_value="", description="true to follow /clock"),
         *common_arguments(),
     ]
+
+
+def topic_arguments(whose: str) -> list[DeclareLaunchArgument]:
+    return [
+        DeclareLaunchArgument(
+            one.topic_option, default_value="", description=f"{whose} {one.kinds} topic; implies {one.switch}"
+        )
+        for one in STREAMS
+    ]
+
+
+def switches(context: LaunchContext) -> dict[str, bool]:
+    """`use_imu` and its like, as far as the arguments decide them."""
+    given = context.launch_configurations
+    decided = (one for one in STREAMS if given[one.switch] or given[one.topic_option])
+    return {one.switch: not given[one.switch] or flag(context, one.switch) for one in decided}
 
 
 def flag(context: LaunchContext, name: str) -> bool:

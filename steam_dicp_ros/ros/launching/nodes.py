@@ -10,14 +10,15 @@ from launch.launch_context import LaunchContext
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from steam_dicp_ros.config import MAP_NODE_PARAMETERS, Config, is_ros_parameter
+from steam_dicp_ros.config import GNSS_PARAMETERS, MAP_NODE_PARAMETERS, Config, is_ros_parameter
 from steam_dicp_ros.core.runtime.shared_files import shared_file
 from steam_dicp_ros.core.runtime.whole_file import require_writable
 from steam_dicp_ros.errors import ConfigError
 from steam_dicp_ros.io.config_file import for_ros, load_config, read_sections
+from steam_dicp_ros.io.streams.listed import STREAMS
 from steam_dicp_ros.ros.arguments import NODE_NAME
 from steam_dicp_ros.ros.environment import profile_environment
-from steam_dicp_ros.ros.launching.arguments import config_files, flag, topic_list
+from steam_dicp_ros.ros.launching.arguments import config_files, flag, switches, topic_list
 from steam_dicp_ros.ros.launching.exits import Exits
 
 PACKAGE = "steam_dicp_ros"
@@ -30,12 +31,20 @@ def live_nodes(context: LaunchContext, map_node: str = "") -> list[Node]:
     """The odometry on live topics, and the mapper or the localiser if one is named."""
     given = context.launch_configurations
     clock = {"use_sim_time": flag(context, "use_sim_time")} if given["use_sim_time"] else {}
-    topics, imu_topic = topic_list(context) or ["points"], given["imu_topic"] or "imu"
-    return estimating_nodes(context, topics, imu_topic, clock, map_node, Exits(flag(context, "respawn")))
+    topics, stream_topics = (
+        topic_list(context) or ["points"],
+        {one.name: given[one.topic_option] or one.name for one in STREAMS},
+    )
+    return estimating_nodes(context, topics, stream_topics, clock, map_node, Exits(flag(context, "respawn")))
 
 
 def estimating_nodes(
-    context: LaunchContext, topics: list[str], imu_topic: str, overrides: dict[str, Any], map_node: str, exits: Exits
+    context: LaunchContext,
+    topics: list[str],
+    stream_topics: dict[str, str],
+    overrides: dict[str, Any],
+    map_node: str,
+    exits: Exits,
 ) -> list[Node]:
     """`overrides` are parameters of the odometry. `map_node` is an executable's name, or empty."""
     given = context.launch_configurations
@@ -47,15 +56,23 @@ def estimating_nodes(
         executable="steam_dicp_node",
         name=NODE_NAME,
         parameters=_odometry_parameters(context, config, overrides),
-        remappings=[("points", topics[0]), ("imu", imu_topic)],
+        remappings=[("points", topics[0]), *stream_topics.items()],
         on_exit=exits.of_odometry,
         **options,
     )
     nodes, view = [odometry], ("rviz/steam_dicp.rviz", given["odom_frame"] or config.odom_frame)
     if map_node:
-        values = _map_parameters(context, map_node) | clock
+        values = _map_parameters(context, map_node, config) | clock
         options |= {"on_exit": exits.of_map_node, "sigterm_timeout": _SAVING_TIME}
-        nodes.append(Node(package=PACKAGE, executable=map_node, parameters=[_verbatim(values)], **options))
+        nodes.append(
+            Node(
+                package=PACKAGE,
+                executable=map_node,
+                parameters=[_verbatim(values)],
+                remappings=list(stream_topics.items()),
+                **options,
+            )
+        )
         view = f"rviz/{map_node}.rviz", values.get("map_frame", "map")
     if flag(context, "rviz"):
         further = (config.lidars or topics)[1:]
@@ -87,22 +104,23 @@ def _odometry_parameters(context: LaunchContext, config: Config, overrides: dict
         values, files = values | asdict(config), []
     values |= {name: given[name] for name in ("base_frame", "odom_frame") if given[name]}
     values |= {"view_frame": VIEW_FRAME} if flag(context, "rviz") else {}
-    if given["use_imu"] or given["imu_topic"]:
-        values["use_imu"] = not given["use_imu"] or flag(context, "use_imu")
+    values |= switches(context)
     return [*files, *([_verbatim(values | overrides)] if values or overrides else [])]
 
 
-def _map_parameters(context: LaunchContext, node: str) -> dict[str, Any]:
+def _map_parameters(context: LaunchContext, node: str, config: Config) -> dict[str, Any]:
     """Raises, before anything is started, if the map's folder will not do."""
     # `publish_tf` for all nodes is the odometry's: it is turned off where a filter gives odom, and map is still wanted.
     for_all, own = _sections_for(context, node)
     values = {name: value for name, value in for_all.items() if name in MAP_NODE_PARAMETERS or is_ros_parameter(name)}
+    values |= {name: getattr(config, name) for name in GNSS_PARAMETERS if getattr(config, name)}
     values |= own | {name: text for name in ("map", "map_frame") if (text := context.launch_configurations[name])}
+    values |= {name: value for name, value in switches(context).items() if name in GNSS_PARAMETERS}
     if node == "steam_dicp_mapper":
         require_writable(Path(str(values.setdefault("map", "map"))).expanduser().absolute())
-    elif "map" not in values:
-        raise ConfigError("give the folder of a saved map, as map:=FOLDER")
-    elif not Path(str(values["map"])).expanduser().exists():
+    elif "map" not in values and not values.get("use_gnss"):
+        raise ConfigError("give the folder of a saved map, as map:=FOLDER, or gnss_topic:=TOPIC to do without one")
+    elif "map" in values and not Path(str(values["map"])).expanduser().exists():
         raise ConfigError(f"there is no map at {values['map']}")
     return values
 

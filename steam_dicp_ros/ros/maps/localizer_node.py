@@ -1,4 +1,4 @@
-"""The node that gives the pose in a saved map."""
+"""The node that gives the pose in a saved map, or on the earth by GNSS alone."""
 
 import math
 from functools import partial
@@ -8,18 +8,22 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 
-from steam_dicp_ros.core.numerics.se3 import between
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import ConfigError, InputError
-from steam_dicp_ros.estimate import DopplerState, Estimate, Health, TrackingState
+from steam_dicp_ros.estimate import Estimate
+from steam_dicp_ros.gnss import GnssState
+from steam_dicp_ros.maps.earth.geodesy import GeodeticPose
+from steam_dicp_ros.maps.earth.gnss_localizer import GnssLocalizer
+from steam_dicp_ros.maps.localization.belief import MapPose
 from steam_dicp_ros.maps.localization.guess import USUAL_DEVIATION
-from steam_dicp_ros.maps.localization.localizer import LocalizationState, Localizer, MapPose
+from steam_dicp_ros.maps.localization.localizer import LocalizationState, Localizer
+from steam_dicp_ros.ros.maps import gnss_link
 from steam_dicp_ros.ros.maps.map_node import MapNode, Status
-from steam_dicp_ros.ros.messages import header, pose_matrix, pose_message, stamp_of
+from steam_dicp_ros.ros.maps.odometry_messages import estimate_of
+from steam_dicp_ros.ros.messages import header, pose_message
 from steam_dicp_ros.settled_scan import SettledScan
 
-_LEAST_JUMP = 1.0, 0.3  # m and rad: beyond these, the odometry may have lost its track
 _LEAST_SHOWN = 0.01  # of a rival's probability
 _MEANINGS = {
     LocalizationState.SEARCHING: "searching: the place is not known yet. Drive on, or send a pose to initialpose",
@@ -32,24 +36,34 @@ _MEANINGS = {
 class LocalizerNode(MapNode):
     def __init__(self) -> None:
         super().__init__("steam_dicp_localizer", "localization")
-        if not self.setting("map", "", "The folder that `steam-dicp map` or the mapper wrote"):
-            raise ConfigError("set the parameter map to the folder of a saved map")
+        has_map = bool(self.setting("map", "", "The folder that `steam-dicp map` or the mapper wrote"))
+        if not (has_map or self.config.use_gnss):
+            raise ConfigError("set the parameter map to the folder of a saved map, or use_gnss to do without one")
         searches_all = self.setting(
             "search_whole_map", True, "False takes only poses near a guess, or near the last one"
         )
-        self._localizer = Localizer(self.map_path, searches_all)
+        self._localizer = Localizer(self.map_path, searches_all, self.config) if has_map else None
+        self._source_of_poses = self._localizer or GnssLocalizer(self.config)
+        source = self._source_of_poses
+        self._by_fixes = source.gnss if isinstance(source, Localizer) else source
         self._located: MapPose | None = None
         self._logged, self._had_rivals = LocalizationState.SEARCHING, False
         self._poses = self.create_publisher(PoseWithCovarianceStamped, "~/pose", 100)
         self._health = self.create_publisher(DiagnosticArray, "~/health", 100)
         self._rivals = self.create_publisher(PoseArray, "~/rivals", 1)
-        self.listen()
+        self.listen(self._by_fixes)
+        if self._localizer is None:
+            return
         for topic in {self.resolve_topic_name(name) for name in ("initialpose", "/initialpose")}:
             self.create_subscription(PoseWithCovarianceStamped, topic, self._on_guess, 1)
         self.clouds.show_map(self._localizer.map.overview())
 
     def on_scan(self, scan: SettledScan) -> None:
-        self._localizer.add(scan)
+        self._source_of_poses.add(scan)
+        if self._localizer is None:
+            if (to_map := self.map_from_odom()) is not None:
+                self.clouds.show_scan(scan, to_map @ scan.pose)
+            return
         if (state := self._localizer.state) is not self._logged:
             self._logged = state
             log.info(_MEANINGS[state])
@@ -61,11 +75,10 @@ class LocalizerNode(MapNode):
         self._had_rivals = bool(rivals)
 
     def on_odometry(self, message: Odometry, previous: Odometry | None) -> None:
-        state = TrackingState.RECOVERING if previous and _has_jumped(previous, message) else TrackingState.TRACKING
-        of_pose, of_twist = (np.reshape(one.covariance, (6, 6)) for one in (message.pose, message.twist))
-        health = Health(state, DopplerState.UNVERIFIED)
-        estimate = Estimate(stamp_of(message), _pose_of(message), _twist_of(message), of_pose, of_twist, health)
-        self._located = located = self._localizer.locate(estimate)
+        estimate = estimate_of(message, previous)
+        self._located = located = self._source_of_poses.locate(estimate)
+        if (on_earth := self._on_earth(estimate, located)) is not None:
+            self.publish_fix(on_earth, message.child_frame_id)
         if located is not None:
             stamped = pose_message(located.stamp_ns, self.map_frame, located.pose)
             pose = PoseWithCovarianceStamped(header=stamped.header)
@@ -76,17 +89,32 @@ class LocalizerNode(MapNode):
             self._health.publish(DiagnosticArray(header=header(estimate.stamp_ns, self.map_frame), status=[status]))
 
     def on_restart(self) -> None:
-        self._localizer.expect_restart()
+        self._source_of_poses.expect_restart()
 
     def map_from_odom(self) -> Array | None:
-        return self._localizer.map_from_odom
+        return self._source_of_poses.map_from_odom
 
     def status(self) -> Status:
-        state, located = self._localizer.state, self._located
+        source, located = self._source_of_poses, self._located
         deviation = math.inf if located is None else math.sqrt(located.covariance.diagonal()[:3].sum())
-        level = DiagnosticStatus.OK if state is LocalizationState.LOCALIZED else DiagnosticStatus.WARN
-        values = {"localization_state": state.value, "position_deviation": f"{deviation:.3f}"}
-        return level, _MEANINGS[state], values | {"map_fit": f"{self._localizer.fit:.3f}"}
+        values = {"position_deviation": f"{deviation:.3f}"}
+        if isinstance(source, GnssLocalizer):
+            level = DiagnosticStatus.OK if source.state is GnssState.BELIEVED else DiagnosticStatus.WARN
+            return level, gnss_link.MEANINGS.get(source.state, "placed on the earth"), values
+        level = DiagnosticStatus.OK if source.state is LocalizationState.LOCALIZED else DiagnosticStatus.WARN
+        return (
+            level,
+            _MEANINGS[source.state],
+            {"localization_state": source.state.value, **values, "map_fit": f"{source.fit:.3f}"},
+        )
+
+    def _on_earth(self, estimate: Estimate, located: MapPose | None) -> GeodeticPose | None:
+        """By the map, if that is placed and the pose in it is known, and else by the fixes."""
+        by_map = None if located is None else self._source_of_poses.geodetic(located)
+        if self._by_fixes is None or self._localizer is None:
+            return by_map
+        by_fixes = self._by_fixes.locate(estimate)
+        return by_map or (None if by_fixes is None else self._by_fixes.geodetic(by_fixes))
 
     def _on_guess(self, message: PoseWithCovarianceStamped) -> None:
         frame, covariance = message.header.frame_id.lstrip("/"), message.pose.covariance
@@ -105,24 +133,9 @@ class LocalizerNode(MapNode):
 
     def _guess(self, x: float, y: float, yaw: float, deviation: float, z: float | None) -> None:
         try:
+            assert self._localizer is not None
             self._localizer.guess(x, y, yaw, deviation, z)
         except InputError as error:
             log.warning(f"the initial pose is ignored: {error}")
         else:
             log.info(f"looking near x {x:.1f} m, y {y:.1f} m, yaw {math.degrees(yaw):.0f} degrees")
-
-
-def _pose_of(message: Odometry) -> Array:
-    return pose_matrix(message.pose.pose.position, message.pose.pose.orientation)
-
-
-def _twist_of(message: Odometry) -> Array:
-    linear, angular = message.twist.twist.linear, message.twist.twist.angular
-    return np.array([linear.x, linear.y, linear.z, angular.x, angular.y, angular.z])
-
-
-def _has_jumped(previous: Odometry, message: Odometry) -> bool:
-    """The message has no health, and the settled scans would tell only half a second later."""
-    seconds = (stamp_of(message) - stamp_of(previous)) * 1e-9
-    surprise = between(_pose_of(previous), _pose_of(message)) - seconds * _twist_of(previous)
-    return bool((np.linalg.norm(surprise.reshape(2, 3), axis=1) > _LEAST_JUMP).any())

@@ -16,8 +16,11 @@ from rclpy.node import Node
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import ConfigError
+from steam_dicp_ros.gnss import GnssState
+from steam_dicp_ros.maps.earth.gnss_localizer import GnssLocalizer
 from steam_dicp_ros.ros.arguments import NODE_NAME
 from steam_dicp_ros.ros.full_ros import tf2_ros
+from steam_dicp_ros.ros.maps.gnss_link import GnssInput, declare_gnss, fix_publisher
 from steam_dicp_ros.ros.maps.map_broadcast import MapBroadcast
 from steam_dicp_ros.ros.maps.map_clouds import MapClouds
 from steam_dicp_ros.ros.maps.odom_link import OdomLink
@@ -49,10 +52,12 @@ class MapNode(Node):
         if not (self.map_frame and 0.0 <= self._tolerance <= 60.0):
             raise ConfigError("map_frame must not be empty, and transform_tolerance must be from 0 to 60 s")
         self._tf: tuple[OdomLink, MapBroadcast] | None = None
-        if wants_tf and tf2_ros is None:
+        self._gnss: GnssInput | None = None
+        self.config, self.publish_fix = declare_gnss(self), fix_publisher(self)
+        self._links = links = TfLinks(self) if tf2_ros and (wants_tf or self.config.use_gnss) else None
+        if wants_tf and links is None:
             log.warning("tf2_ros is not installed, so map to odom is not broadcast")
-        elif wants_tf:
-            links = TfLinks(self)
+        elif wants_tf and links is not None:
             self._tf = (
                 OdomLink(links, odom_frame.lstrip("/"), self.map_frame),
                 MapBroadcast(self, links, self.map_frame),
@@ -80,6 +85,9 @@ class MapNode(Node):
         try:
             while not stop.is_set() and self.worker.is_alive():
                 executor.spin_once(timeout_sec=_TF_PERIOD / 2.0)
+                if self._gnss is not None:
+                    base_frame = None if self._odometry is None else self._odometry.child_frame_id
+                    self._gnss.take(base_frame, time.monotonic() - reported >= _DIAGNOSTICS_PERIOD)
                 if (now := time.monotonic()) - repeated >= _TF_PERIOD:
                     repeated = now
                     self._broadcast()
@@ -95,9 +103,11 @@ class MapNode(Node):
             log.removeHandler(self._log)
         return 1 if self.worker.failure else code
 
-    def listen(self) -> None:
-        """Once the node is ready for scans."""
+    def listen(self, gnss: GnssLocalizer | None) -> None:
+        """Once the node is ready for scans. `gnss` gets the fixes."""
         warm_up_maps()
+        if gnss is not None:
+            self._gnss = GnssInput(self, gnss, self._links, bool(self.config.gnss_antenna))
         self._scans = SettledSubscriber(self, self._source, self._queue, self._on_restart)
         self.create_subscription(Odometry, f"{self._source}/odometry", self._on_odometry, 100)
         log.info(f"ready: listening on {self._scans.topic}")
@@ -125,6 +135,7 @@ class MapNode(Node):
 
     def status_message(self, status: Status) -> DiagnosticStatus:
         level, message, values = status
+        values = values | ({"gnss_state": GnssState.DISABLED.value} if self._gnss is None else self._gnss.values())
         return DiagnosticStatus(
             level=level,
             name=f"{self.get_fully_qualified_name().lstrip('/')}: {self._job}",

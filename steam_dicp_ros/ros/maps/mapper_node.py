@@ -19,11 +19,13 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.core.runtime.whole_file import replacing_together, require_writable
 from steam_dicp_ros.errors import InputError
-from steam_dicp_ros.io.map_folder import folder_for_interrupted, write_map_files, write_trajectories
+from steam_dicp_ros.io.map_folder import folder_for_interrupted, write_geodetic, write_map_files, write_trajectories
+from steam_dicp_ros.io.result_names import GEODETIC
 from steam_dicp_ros.maps.continuity import Continuity
 from steam_dicp_ros.maps.mapper import Mapper
 from steam_dicp_ros.maps.saved_map import MAP_FILE, overview_of
 from steam_dicp_ros.ros.maps.map_node import MapNode, Status
+from steam_dicp_ros.ros.maps.odometry_messages import estimate_of
 from steam_dicp_ros.ros.messages import header, pose_message, stamp_of
 from steam_dicp_ros.ros.settled_topics import LATCHED
 from steam_dicp_ros.settled_scan import SettledScan
@@ -39,11 +41,11 @@ class MapperNode(MapNode):
         self.setting("map", "map", "The folder that the map is saved in", read_only=False)
         require_writable(self.map_path)
         self.add_on_set_parameters_callback(_check_new_folder)
-        self._mapper, self._to_map, self._continuity = Mapper(), np.eye(4), Continuity()
+        self._mapper, self._to_map, self._continuity = Mapper(self.config), np.eye(4), Continuity()
         self._shown_submaps, self._show_at = 0, 0.0
         self._saved: tuple[Path, int] | None = None  # where, and with how many scans
         self._path = self.create_publisher(PathMessage, "~/path", LATCHED)
-        self.listen()
+        self.listen(self._mapper.gnss)
         # In a group of its own, so that the node goes on while it waits for the files.
         self.create_service(Trigger, "~/save_map", self._on_save, callback_group=MutuallyExclusiveCallbackGroup())
 
@@ -63,6 +65,8 @@ class MapperNode(MapNode):
     def on_odometry(self, message: Odometry, previous: Odometry | None) -> None:
         if previous is not None and stamp_of(message) < stamp_of(previous):
             self._continuity.note_break(stamp_of(message))
+        if (gnss := self._mapper.gnss) is not None and (located := gnss.locate(estimate_of(message, previous))):
+            self.publish_fix(gnss.geodetic(located), message.child_frame_id)
 
     def on_restart(self) -> None:
         self._continuity.note_break()
@@ -100,9 +104,11 @@ class MapperNode(MapNode):
     def _save(self, folder: Path) -> tuple[bool, str]:
         try:
             closed = self._mapper.close_loops()
-            with replacing_together(folder) as partial:
+            with replacing_together(folder, (GEODETIC,)) as partial:
                 write_map_files(partial, closed, "ply", _CLOUD_VOXEL)
                 write_trajectories(partial, closed.stamps_ns, closed.poses)
+                if self._mapper.gnss is not None:
+                    write_geodetic(partial, closed.geodetic())
         except (OSError, ValueError, RuntimeError, MemoryError) as error:
             return False, f"the map was not saved in {folder}: {error}"
         for warning in closed.warnings:

@@ -12,7 +12,7 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.errors import ConfigError
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.decoder import Decoder
-from steam_dicp_ros.ros.node.subscriber import Subscriber
+from steam_dicp_ros.ros.subscriber import Subscriber
 from steam_dicp_ros.scan import Scan
 
 _DEPTH = 10  # clouds: a second of them
@@ -25,7 +25,7 @@ class CloudInput:
         self.reset()
         try:
             self.subscriber = Subscriber(
-                node, PointCloud2, self._name or "points", config.input_reliability, _DEPTH, partial(callback, self)
+                node, [PointCloud2], self._name or "points", config.input_reliability, _DEPTH, partial(callback, self)
             )
         except InvalidTopicNameException:
             raise ConfigError(f"lidars has {self._name!r}, which is not a valid ROS 2 topic name") from None

@@ -12,7 +12,12 @@ from steam_dicp_ros.calibration import Calibration
 from steam_dicp_ros.core.trajectory.motions import axis_names
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.estimate import Health
-from steam_dicp_ros.io.calibration_file import describe_calibration, describe_pointing, describe_unobserved
+from steam_dicp_ros.io.calibration_file import (
+    describe_calibration,
+    describe_pointing,
+    describe_unobserved,
+    describe_wheels,
+)
 from steam_dicp_ros.io.skips import Skips
 
 _SILENCE = 2.0  # s
@@ -43,6 +48,11 @@ class Statistics:
             self._timings.append((processing, delay))
             if health.state.is_fault:
                 self._trouble = f"{health.state.value}: {health.message}"
+
+    def add_coasting(self, health: Health) -> None:
+        """Of a pose that no scan has given."""
+        with self._lock:
+            self._health, self._trouble = health if self._timings else None, f"{health.state.value}: {health.message}"
 
     @property
     def silent(self) -> bool:
@@ -88,6 +98,7 @@ class Statistics:
                 "doppler_noise": f"{health.doppler_noise:.3f}",
                 "unconstrained_directions": axis_names(health.unconstrained) or "none",
                 "imu_state": health.imu.value,
+                "wheel_state": health.wheels.value,
             }
             for lidar in health.lidars:
                 values |= {
@@ -118,4 +129,6 @@ def calibration_values(calibration: Calibration) -> list[KeyValue]:
     if (pointing := calibration.pointing) is not None:
         values.append(KeyValue(key="elevation_offset", value=f"{pointing.elevation_offset:.5f}"))
         values.append(KeyValue(key="correction elevation", value=describe_pointing(pointing)))
+    if (wheels := calibration.wheels) is not None:
+        values.append(KeyValue(key="correction wheels", value=describe_wheels(wheels)))
     return values

@@ -13,12 +13,13 @@ from steam_dicp_ros.estimate import Estimate
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.health_log import HealthLog
 from steam_dicp_ros.odometry import Odometry
+from steam_dicp_ros.ros.node import blackout
 from steam_dicp_ros.ros.node.diagnostics import Statistics
 from steam_dicp_ros.ros.node.drive_map_thread import DriveMapThread
-from steam_dicp_ros.ros.node.imu_input import ImuInput
 from steam_dicp_ros.ros.node.prediction_thread import PredictionThread
 from steam_dicp_ros.ros.node.publishers import Publishers
 from steam_dicp_ros.ros.node.scan_queue import ScanQueue
+from steam_dicp_ros.ros.node.sensor_inputs import SensorInputs
 from steam_dicp_ros.sensors.rig.epochs import Prepared
 
 _IDLE_TICK = 0.2  # s
@@ -40,13 +41,14 @@ class EstimatorThread(threading.Thread):
         publishers: Publishers,
         statistics: Statistics,
         prediction: PredictionThread | None,
-        imu: ImuInput | None,
+        sensors: SensorInputs,
     ) -> None:
         super().__init__(name="estimator", daemon=True)
         self.queue: ScanQueue[Job] = ScanQueue(config.queue_size, config.max_queue_delay)
         self.odometry: Odometry | None = None
         self.failure = ""  # the traceback that ended the thread
-        self._publishers, self._statistics, self._imu = publishers, statistics, imu
+        self._publishers, self._statistics, self._sensors = publishers, statistics, sensors
+        self._blackout, self._tick = blackout.Blackout(), blackout.PERIOD if config.use_wheels else _IDLE_TICK
         self._prediction, self.drive_map = prediction, DriveMapThread(config) if config.drive_map_megabytes else None
         self._health_log = HealthLog(config.check_doppler)
         self._busy, self._finishing = threading.Lock(), threading.Event()
@@ -83,22 +85,32 @@ class EstimatorThread(threading.Thread):
     def run(self) -> None:
         try:
             while not self._finishing.is_set():
-                job = self.queue.get(_IDLE_TICK)
-                if job is not None and self._imu is not None:
-                    self._imu.wait(job.odometry, job.prepared.frame, job.queued)
+                job = self.queue.get(self._tick)
+                if job is not None:
+                    self._sensors.wait(job.odometry, job.prepared.frame, job.queued)
                 with self._busy:
                     if job is not None and job.odometry is self.odometry:
                         self._process(job)
+                    elif self.odometry is not None:
+                        self._coast(self.odometry)
                     if self.odometry is not None:
                         self._publishers.publish_throttled(self.odometry)
         except BaseException:
             self.failure = traceback.format_exc()
 
+    def _coast(self, odometry: Odometry) -> None:
+        self._sensors.take(odometry)
+        if (estimate := self._blackout.pose(odometry)) is not None:
+            self._publishers.publish_state(estimate, odometry.config)
+            self._statistics.add_coasting(estimate.health)
+            self._health_log.note(estimate.health)
+
     def _process(self, job: Job) -> None:
         began = time.monotonic()
 
         def publish(estimate: Estimate) -> None:
-            self._publishers.publish_state(estimate, job.odometry.config)
+            if self._blackout.admits(estimate):
+                self._publishers.publish_state(estimate, job.odometry.config)
             done = time.monotonic()
             self._statistics.add_estimate(
                 estimate.health, job.queued - job.received + done - began, done - job.received

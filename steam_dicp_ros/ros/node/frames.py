@@ -38,6 +38,7 @@ class Frames:
             return
         takes_mounts_from_tf = config.lidars[1:] or (config.base_frame and not config.sensor_mount)
         self._keeps_listening = bool(takes_mounts_from_tf or (config.use_imu and not config.imu_mount))
+        self._keeps_listening |= config.use_wheels and not config.wheel_mount
         if config.view_frame or config.mount_of(0):
             self._static = tf2_ros.StaticTransformBroadcaster(node)
 

@@ -18,10 +18,10 @@ from steam_dicp_ros.ros.node.cloud_input import CloudInput
 from steam_dicp_ros.ros.node.diagnostics import Statistics, calibration_values
 from steam_dicp_ros.ros.node.estimator_thread import EstimatorThread, Job
 from steam_dicp_ros.ros.node.frames import Frames
-from steam_dicp_ros.ros.node.imu_input import ImuInput
 from steam_dicp_ros.ros.node.parameters import declare_config
 from steam_dicp_ros.ros.node.prediction_thread import PredictionThread
 from steam_dicp_ros.ros.node.publishers import Publishers
+from steam_dicp_ros.ros.node.sensor_inputs import SensorInputs
 from steam_dicp_ros.ros.node.services import SavingServices
 from steam_dicp_ros.ros.runtime import RosLog
 from steam_dicp_ros.startup.warmup import warm_up
@@ -42,10 +42,10 @@ class SteamDicpNode(Node):
         warm_up(config)
 
         self._statistics, self._notices = Statistics(), Notices()
-        self._imu = ImuInput(self, config, self._frames) if config.use_imu else None
+        self._sensors = SensorInputs(self, config, self._frames)
         rate = config.prediction_rate
-        self._prediction = PredictionThread(rate, self.get_clock(), publishers, self._imu) if rate else None
-        self._estimator = EstimatorThread(config, publishers, self._statistics, self._prediction, self._imu)
+        self._prediction = PredictionThread(rate, self.get_clock(), publishers, self._sensors) if rate else None
+        self._estimator = EstimatorThread(config, publishers, self._statistics, self._prediction, self._sensors)
         self._threads = [one for one in (self._estimator, self._prediction) if one is not None]
         self._silence_logged = -_SILENCE_LOG_PERIOD
         self.create_service(Trigger, "~/reset", self._reset)
@@ -67,10 +67,9 @@ class SteamDicpNode(Node):
                 due = time.monotonic() - reported >= _DIAGNOSTICS_PERIOD
                 for lidar in self._lidars:
                     lidar.subscriber.follow(look=due)
-                if self._imu is not None:
-                    self._imu.subscriber.follow(look=due or not self._imu.is_heard)
-                    if (odometry := self._estimator.odometry) is not None:
-                        self._imu.take(odometry)  # its queue must not overflow while no clouds come
+                self._sensors.follow(due)
+                if (odometry := self._estimator.odometry) is not None:
+                    self._sensors.take(odometry)  # their queues must not overflow while no clouds come
                 if due:
                     reported = max(reported + _DIAGNOSTICS_PERIOD, time.monotonic() - 0.5 * _DIAGNOSTICS_PERIOD)
                     self._report()
@@ -97,8 +96,7 @@ class SteamDicpNode(Node):
         try:
             scan, cloud = lidar.decode(message)
             odometry = self._mounted(lidar, cloud.frame_id)
-            if self._imu is not None:
-                self._imu.prepare(odometry, self._lidars[0].frame)
+            self._sensors.prepare(odometry, self._lidars[0].frame)
             prepared = odometry.prepare(scan)
         except ScanError as error:
             self._statistics.add_rejection(error, lidar.subscriber.topic if self._config.lidars else "")

@@ -7,16 +7,16 @@ import traceback
 from rclpy.clock import Clock
 
 from steam_dicp_ros.odometry import Odometry
-from steam_dicp_ros.ros.node.imu_input import ImuInput
 from steam_dicp_ros.ros.node.prediction_clock import PredictionClock
 from steam_dicp_ros.ros.node.publishers import Publishers
+from steam_dicp_ros.ros.node.sensor_inputs import SensorInputs
 
 
 class PredictionThread(threading.Thread):
-    def __init__(self, rate: float, clock: Clock, publishers: Publishers, imu: ImuInput | None) -> None:
+    def __init__(self, rate: float, clock: Clock, publishers: Publishers, sensors: SensorInputs) -> None:
         super().__init__(name="prediction", daemon=True)
         self.failure = ""
-        self._period, self._clock, self._publishers, self._imu = 1.0 / rate, clock, publishers, imu
+        self._period, self._clock, self._publishers, self._sensors = 1.0 / rate, clock, publishers, sensors
         self._odometry: Odometry | None = None
         self._stamps = PredictionClock(self._period)
         self._publishing, self._finishing = threading.Lock(), threading.Event()
@@ -48,8 +48,7 @@ class PredictionThread(threading.Thread):
             self.failure = traceback.format_exc()
 
     def _predict(self, odometry: Odometry) -> None:
-        if self._imu is not None:
-            self._imu.take(odometry)
+        self._sensors.take(odometry)
         stamp_ns = self._stamps.next_stamp(self._clock.now().nanoseconds)
         if stamp_ns is not None and (estimate := odometry.predict(stamp_ns)) is not None:
             self._stamps.published(stamp_ns)

@@ -17,6 +17,7 @@ from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE, LEVER
 from steam_dicp_ros.sensors.frame import Samples
 from steam_dicp_ros.sensors.geometry.degeneracy import NO_CONSTRAINTS, find_constraints, plane_jacobians
 from steam_dicp_ros.sensors.geometry.fit import Fit, find_inliers
+from steam_dicp_ros.sensors.geometry.lanes import may_be_traffic
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.geometry.planes import OFFSET, PLANARITY, VARIANCE, Matches
 from steam_dicp_ros.sensors.geometry.rigid_alignment import rigid_step
@@ -37,8 +38,19 @@ _SHIFT_SHARE = 0.3  # of the variance of a wrong pose at the range `LEVER`; the 
 class PointToPlane(Factor):
     """It adds nothing until `associate` has found enough planes."""
 
-    def __init__(self, config: Config, keypoints: Samples, node_times: Array, map_error: float | None = None) -> None:
-        """`map_error` (m) is that of the poses from which a map that is initialising was made. Later it is None."""
+    def __init__(
+        self,
+        config: Config,
+        keypoints: Samples,
+        node_times: Array,
+        map_error: float | None = None,
+        lanes: tuple[Array, Array] | None = None,
+    ) -> None:
+        """`map_error` (m) is that of the poses from which a map that is initialising was made. Later it is None.
+
+        With `lanes`, which are the directions ahead and up, the planes that may be traffic are left out.
+        """
+        self._lanes = lanes
         self.keypoints, self.node_times = keypoints, node_times
         self.matches: Matches | None = None
         self.needs_downweighted = False  # whether some motion is fixed only by keypoints that are down-weighted
@@ -58,6 +70,9 @@ class PointToPlane(Factor):
         placed = place_points(curve.nodes.poses, keypoints.vectors, self.node_times)  # the step needs the nodes too
         self._last_placed = curve, placed
         matches = local_map.match(placed)
+        if self._lanes is not None:
+            is_traffic = may_be_traffic(keypoints.vectors, pose[:3, :3].T @ matches.normals, *self._lanes)
+            matches.rows[:, is_traffic] = Matches.none(1).rows
         inliers, fit = self._inliers(matches, placed, prediction_sigma)
         self.matches, self.constraints = None, NO_CONSTRAINTS
         if fit.inliers < self._config.min_matches:

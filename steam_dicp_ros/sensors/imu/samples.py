@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.interval_means import interval_means
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.imu import ImuSample
 from steam_dicp_ros.sensors.imu.bursts import spread_bursts
 
@@ -69,30 +69,11 @@ class ImuTrack(NamedTuple):
         return max(_GAP_PERIODS * self.period, _SHORTEST_GAP)
 
 
-@kernel
-def interval_means(times: Array, values: Array, edges: Array) -> Array:
-    """The means of `values` (N, k) between each two `edges`. Before and after all `times`, they stay as they are."""
-    means, after, last = np.zeros((len(edges) - 1, values.shape[1])), len(times), len(times) - 1
-    while after > 0 and times[after - 1] > edges[0]:
-        after -= 1
-    for interval in range(len(means)):
-        start, end = edges[interval], edges[interval + 1]
-        while start < end:
-            while after <= last and times[after] <= start:
-                after += 1
-            stop, left, right = min(times[after], end) if after <= last else end, max(after - 1, 0), min(after, last)
-            fraction = (0.5 * (start + stop) - times[left]) / (times[right] - times[left]) if right > left else 0.0
-            share = (stop - start) / (end - edges[interval])
-            for i in range(values.shape[1]):
-                means[interval, i] += share * (values[left, i] + fraction * (values[right, i] - values[left, i]))
-            start = stop
-    return means
-
-
 class ImuBuffer:
     """Rows are only ever appended, and a full array is replaced, so a track is a view that needs no lock."""
 
-    def __init__(self, mount: Array, spreads_bursts: bool = True) -> None:
+    def __init__(self, mount: Array, spreads_bursts: bool = True, longest_coast: float = 0.0) -> None:
+        self._history = max(_HISTORY, longest_coast + 5.0)
         self.mount = mount  # T_lidar_imu, as given
         self.alignment, self._spreads_bursts = ImuAlignment(), spreads_bursts
         self._lock = threading.Lock()
@@ -138,8 +119,8 @@ class ImuBuffer:
         offset_ns, rate_scale, rotation = self.alignment
         with self._lock:
             origin_ns, times = self._origin_ns + offset_ns + step_ns, self._times[: self._count]
-            self._needed_from, readings = (end_ns - origin_ns) * 1e-9 - _HISTORY, self._readings
-            first, last = times.searchsorted((self._needed_from, self._needed_from + _HISTORY))
+            self._needed_from, readings = (end_ns - origin_ns) * 1e-9 - self._history, self._readings
+            first, last = times.searchsorted((self._needed_from, self._needed_from + self._history))
         if len(times) < 2:
             return None
         last = min(max(last + 1, 2), len(times))

@@ -32,7 +32,7 @@ class Imu(Sensor):
 
     def __init__(self, config: Config) -> None:
         spreads_bursts = config.imu_stamps == "bursts" or (config.imu_stamps == "auto" and config.calibrate)
-        self.buffer = ImuBuffer(np.eye(4), spreads_bursts)
+        self.buffer = ImuBuffer(np.eye(4), spreads_bursts, config.longest_coast)
         super().__init__(config)
 
     @classmethod

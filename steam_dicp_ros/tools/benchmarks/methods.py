@@ -23,6 +23,7 @@ from steam_dicp_ros.io.inputs import open_recording
 from steam_dicp_ros.io.mounts import with_recorded_mount
 from steam_dicp_ros.io.reading import ScanReader
 from steam_dicp_ros.io.recording import GroundTruth, Recording
+from steam_dicp_ros.io.streams.imu import IMU
 from steam_dicp_ros.tools.benchmarks.peer_help import run_up, undistorted
 from steam_dicp_ros.tools.benchmarks.peers import PEERS, Peer, PeerInput, Setup
 from steam_dicp_ros.tools.benchmarks.resources import memory_megabytes
@@ -40,10 +41,10 @@ class Job:
     topics: Sequence[str] | None
     config: Config
     frames: int | None
-    imu_topic: str | None = None
+    stream_topics: dict[str, str] | None = None
 
     def open(self) -> Recording:
-        return open_recording(self.path, self.layout, self.topics or self.config.lidars, self.imu_topic)
+        return open_recording(self.path, self.layout, self.topics or self.config.lidars, self.stream_topics)
 
     def with_imu(self) -> "Job":
         return replace(self, config=self.config.updated({"use_imu": True}))
@@ -79,7 +80,7 @@ def methods_for(job: Job, peers: Sequence[str]) -> tuple[dict[str, Method], dict
 
 def _has_imu(job: Job) -> bool:
     try:
-        return next(job.open().imu_messages(), None) is not None
+        return next(job.open().messages(IMU), None) is not None
     except InputError as error:
         log.warning(f"going on without the IMU: {error}")
         return False
@@ -152,7 +153,7 @@ def _peer(job: Job, name: str) -> Generator[None, None, Measurement]:
 def _peer_scans(
     peer: Peer, recording: Recording, config: Config, frames: int | None, truth: GroundTruth | None
 ) -> Iterator[_PeerScan]:
-    reader = ScanReader(recording, config.updated({"use_doppler": False}), with_imu=peer.needs_imu)
+    reader = ScanReader(recording, config.updated({"use_doppler": False}), streams=[IMU] * peer.needs_imu)
     waiting = deque[ImuSample]()
     for _, _, scan, _, messages in reader.read(recording.clouds(0, frames)):
         waiting.extend(message.sample for message in messages)

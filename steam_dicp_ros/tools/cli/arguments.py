@@ -155,6 +155,8 @@ def _source(parser: ArgumentParser) -> None:
         "--topic", action="append", help="a bag's cloud topic, or a lidar of AevaScenes; once for each lidar"
     )
     parser.add_argument("--imu-topic", metavar="NAME", help="the bag's Imu topic, if it has several; implies use_imu")
+    parser.add_argument("--wheel-topic", metavar="NAME", help="the same for wheel odometry; implies use_wheels")
+    parser.add_argument("--gnss-topic", metavar="NAME", help="the same for NavSatFix; implies use_gnss")
 
 
 def _selection(parser: ArgumentParser) -> None:
@@ -187,6 +189,8 @@ def _results(parser: ArgumentParser) -> None:
 def _out_topic(parser: ArgumentParser) -> None:
     parser.add_argument("--output-topic", default="points", metavar="NAME", help="default: points")
     parser.add_argument("--output-imu-topic", default="imu", metavar="NAME", help="default: imu")
+    parser.add_argument("--output-wheel-topic", default="wheels", metavar="NAME", help="default: wheels")
+    parser.add_argument("--output-gnss-topic", default="gnss", metavar="NAME", help="default: gnss")
 
 
 def _drive(add: Callable[..., Any], frames: int | None, fewest: int = 2, lidar: str = "realistic") -> None:

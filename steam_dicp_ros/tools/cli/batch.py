@@ -19,7 +19,18 @@ from steam_dicp_ros.tools.cli.console import print_facts
 from steam_dicp_ros.tools.cli.inputs import config_of
 from steam_dicp_ros.tools.cli.main import FAILED
 
-_PASSED_ON = ("format", "imu_topic", "start", "stop", "map", "map_voxel", "smoothed_rate", "skip")
+_PASSED_ON = (
+    "format",
+    "imu_topic",
+    "wheel_topic",
+    "gnss_topic",
+    "start",
+    "stop",
+    "map",
+    "map_voxel",
+    "smoothed_rate",
+    "skip",
+)
 
 
 def batch(arguments: Namespace) -> int:

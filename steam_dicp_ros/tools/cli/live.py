@@ -8,7 +8,7 @@ from steam_dicp_ros.io.mounts import links_to_forward
 from steam_dicp_ros.io.reading import read_for_replay
 from steam_dicp_ros.ros import NO_RCLPY
 from steam_dicp_ros.tools.cli.console import print_facts, selected_count
-from steam_dicp_ros.tools.cli.inputs import config_of, recording_of
+from steam_dicp_ros.tools.cli.inputs import config_of, output_topics_of, recording_of
 
 
 def play(arguments: Namespace) -> None:
@@ -24,7 +24,7 @@ def play(arguments: Namespace) -> None:
         arguments.loop,
         arguments.best_effort,
         arguments.wait_for,
-        arguments.output_imu_topic,
+        output_topics_of(arguments),
         recording.lidars,
         arguments.wait_for_topic,
     )

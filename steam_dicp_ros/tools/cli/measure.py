@@ -18,7 +18,7 @@ from steam_dicp_ros.tools.benchmarks.resources import hardware
 from steam_dicp_ros.tools.benchmarks.soak import soak_table
 from steam_dicp_ros.tools.benchmarks.trials import trials_table
 from steam_dicp_ros.tools.cli.console import progress
-from steam_dicp_ros.tools.cli.inputs import config_of, recording_of
+from steam_dicp_ros.tools.cli.inputs import config_of, recording_of, stream_topics_of
 from steam_dicp_ros.tools.simulation.drive import Drive
 from steam_dicp_ros.tools.simulation.export import write_drive
 
@@ -26,7 +26,7 @@ from steam_dicp_ros.tools.simulation.export import write_drive
 def warmup(_: Namespace) -> None:
     if cache_root() is None:
         raise InputError("no folder is writable for the kernel cache; set NUMBA_CACHE_DIR")
-    warm_up(Config(use_imu=True, drive_map_megabytes=1, lidars=("front", "rear")))
+    warm_up(Config(use_imu=True, use_wheels=True, drive_map_megabytes=1, lidars=("front", "rear")))
     warm_up(Config(plane_source="neighbors", weighting="paper", dense_doppler=False, average_points=False))
     warm_up_maps()
     print(f"the kernels are compiled, and cached in {cache_root()}")
@@ -38,7 +38,7 @@ def benchmark(arguments: Namespace) -> None:
     print(f"{hardware()}\n")
     if arguments.input is not None:
         path = recording_of(arguments).path
-        job = Job(path, arguments.format, arguments.topic, config, arguments.frames, arguments.imu_topic)
+        job = Job(path, arguments.format, arguments.topic, config, arguments.frames, stream_topics_of(arguments))
         print(f"{path.name}\n\n{timing.benchmark(job, arguments.repeats, arguments.peers)}")
         return
     frames = arguments.frames or 300

@@ -9,8 +9,10 @@ from steam_dicp_ros.config import Config
 
 _TOPICS = {
     "The usual ones": """base_frame sensor_mount publish_tf min_range max_range use_doppler doppler_sign
-        use_imu prediction_rate time_budget_ms map_path""",
+        use_imu use_wheels use_gnss prediction_rate time_budget_ms map_path""",
     "The IMU and the odometry frame": "imu_mount level_with_gravity initial_pose",
+    "Wheels": "wheel_mount wheel_scale wheel_time_offset max_blackout",
+    "GNSS": "gnss_antenna gnss_origin gnss_time_offset",
     "Several lidars": "lidars lidar_mounts lidar_settings",
     "Calibration": """calibrate imu_time_offset imu_rate_unit imu_force_unit imu_stamps lidar_time_offsets
         elevation_offset calibration_path""",

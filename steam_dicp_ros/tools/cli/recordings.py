@@ -10,7 +10,7 @@ from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.mounts import links_to_forward
 from steam_dicp_ros.io.reading import read_for_replay
 from steam_dicp_ros.tools.cli.console import deferred_interrupt, print_facts, progress, selected_count
-from steam_dicp_ros.tools.cli.inputs import config_of, recording_of
+from steam_dicp_ros.tools.cli.inputs import config_of, output_topics_of, recording_of
 from steam_dicp_ros.tools.cli.main import INTERRUPTED
 
 
@@ -26,9 +26,9 @@ def convert(arguments: Namespace) -> int:
         from steam_dicp_ros.io.bags.writer import write_bag
     except ImportError:
         raise InputError(MISSING_LIBRARY) from None
-    config, topics = config_of(arguments), (_topic(arguments.output_topic), _topic(arguments.output_imu_topic))
-    if topics[0] == topics[1]:
-        raise InputError(f"the clouds and the IMU cannot share the topic {topics[0]}")
+    config, topics = config_of(arguments), list(map(_topic, [arguments.output_topic, *output_topics_of(arguments)]))
+    if len(set(topics)) < len(topics):
+        raise InputError(f"two kinds of message cannot share the topic {max(topics, key=topics.count)}")
     if arguments.bag.exists():
         raise InputError(f"{arguments.bag} exists already; give a new folder for the bag")
     recording = recording_of(arguments)

@@ -17,6 +17,7 @@ from steam_dicp_ros.io.calibration_file import (
     describe_calibration,
     describe_pointing,
     describe_unobserved,
+    describe_wheels,
     write_calibration,
 )
 from steam_dicp_ros.io.config_file import config_as_yaml
@@ -25,8 +26,10 @@ from steam_dicp_ros.io.map_file import write_map
 from steam_dicp_ros.io.map_folder import folder_for_interrupted
 from steam_dicp_ros.io.mounts import with_recorded_mount
 from steam_dicp_ros.io.result_names import RESULT_NAMES
+from steam_dicp_ros.maps.earth.gnss_localizer import GnssLocalizer
 from steam_dicp_ros.maps.graph.pose_graph import require_gtsam
 from steam_dicp_ros.maps.saved_map import MAP_FILE
+from steam_dicp_ros.startup.map_warmup import warm_up_maps
 from steam_dicp_ros.tools.cli.console import deferred_interrupt, print_facts, progress, selected_count
 from steam_dicp_ros.tools.cli.inputs import config_of, recording_of
 from steam_dicp_ros.tools.cli.main import INTERRUPTED, describe_failure
@@ -35,6 +38,7 @@ from steam_dicp_ros.tools.offline.companion import Companion
 from steam_dicp_ros.tools.offline.localizing import Localizing
 from steam_dicp_ros.tools.offline.mapping import Mapping
 from steam_dicp_ros.tools.offline.maps import RunMap
+from steam_dicp_ros.tools.offline.on_earth import OnEarth
 from steam_dicp_ros.tools.offline.result_files import ResultFiles, check_output
 from steam_dicp_ros.tools.offline.run import Run
 from steam_dicp_ros.tools.report.page import describe_counts, render_report
@@ -52,7 +56,13 @@ def run(arguments: Namespace) -> int:
         if arguments.first_guess:
             x, y, yaw = arguments.first_guess
             companion.localizer.guess(x, y, yaw, z=arguments.first_height)
-    return _drive(_job_of(arguments), companion, arguments, folder, arguments.map)
+    job = _job_of(arguments)
+    if job.config.use_gnss and isinstance(companion, Localizing):
+        companion.use_gnss(job.config)
+    elif job.config.use_gnss:
+        warm_up_maps()
+        companion = OnEarth(GnssLocalizer(job.config, keeps_fixes=True), folder)
+    return _drive(job, companion, arguments, folder, arguments.map)
 
 
 def make_map(arguments: Namespace) -> int:
@@ -89,7 +99,7 @@ def _job_of(arguments: Namespace) -> Run:
 
 
 def _drive(job: Run, companion: Companion, arguments: Namespace, folder: Path, cloud_format: str | None) -> int:
-    recording = job.recording
+    recording, job.on_fix = job.recording, companion.add_fix
     total = selected_count(recording, arguments.start, arguments.stop)
     run_map = RunMap(arguments.map_voxel if cloud_format else None, pose_from_mount(job.config.initial_pose)[:3, 3])
 
@@ -147,11 +157,13 @@ def _finish(job: Run, run_map: RunMap, companion: Companion, arguments: Namespac
     facts = {"Scans": f"{summary['frames']} used, {summary['skipped']} skipped"}
     facts |= {"States": describe_counts(summary["states"]), "Doppler": describe_counts(summary["doppler"])}
     facts |= {"IMU": describe_counts(summary["imu"])} if job.config.use_imu else {}
+    facts |= {"Wheels": describe_counts(summary["wheels"])} if job.config.use_wheels else {}
     facts |= {f"Lidar {name}": describe_counts(states) for name, states in summary["lidars"].items()}
     for sensor in calibration.sensors:
         facts[f"Correction {sensor.name}"] = describe_calibration(sensor)
         facts |= {f"Unobserved {sensor.name}": describe_unobserved(sensor)} if sensor.unobserved else {}
     facts |= {"Correction elevation": describe_pointing(calibration.pointing)} if calibration.pointing else {}
+    facts |= {"Correction wheels": describe_wheels(calibration.wheels)} if calibration.wheels else {}
     facts |= {"Ended early": job.stopped} if job.stopped else {}
     facts |= {"Time per scan": f"{summary['mean_ms']:.1f} ms mean, {summary['p99_ms']:.1f} ms p99"}
     facts |= describe(summary["metrics"]) if summary["metrics"] else {}

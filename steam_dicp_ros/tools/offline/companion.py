@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.estimate import Estimate
+from steam_dicp_ros.gnss import GnssFix, GnssState
 from steam_dicp_ros.tracking.output.stretch import Stretch
 
 
@@ -15,23 +16,34 @@ class Additions(NamedTuple):
     figures: Sequence[str] = ()
     top_view: tuple[Array, Array] | None = None  # points and a path, in place of the odometry's
 
+    def joined(self, other: "Additions") -> "Additions":
+        return self._replace(
+            summary=self.summary | other.summary,
+            facts=self.facts | other.facts,
+            figures=[*self.figures, *other.figures],
+        )
 
-class InMap(NamedTuple):
-    """How a scan stands in a saved map."""
 
-    state: str
-    fit: float
+class Standing(NamedTuple):
+    """How a scan stands in a saved map and with the fixes, as far as those are used."""
+
+    in_map: str = ""
+    fit: float = 0.0
+    gnss: str = GnssState.DISABLED.value
 
 
 class Companion:
     """This one adds nothing."""
 
+    def add_fix(self, fix: GnssFix) -> None:
+        pass
+
     def add_stretch(self, stretch: Stretch) -> None:
         pass
 
-    def locate(self, estimate: Estimate) -> InMap | None:
+    def locate(self, estimate: Estimate) -> Standing:
         """After the stretches that had settled by then."""
-        return None
+        return Standing()
 
     def add_estimate(self, estimate: Estimate) -> None:
         """Once its lines are written."""

@@ -11,6 +11,10 @@ from steam_dicp_ros.io.cloud import DATATYPES
 from steam_dicp_ros.io.decoder import DOPPLER_NAMES, TIME_NAMES, find_field
 from steam_dicp_ros.io.reading import ScanReader
 from steam_dicp_ros.io.recording import Recording
+from steam_dicp_ros.io.streams.gnss import GNSS
+from steam_dicp_ros.io.streams.imu import IMU
+from steam_dicp_ros.io.streams.stream import Stream
+from steam_dicp_ros.io.streams.wheels import WHEELS
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.startup.warmup import warm_up
 
@@ -25,7 +29,9 @@ _VERDICTS = {
 
 
 def describe_recording(recording: Recording, config: Config) -> dict[str, str]:
-    config = config.updated({"use_doppler": True, "check_doppler": True, "use_imu": False, "level_with_gravity": False})
+    config = config.updated(
+        {"use_doppler": True, "check_doppler": True, "level_with_gravity": False, "use_imu": False, "use_wheels": False}
+    )
     reader, odometry = ScanReader(recording, config), Odometry(config)
     decoder, skips = reader.decoder, reader.skips
     first, stamps, sizes, span, estimate = None, [], [], (0.0, 0.0), None
@@ -64,7 +70,9 @@ def describe_recording(recording: Recording, config: Config) -> dict[str, str]:
         "Fields": ", ".join(f"{one.name} ({kind})" for one, kind in zip(first.fields, kinds, strict=True)),
         "Time": time,
         "Doppler": _doppler(find_field(first, DOPPLER_NAMES, config.doppler_field), estimate, len(stamps)),
-        "IMU": _imu(recording),
+        "IMU": _stream(recording, IMU),
+        "Wheels": _stream(recording, WHEELS),
+        "GNSS": _stream(recording, GNSS),
         "Ground truth": _ground_truth(recording),
         "Damage": recording.damage,
     }
@@ -79,15 +87,19 @@ def _doppler(name: str | None, estimate: Estimate | None, scans: int) -> str:
     return f"field {name!r}, noise {estimate.health.doppler_noise:.3f} m/s; {verdict}"
 
 
-def _imu(recording: Recording) -> str:
+def _stream(recording: Recording, stream: Stream) -> str:
     try:
-        messages = list(islice(recording.imu_messages(), 100))
+        messages = list(islice(recording.messages(stream), 100))
     except InputError as error:
         return f"unusable: {error}"
     period = float(np.median(np.diff([one.sample.stamp_ns for one in messages]))) if len(messages) > 1 else 0.0
-    return (
-        f"{1e9 / period:.0f} Hz, in the frame {messages[0].frame_id!r}; set use_imu to use it" if period > 0 else "none"
-    )
+    if period <= 0.0:
+        return "none"
+    parts = [f"{1e9 / period:.0f} Hz", *([f"in the frame {messages[0].frame_id!r}"] if messages[0].frame_id else [])]
+    if stream is GNSS:
+        fix = next((one.sample for one in messages if one.sample.is_usable), None)
+        parts.append("no fix at first" if fix is None else f"first at {fix.latitude:.5f}, {fix.longitude:.5f}")
+    return f"{', '.join(parts)}; set {stream.switch} to use it"
 
 
 def _ground_truth(recording: Recording) -> str:

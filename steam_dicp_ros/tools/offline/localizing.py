@@ -6,16 +6,21 @@ from pathlib import Path
 
 import numpy as np
 
+from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.estimate import Estimate
+from steam_dicp_ros.gnss import GnssFix
 from steam_dicp_ros.io.pose_lines import tum_line
 from steam_dicp_ros.io.result_names import IN_MAP
-from steam_dicp_ros.maps.localization.localizer import Localizer, MapPose
+from steam_dicp_ros.maps.earth.geodesy import GeodeticPose
+from steam_dicp_ros.maps.localization.belief import MapPose
+from steam_dicp_ros.maps.localization.localizer import Localizer
 from steam_dicp_ros.startup.map_warmup import warm_up_maps
 from steam_dicp_ros.tools.evaluation import metrics
 from steam_dicp_ros.tools.evaluation.files import read_truth
-from steam_dicp_ros.tools.offline.companion import Additions, Companion, InMap
+from steam_dicp_ros.tools.offline.companion import Additions, Companion, Standing
+from steam_dicp_ros.tools.offline.on_earth import GeodeticRows, OnEarth
 from steam_dicp_ros.tools.report.charts import Series, line_chart, state_chart
 from steam_dicp_ros.tools.report.page import describe_counts
 from steam_dicp_ros.tracking.output.stretch import Stretch
@@ -31,16 +36,28 @@ class Localizing(Companion):
         began = time.perf_counter()
         self.localizer, self._file = Localizer(map_path, search_whole_map), folder / IN_MAP
         self._opening_seconds, self._seconds = time.perf_counter() - began, 0.0
-        self._scans: list[InMap] = []
+        self._scans: list[Standing] = []
         self._poses: dict[int, MapPose] = {}  # by the scan's number
         self._first_fix: dict[str, float] | None = None
+        self._on_earth: OnEarth | None = None
+        self._rows = None if self.localizer.map.graph.placement is None else GeodeticRows(folder)
+
+    def use_gnss(self, config: Config) -> None:
+        """Before the first scan."""
+        self.localizer.use_gnss(config, keeps_fixes=True)
+        assert self.localizer.gnss is not None
+        self._on_earth = OnEarth(self.localizer.gnss, self._file.parent)
+        self._rows = self._on_earth.rows
+
+    def add_fix(self, fix: GnssFix) -> None:
+        self.localizer.add_fix(fix)
 
     def add_stretch(self, stretch: Stretch) -> None:
         began = time.perf_counter()
         self.localizer.add(stretch.scan())
         self._seconds += time.perf_counter() - began
 
-    def locate(self, estimate: Estimate) -> InMap:
+    def locate(self, estimate: Estimate) -> Standing:
         began = time.perf_counter()
         located = self.localizer.locate(estimate)
         self._seconds += time.perf_counter() - began
@@ -48,16 +65,26 @@ class Localizing(Companion):
             spent_ms = round(1e3 * (self._opening_seconds + self._seconds), 1)
             self._first_fix = self._first_fix or {"scan": len(self._scans), "ms": spent_ms}
             self._poses[len(self._scans)] = located
-        self._scans.append(InMap(self.localizer.state.value, self.localizer.fit))
+        standing = self._note_on_earth(estimate, None if located is None else self.localizer.geodetic(located))
+        self._scans.append(standing._replace(in_map=self.localizer.state.value, fit=self.localizer.fit))
         return self._scans[-1]
 
+    def _note_on_earth(self, estimate: Estimate, by_map: GeodeticPose | None) -> Standing:
+        """The map's pose counts, and the fixes' where there is none."""
+        standing = Standing() if self._on_earth is None else self._on_earth.locate(estimate)
+        if self._rows is not None and (by_map is not None or self._on_earth is None):
+            self._rows.pending = by_map
+        return standing
+
     def add_estimate(self, estimate: Estimate) -> None:
+        if self._rows is not None:
+            self._rows.write()
         located = self._poses.get(len(self._scans) - 1)
         with self._file.open("a") as file:  # line by line, so that an interrupted run keeps them
             file.write("" if located is None else tum_line(located.stamp_ns, located.pose))
 
     def finish(self, folder: Path) -> Additions:
-        states, fits = [one.state for one in self._scans], np.array([one.fit for one in self._scans])
+        states, fits = [one.in_map for one in self._scans], np.array([one.fit for one in self._scans])
         counts, mean_ms = dict(Counter(states)), 1e3 * self._seconds / max(len(states), 1)
         if not self._poses:
             cause = "several places look alike" if "ambiguous" in counts else "no place in it was recognised"
@@ -80,9 +107,9 @@ class Localizing(Companion):
         fit = line_chart("Fit to the map", "scan", "share of upright points", [Series("", np.arange(len(fits)), fits)])
         positions = np.array([one.pose[:3, 3] for one in self._poses.values()])
         view = (self.localizer.map.overview(), positions) if self._poses else None
-        return Additions(
-            {"localization": summary}, facts, [state_chart("In the map", {"state": states}), fit, *errors], view
-        )
+        figures = [state_chart("In the map", {"state": states}), fit, *errors]
+        additions = Additions({"localization": summary}, facts, figures, view)
+        return additions if self._on_earth is None else additions.joined(self._on_earth.finish(folder))
 
     def _scored(self) -> tuple[dict[str, float] | None, list[str]]:
         """The errors against the truth in the map, and their chart."""

@@ -8,12 +8,14 @@ import numpy as np
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.estimate import Estimate
-from steam_dicp_ros.io.map_folder import write_map_files, write_trajectories
+from steam_dicp_ros.gnss import GnssFix
+from steam_dicp_ros.io.map_folder import write_geodetic, write_map_files, write_trajectories
 from steam_dicp_ros.io.result_names import BEFORE_LOOPS
 from steam_dicp_ros.maps.mapper import ClosedMap, Mapper
 from steam_dicp_ros.maps.saved_map import overview_of
 from steam_dicp_ros.startup.map_warmup import warm_up_maps
-from steam_dicp_ros.tools.offline.companion import Additions, Companion
+from steam_dicp_ros.tools.offline.companion import Additions, Companion, Standing
+from steam_dicp_ros.tools.offline.on_earth import gnss_additions
 from steam_dicp_ros.tools.offline.run import Run
 from steam_dicp_ros.tools.report.loop_charts import loop_charts
 from steam_dicp_ros.tracking.output.stretch import Stretch
@@ -22,10 +24,20 @@ from steam_dicp_ros.tracking.output.stretch import Stretch
 class Mapping(Companion):
     def __init__(self, job: Run, cloud_format: str, voxel_size: float, skip: int) -> None:
         self._job, self._cloud, self._skip = job, (cloud_format, voxel_size), skip
-        self._mapper, self._seconds = Mapper(), 0.0
+        self._mapper, self._seconds = Mapper(job.config), 0.0
+        self._gnss_states: list[str] = []
         self._estimated: list[Array] = []  # the odometry's poses as they were reported,
         self._settled: list[Array] = []  # and as they were smoothed
         warm_up_maps()
+
+    def add_fix(self, fix: GnssFix) -> None:
+        self._mapper.add_fix(fix)
+
+    def locate(self, estimate: Estimate) -> Standing:
+        if self._mapper.gnss is None:
+            return Standing()
+        self._gnss_states.append(self._mapper.gnss.state.value)
+        return Standing(gnss=self._gnss_states[-1])
 
     def add_stretch(self, stretch: Stretch) -> None:
         began = time.perf_counter()
@@ -65,7 +77,14 @@ class Mapping(Companion):
         facts |= {"Warnings": " ".join(one[0].upper() + one[1:] for one in closed.warnings)} if closed.warnings else {}
         figures = loop_charts(self._odometry_in_map(closed), closed.poses[:, :3, 3], closed.loops)
         points = overview_of(closed.atlas) + closed.atlas.poses[0][:3, 3]
-        return Additions({"mapping": summary}, facts, figures, (points, poses[:, :3, 3]))
+        additions = Additions({"mapping": summary}, facts, figures, (points, poses[:, :3, 3]))
+        if (gnss := self._mapper.gnss) is None:
+            return additions
+        write_geodetic(folder, rows := closed.geodetic(job.history.stamps_ns, poses))
+        fixes = np.empty((0, 3)), np.empty(0, bool)
+        if (placement := closed.graph.placement) is not None:
+            fixes = placement.fixes.positions, placement.fixes.is_believed
+        return additions.joined(gnss_additions(gnss, self._gnss_states, rows, *fixes))
 
     def _odometry_in_map(self, closed: ClosedMap) -> Array:
         """Its positions from the map's first pose, which gravity may have tilted."""

@@ -10,11 +10,12 @@ from steam_dicp_ros.io.pose_lines import kitti_line, stamped_line, tum_line
 from steam_dicp_ros.io.result_names import RESULT_NAMES, SETTINGS, STREAMED
 from steam_dicp_ros.io.text import format_stamp
 from steam_dicp_ros.maps.saved_map import MAP_FILE
-from steam_dicp_ros.tools.offline.companion import InMap
+from steam_dicp_ros.tools.offline.companion import Standing
 from steam_dicp_ros.tracking.output.stretch import Stretch
 
 _HEALTH_HEADER = (
-    "time,state,doppler,keypoints,inliers,iterations,unconstrained,doppler_noise,ms,imu,lidars,localization,map_fit\n"
+    "time,state,doppler,keypoints,inliers,iterations,unconstrained,doppler_noise,ms,imu,lidars,localization,map_fit,"
+    "wheels,gnss\n"
 )
 
 
@@ -38,7 +39,7 @@ class ResultFiles(ExitStack):
         self._opened = False
         self._origin_ns = self._written_ns = 0
 
-    def add_estimate(self, estimate: Estimate, milliseconds: float, in_map: InMap | None = None) -> None:
+    def add_estimate(self, estimate: Estimate, milliseconds: float, standing: Standing) -> None:
         if not self._opened:
             self._open()
         if self._origin_ns == 0 or estimate.health.restarted:
@@ -49,10 +50,11 @@ class ResultFiles(ExitStack):
         health = estimate.health
         counts = f"{health.keypoints},{health.inliers},{health.iterations},{len(health.unconstrained)}"
         lidars = "|".join(lidar.state.value for lidar in health.lidars)
-        localization = "," if in_map is None else f"{in_map.state},{in_map.fit:.3f}"
+        localization = f"{standing.in_map},{standing.fit:.3f}" if standing.in_map else ","
         self._health.write(
             f"{format_stamp(estimate.stamp_ns)},{health.state.value},{health.doppler.value},{counts},"
-            f"{health.doppler_noise:.4f},{milliseconds:.2f},{health.imu.value},{lidars},{localization}\n"
+            f"{health.doppler_noise:.4f},{milliseconds:.2f},{health.imu.value},{lidars},{localization},"
+            f"{health.wheels.value},{standing.gnss}\n"
         )
 
     def add_stretch(self, stretch: Stretch) -> None:

@@ -13,10 +13,12 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.runtime.notices import log
 from steam_dicp_ros.errors import InputError, ScanError
 from steam_dicp_ros.estimate import Estimate, TrackingState
+from steam_dicp_ros.gnss import GnssFix
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.health_log import HealthLog
 from steam_dicp_ros.io.reading import ScanReader
 from steam_dicp_ros.io.recording import Recording
+from steam_dicp_ros.io.streams.listed import STREAMS
 from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.startup.warmup import warm_up
 from steam_dicp_ros.tools.evaluation.comparison import Comparison
@@ -30,12 +32,14 @@ _LEAST_USED = 0.1  # of the scans
 class Run:
     def __init__(self, recording: Recording, config: Config) -> None:
         self.recording, self.config = recording, config
+        streams = [stream for stream in STREAMS if stream.is_used(config)]
         self._reader = ScanReader(
-            recording, config, one_frame=True, with_imu=config.use_imu, all_lidars=True, for_odometry=True
+            recording, config, one_frame=True, streams=streams, all_lidars=True, for_odometry=True
         )
         self.history, self.skips = History(), self._reader.skips
         self.stopped = ""  # why it ended early
         self.settled: tuple[Stretch, ...] = ()  # what left the window with the last estimate
+        self.on_fix: Callable[[GnssFix], None] = lambda _: None  # the odometry takes none
         self._coasting_cause = ""
         try:
             truth = recording.ground_truth()
@@ -57,8 +61,8 @@ class Run:
                 return
             began = time.perf_counter() - reading.decode_seconds - carried
             self.odometry.stopwatch.seconds["decode"] += reading.decode_seconds
-            for message in reading.imu:
-                self.odometry.add_imu(message.sample)
+            for sample, _, _ in reading.messages:
+                (self.on_fix if isinstance(sample, GnssFix) else self.odometry.add_reading)(sample)
             try:
                 prepared = self.odometry.prepare(reading.scan)
             except ScanError as error:
@@ -119,6 +123,7 @@ class Run:
             "config": asdict(self.config),
             "imu": dict(Counter(self.history.imu)),
             "lidars": {name: dict(Counter(states)) for name, states in self.history.lidars.items()},
+            "wheels": dict(Counter(self.history.wheels)),
         }
 
 

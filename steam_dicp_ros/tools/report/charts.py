@@ -17,6 +17,7 @@ class Series(NamedTuple):
     x: Array
     y: Array
     style: str = ""  # a class of the page. By default, that of its place among the series
+    is_dots: bool = False
 
 
 def line_chart(title: str, x_label: str, y_label: str, series: list[Series], to_scale: bool = False) -> str:
@@ -45,8 +46,11 @@ def line_chart(title: str, x_label: str, y_label: str, series: list[Series], to_
             f'<path class="grid" d="M{_LEFT} {y:.1f}h{size[0]}"/>' + _text(_LEFT - 5, y + 4, f"{tick:g}", "end")
         )
     for number, values in reversed(list(enumerate(points))):
-        drawn = " ".join(f"{x:.1f},{y:.1f}" for x, y in pixels(_thinned(values)))
-        parts.append(f'<polyline class="line {styles[number]}" points="{drawn}"/>')
+        drawn = [f"{x:.1f},{y:.1f}" for x, y in pixels(_thinned(values))]
+        if series[number].is_dots:
+            parts.append(f'<path class="dots {styles[number]}" d="M{"h0M".join(drawn)}h0"/>')
+        else:
+            parts.append(f'<polyline class="line {styles[number]}" points="{" ".join(drawn)}"/>')
     parts.append(_text(_LEFT + size[0] / 2, height - 5, x_label))
     parts.append(f'<g transform="rotate(-90)">{_text(-_TOP - size[1] / 2, 11, y_label)}</g>')
     labels = {one.label: style for one, style in zip(series, styles, strict=True) if one.label}

@@ -25,6 +25,7 @@ class History:
     states: list[str] = field(default_factory=list)
     doppler: list[str] = field(default_factory=list)
     imu: list[str] = field(default_factory=list)
+    wheels: list[str] = field(default_factory=list)
     lidars: dict[str, list[str]] = field(default_factory=dict)  # the states of each, if there are several
     lidar_doppler: dict[str, list[str]] = field(default_factory=dict)
     milliseconds: list[float] = field(default_factory=list)
@@ -51,6 +52,7 @@ class History:
         self.states.append(estimate.health.state.value)
         self.doppler.append(estimate.health.doppler.value)
         self.imu.append(estimate.health.imu.value)
+        self.wheels.append(estimate.health.wheels.value)
         for lidar in estimate.health.lidars:
             self.lidars.setdefault(lidar.name, []).append(lidar.state.value)
             self.lidar_doppler.setdefault(lidar.name, []).append(lidar.doppler.value)

@@ -34,6 +34,9 @@ rect { fill: var(--c) } .key { font-weight: 400; margin-left: 14px; white-space:
 .lost, .misscaled, .displaced, .misaligned, .inconsistent { --c: #7a1f6b } .late, .saturated { --c: #f0a030 }
 .loop, .localized { --c: #3a9d6e } .refused { --c: #d1453b } .line.loop, .line.refused { stroke-width: 2.5 }
 .searching { --c: #aab3bd } .off_map { --c: #7fb2e5 } .ambiguous { --c: #f0a030 }
+.slipping { --c: #f0a030 } .unsigned, .stuck { --c: #7a1f6b }
+.believed { --c: #3a9d6e } .doubted { --c: #d1453b } .aligning { --c: #7fb2e5 }
+.dots { stroke: var(--c); stroke-width: 3; stroke-linecap: round }
 .absent, .disabled, .silent, .covered { --c: #aab3bd }
 """
 
@@ -69,6 +72,7 @@ def render_report(
     geometry = ["unconstrained" if count else "constrained" for count in history.unconstrained]
     health = {"state": history.states, "Doppler": history.doppler, "planes": geometry}
     health |= {"IMU": history.imu} if summary["config"]["use_imu"] else {}
+    health |= {"wheels": history.wheels} if summary["config"]["use_wheels"] else {}
     figures = [
         f"<figure><figcaption>Summary</figcaption>{_table({**_facts(summary), **more_facts})}</figure>",
         line_chart("Path", "x (m)", "y (m)", paths, to_scale=True),

@@ -50,8 +50,13 @@ def _open_road(rng: np.random.Generator, start: float) -> Iterator[Box]:
             yield start, side * rng.uniform(45.0, 80.0), 0.0, length, width, height, rng.uniform(-0.6, 0.6), 0.0
 
 
+def is_in_tunnel(along: float) -> bool:
+    """In the scene of that name, so many metres down its road."""
+    return 0.0 <= (along - _TUNNEL_START) % _TUNNEL_PERIOD < _TUNNEL_LENGTH
+
+
 def _tunnel(rng: np.random.Generator, start: float) -> Iterator[Box]:
-    if not 0.0 <= (start - _TUNNEL_START) % _TUNNEL_PERIOD < _TUNNEL_LENGTH:
+    if not is_in_tunnel(start):
         yield from _open_road(rng, start)
         return
     for along in (start + 5.0, start + 15.0):

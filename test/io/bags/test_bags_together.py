@@ -11,8 +11,8 @@ from steam_dicp_ros.io.bags.bag import typestore
 from steam_dicp_ros.io.bags.files import bags_at
 from steam_dicp_ros.io.bags.storage import open_storage
 from steam_dicp_ros.io.bags.writer import write_bag
-from steam_dicp_ros.io.imu_messages import ImuMessage
 from steam_dicp_ros.io.inputs import open_recording
+from steam_dicp_ros.io.streams.stream import SensorMessage
 from support.clouds import aeva
 from support.drives import STREETS, scans_of
 from support.imu import samples_of, write_imu_bag
@@ -55,7 +55,7 @@ CLOUDS = [(scan.stamp_ns, aeva(scan)) for scan in scans_of(STREETS, 3)]
 def test_bags_of_different_drives_are_refused(tmp_path):
     samples = [replace(one, stamp_ns=one.stamp_ns + 60 * 10**9) for one in samples_of(STREETS, 3)]
     write(tmp_path / "lidar", CLOUDS)
-    write(tmp_path / "later", [(one.stamp_ns, ImuMessage(one, "imu", 0)) for one in samples])
+    write(tmp_path / "later", [(one.stamp_ns, SensorMessage(one, "imu", 0)) for one in samples])
     with pytest.raises(InputError, match="were not recorded at the same time; give one of them: later, lidar"):
         open_recording(tmp_path)
     write(tmp_path / "other", CLOUDS)

@@ -16,8 +16,8 @@ from std_srvs.srv import Trigger
 from steam_dicp_ros import ImuSample, Odometry
 from steam_dicp_ros.io.cloud import Cloud
 from steam_dicp_ros.io.datasets.cloud_files import read_ply
-from steam_dicp_ros.io.imu_messages import ImuMessage
-from steam_dicp_ros.ros.messages import imu_message
+from steam_dicp_ros.io.streams.stream import SensorMessage
+from steam_dicp_ros.ros.messages import sensor_message
 from support.clouds import aeva, organised
 from support.drives import HIGHWAY, STREETS, scans_of
 from support.imu import TURNED, samples_of, write_imu_bag
@@ -73,7 +73,7 @@ def test_an_imu_that_stops_is_reported_and_the_lidar_carries_on(start_node):
     node.wait(publisher.get_subscription_count)
     node.spin(0.3)
     for sample in samples_of(STREETS, 15):
-        publisher.publish(imu_message(ImuMessage(sample, "lidar", 0)))
+        publisher.publish(sensor_message(SensorMessage(sample, "lidar", 0)))
     node.spin(0.3)
     node.feed(CLOUDS[:15])
     node.status(lambda _, values: values.get("imu_state") == "verified")
@@ -166,7 +166,7 @@ Odometry.add_imu = add_imu
     node.feed(CLOUDS[:3])
     for index in range(1, 1601):  # four seconds at 400 Hz
         sample = ImuSample(SCANS[3].stamp_ns + index * 2_500_000, (1e-5 * index, 0.0, 0.0), (0.0, 0.0, 9.8))
-        publisher.publish(imu_message(ImuMessage(sample, "lidar", 0)))
+        publisher.publish(sensor_message(SensorMessage(sample, "lidar", 0)))
         if index % 400 == 0:
             node.wait(lambda index=index: node.log.count("sample\n") >= index)
     assert node.log.count("sample\n") == 1600

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros import ImuSample, InputError
-from steam_dicp_ros.sensors.imu.samples import ImuBuffer, interval_means
+from steam_dicp_ros.core.numerics.interval_means import interval_means
+from steam_dicp_ros.sensors.imu.samples import ImuBuffer
 from steam_dicp_ros.sensors.imu.stream_check import StreamCheck
 
 

@@ -1,0 +1,1 @@
+"""The sensors beside the lidar, as ROS messages and text files hold them."""

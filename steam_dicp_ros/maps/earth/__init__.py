@@ -1,0 +1,1 @@
+"""GNSS: placing poses and maps on the earth."""

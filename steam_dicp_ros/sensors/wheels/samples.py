@@ -1,0 +1,95 @@
+"""The wheels' recent samples, and what they read over some time."""
+
+import math
+import threading
+from bisect import bisect_left
+from typing import NamedTuple
+
+import numpy as np
+
+from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.numerics.interval_means import interval_means
+from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.wheels import WheelSample
+
+_LONGEST_PAUSE = 0.25  # s, across which readings are interpolated or held
+_SMOOTHING = 0.1  # s to either side, over which the acceleration is taken
+_RESTART_JUMP_NS, _MARGIN_NS = 10**9, 5 * 10**9  # back in time, as in a looped bag; kept beyond the longest blackout
+_TRIMMED_AT, _MOST_SAMPLES = 4096, 200_000  # the second bounds the memory while no scans come
+_LARGEST_VALUE = 1e6
+
+
+class Readings(NamedTuple):
+    """Means over equal intervals, times `wheel_scale`."""
+
+    speeds: Array
+    accelerations: Array
+    yaw_rates: Array  # zeros if there are none
+    sideways_speeds: Array
+    stated_variances: tuple[float, float]  # of the speed and of the yaw rate, which is huge if there is none
+    is_constant: bool  # whether all samples have the very same speed
+
+
+class WheelBuffer:
+    def __init__(self, config: Config) -> None:
+        self._scale, self._offset_ns = config.wheel_scale, round(1e9 * config.wheel_time_offset)
+        self._history_ns, self._lock = round(1e9 * config.longest_coast) + _MARGIN_NS, threading.Lock()
+        self.clear()
+
+    def clear(self) -> None:
+        with self._lock:
+            self._stamps_ns: list[int] = []
+            self._rows: list[tuple[float, ...]] = []
+            self._needed_ns: int | None = None
+
+    def add(self, sample: WheelSample) -> None:
+        """One that is out of order, or has no usable speed, is dropped."""
+        if not math.hypot(sample.speed, sample.sideways_speed) < _LARGEST_VALUE:
+            return
+        has_rate, scale = abs(sample.yaw_rate) < _LARGEST_VALUE, self._scale
+        stated = abs(scale) * sample.speed_deviation, sample.yaw_rate_deviation if has_rate else _LARGEST_VALUE
+        row = scale * sample.speed, sample.yaw_rate if has_rate else 0.0, scale * sample.sideways_speed
+        stamp_ns, variances = (
+            sample.stamp_ns + self._offset_ns,
+            (min(one, _LARGEST_VALUE) ** 2 if one > 0.0 else 0.0 for one in stated),
+        )
+        with self._lock:
+            stamps_ns = self._stamps_ns
+            if stamps_ns and stamp_ns <= stamps_ns[-1]:
+                if stamp_ns > stamps_ns[-1] - _RESTART_JUMP_NS:
+                    return
+                del stamps_ns[:], self._rows[:]
+            stamps_ns.append(stamp_ns)
+            self._rows.append((*row, *variances))
+            if len(stamps_ns) % _TRIMMED_AT == 0:
+                unneeded = 0 if self._needed_ns is None else bisect_left(stamps_ns, self._needed_ns)
+                count = min(max(unneeded, len(stamps_ns) - _MOST_SAMPLES), len(stamps_ns) - 1)
+                del stamps_ns[:count], self._rows[:count]
+
+    def newest_ns(self) -> int | None:
+        with self._lock:
+            return self._stamps_ns[-1] if self._stamps_ns else None
+
+    def read(self, start_ns: int, end_ns: int, intervals: int) -> Readings | None:
+        """None if the samples have a gap in that time. Those after the first one beyond its end change nothing."""
+        with self._lock:
+            self._needed_ns = start_ns - self._history_ns
+            first = max(bisect_left(self._stamps_ns, start_ns - round(2e9 * _SMOOTHING)) - 1, 0)
+            last = bisect_left(self._stamps_ns, end_ns) + 1
+            stamps_ns, rows = self._stamps_ns[first:last], self._rows[first:last]
+        if not stamps_ns or end_ns <= start_ns or abs(stamps_ns[-1] - end_ns) + abs(stamps_ns[0] - start_ns) > 2**62:
+            return None
+        times, values, seconds = (
+            np.array([one - start_ns for one in stamps_ns]) * 1e-9,
+            np.array(rows),
+            1e-9 * (end_ns - start_ns),
+        )
+        inside = times[max(times.searchsorted(0.0) - 1, 0) :]
+        if max((inside[1:] - inside[:-1]).max(initial=0.0), inside[0], seconds - inside[-1]) > _LONGEST_PAUSE:
+            return None
+        edges = seconds / intervals * np.arange(intervals + 1)
+        speeds, yaw_rates, sideways_speeds, *variances = interval_means(times, values, edges).T
+        earlier = interval_means(times, values, edges - _SMOOTHING)[:, 0]
+        stated = float(variances[0].max()), float(variances[1].max())
+        is_constant = bool((values[:, 0] == values[0, 0]).all())
+        return Readings(speeds, (speeds - earlier) / _SMOOTHING, yaw_rates, sideways_speeds, stated, is_constant)
