@@ -27,9 +27,10 @@ offline-demo: $(VENV)/ready
 	$(VENV)/bin/python -m steam_dicp_ros simulate tunnel build/demo/tunnel --lidar realistic --frames 200
 	$(VENV)/bin/python -m steam_dicp_ros run build/demo/tunnel --output build/demo/results
 
+# One more worker than a small machine has cores, since the tests of live nodes mostly wait.
 test: $(VENV)/ready
 	$(VENV)/bin/python -m steam_dicp_ros warmup
-	$(VENV)/bin/python -m pytest -n 2 --dist loadfile
+	$(VENV)/bin/python -m pytest -n 3 --dist loadfile
 
 lint: $(VENV)/ready
 	$(VENV)/bin/python -m pip install -q -e '.[dev]'

@@ -177,13 +177,10 @@ class Odometry:
     def coast(self) -> Estimate | None:
         """While no scans come: the prediction for the wheels' newest sample. None while they do, or without wheels."""
         newest_ns = None if self._wheels is None else self._wheels.buffer.newest_ns()
-        estimate = None if newest_ns is None else self.predict(newest_ns)
         forecast = self._reporter.forecast
-        return (
-            estimate
-            if estimate and forecast and estimate.stamp_ns - forecast.stamp_ns > self.config.max_gap * 1e9
-            else None
-        )
+        if newest_ns is None or forecast is None or newest_ns - forecast.stamp_ns <= self.config.max_gap * 1e9:
+            return None
+        return self.predict(newest_ns)
 
     def calibration(self) -> Calibration:
         """Mounts, clocks and pointing as of a few scans ago. Empty without `calibrate`. Any thread may call it."""

@@ -66,10 +66,8 @@ class ClosedMap:
         """Its own poses on the earth, or others in its frame. Empty if it is not placed."""
         if (placement := self.graph.placement) is None:
             return []
-        frame, rows = (
-            LocalFrame(placement.origin),
-            zip(stamps_ns or self.stamps_ns, self.poses if poses is None else poses, strict=True),
-        )
+        frame = LocalFrame(placement.origin)
+        rows = zip(stamps_ns or self.stamps_ns, self.poses if poses is None else poses, strict=True)
         return [
             frame.geodetic_pose(stamp_ns, pose, placement.covariance_at(self.atlas.poses, pose))
             for stamp_ns, pose in rows

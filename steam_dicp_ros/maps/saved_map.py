@@ -156,10 +156,8 @@ class SavedMap(Sequence[Submap]):
         if "origin" not in self._archive:
             return None
         read, bounds = self._archive.array, (-(_FARTHEST_POSE**2), _FARTHEST_POSE**2)
-        origin, covariances = (
-            read("origin", "f8", (3,), (-2e4, 2e4)),
-            read("earth_covariances", "f8", (count, 6, 6), bounds),
-        )
+        origin = read("origin", "f8", (3,), (-2e4, 2e4))
+        covariances = read("earth_covariances", "f8", (count, 6, 6), bounds)
         submaps = read("fix_submaps", "i8", (range(_MOST_FIXES + 1),), (0, count - 1))
         rows = read("fixes", "f8", (len(submaps), 10), bounds)
         if abs(origin[0]) > 90.0 or (rows[:, 6:9] <= 0.0).any() or (np.einsum("nii->ni", covariances) < 0.0).any():

@@ -15,11 +15,9 @@ _BEFORE_NS = 1_500_000_000  # of samples before the first scan are kept
 
 class Feed:
     def __init__(self, stream: Stream, messages: Iterator[SensorMessage], is_required: bool) -> None:
-        self._noun, self._messages, self._is_required = (
-            stream.noun,
-            filter(OneFrame(stream).admits, messages),
-            is_required,
-        )
+        self._noun = stream.noun
+        self._messages = filter(OneFrame(stream).admits, messages)
+        self._is_required = is_required
         self._next: SensorMessage | None = None
         self._has_begun = False
 

@@ -73,10 +73,8 @@ class EarthFilter:
     def correct(self, sighting: Sighting) -> Verdict:
         means, covariances, priors, sources, targets = self._branches(sighting)
         arm, stated = self.pose[:3, :3] @ sighting.antenna, sighting.deviations
-        jacobian, error = (
-            np.hstack([np.eye(3), _swing(arm), np.diag(stated)]),
-            sighting.position - arm - self.pose[:3, 3],
-        )
+        jacobian = np.hstack([np.eye(3), _swing(arm), np.diag(stated)])
+        error = sighting.position - arm - self.pose[:3, 3]
         noise = np.outer(regimes.WHITE_SHARE * regimes.NOISES[targets], stated) ** 2 + sighting.slack**2
         means, covariances, likelihoods = _updated(means, covariances, jacobian, error, noise)
 

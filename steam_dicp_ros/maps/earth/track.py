@@ -94,15 +94,12 @@ class EarthTrack:
     def _start_over(self, visits: list[_Visit]) -> None:
         """From the heading that fits all those best, and up to the last but one."""
         antennas = np.array([one.pose[:3, :3] @ one.sighting.antenna + one.pose[:3, 3] for one in visits])
-        fixes, weights = np.array([[one.sighting.position, one.sighting.deviations**-2] for one in visits]).swapaxes(
-            0, 1
-        )
+        fixes = np.array([one.sighting.position for one in visits])
+        weights = np.array([one.sighting.deviations**-2 for one in visits])
         pose = aligned(antennas, fixes, weights, self._up) @ visits[0].pose
         deviations = np.array([UNKNOWN_HEIGHT] * 3 + [_UNKNOWN_TILT, _UNKNOWN_TILT, _UNKNOWN_HEADING])
-        self._filter, self._filtered = (
-            EarthFilter(pose, np.diag(deviations**2)),
-            visits[0].pose,
-        )
+        self._filter = EarthFilter(pose, np.diag(deviations**2))
+        self._filtered = visits[0].pose
         for _ in visits[:-1]:
             self.fixes.pop()
         for index, visit in enumerate(visits[:-1]):

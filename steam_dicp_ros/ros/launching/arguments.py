@@ -14,10 +14,9 @@ def common_arguments() -> list[DeclareLaunchArgument]:
         ),
         DeclareLaunchArgument("base_frame", default_value="", description="Overrides the parameter, if given"),
         DeclareLaunchArgument("odom_frame", default_value="", description="Overrides the parameter, if given"),
-        *(
-            DeclareLaunchArgument(one.switch, default_value="", description="Overrides the parameter, if given")
-            for one in STREAMS
-        ),
+        DeclareLaunchArgument("use_imu", default_value="", description="Overrides the parameter, if given"),
+        DeclareLaunchArgument("use_wheels", default_value="", description="Overrides the parameter, if given"),
+        DeclareLaunchArgument("use_gnss", default_value="", description="Overrides the parameter, if given"),
         DeclareLaunchArgument("namespace", default_value="", description="The nodes' namespace"),
         DeclareLaunchArgument("rviz", default_value="false", description="Also start RViz 2"),
         DeclareLaunchArgument("respawn", default_value="false", description="Start a node again if it dies"),
@@ -44,10 +43,11 @@ def live_arguments() -> list[DeclareLaunchArgument]:
 
 def topic_arguments(whose: str) -> list[DeclareLaunchArgument]:
     return [
+        DeclareLaunchArgument("imu_topic", default_value="", description=f"{whose} Imu topic; implies use_imu"),
         DeclareLaunchArgument(
-            one.topic_option, default_value="", description=f"{whose} {one.kinds} topic; implies {one.switch}"
-        )
-        for one in STREAMS
+            "wheel_topic", default_value="", description=f"{whose} wheel odometry; implies use_wheels"
+        ),
+        DeclareLaunchArgument("gnss_topic", default_value="", description=f"{whose} NavSatFix topic; implies use_gnss"),
     ]
 
 

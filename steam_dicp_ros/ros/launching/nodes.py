@@ -31,10 +31,8 @@ def live_nodes(context: LaunchContext, map_node: str = "") -> list[Node]:
     """The odometry on live topics, and the mapper or the localiser if one is named."""
     given = context.launch_configurations
     clock = {"use_sim_time": flag(context, "use_sim_time")} if given["use_sim_time"] else {}
-    topics, stream_topics = (
-        topic_list(context) or ["points"],
-        {one.name: given[one.topic_option] or one.name for one in STREAMS},
-    )
+    topics = topic_list(context) or ["points"]
+    stream_topics = {one.name: given[one.topic_option] or one.name for one in STREAMS}
     return estimating_nodes(context, topics, stream_topics, clock, map_node, Exits(flag(context, "respawn")))
 
 

@@ -13,6 +13,7 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.wheels import WheelSample
 
 _LONGEST_PAUSE = 0.25  # s, across which readings are interpolated or held
+_BRIDGED_PAUSE = 1.0  # s, within a longer time: one dropout must not end the poses of a blackout
 _SMOOTHING = 0.1  # s to either side, over which the acceleration is taken
 _RESTART_JUMP_NS, _MARGIN_NS = 10**9, 5 * 10**9  # back in time, as in a looped bag; kept beyond the longest blackout
 _TRIMMED_AT, _MOST_SAMPLES = 4096, 200_000  # the second bounds the memory while no scans come
@@ -49,10 +50,8 @@ class WheelBuffer:
         has_rate, scale = abs(sample.yaw_rate) < _LARGEST_VALUE, self._scale
         stated = abs(scale) * sample.speed_deviation, sample.yaw_rate_deviation if has_rate else _LARGEST_VALUE
         row = scale * sample.speed, sample.yaw_rate if has_rate else 0.0, scale * sample.sideways_speed
-        stamp_ns, variances = (
-            sample.stamp_ns + self._offset_ns,
-            (min(one, _LARGEST_VALUE) ** 2 if one > 0.0 else 0.0 for one in stated),
-        )
+        stamp_ns = sample.stamp_ns + self._offset_ns
+        variances = (min(one, _LARGEST_VALUE) ** 2 if one > 0.0 else 0.0 for one in stated)
         with self._lock:
             stamps_ns = self._stamps_ns
             if stamps_ns and stamp_ns <= stamps_ns[-1]:
@@ -79,13 +78,14 @@ class WheelBuffer:
             stamps_ns, rows = self._stamps_ns[first:last], self._rows[first:last]
         if not stamps_ns or end_ns <= start_ns or abs(stamps_ns[-1] - end_ns) + abs(stamps_ns[0] - start_ns) > 2**62:
             return None
-        times, values, seconds = (
-            np.array([one - start_ns for one in stamps_ns]) * 1e-9,
-            np.array(rows),
-            1e-9 * (end_ns - start_ns),
-        )
+        times = np.array([one - start_ns for one in stamps_ns]) * 1e-9
+        values = np.array(rows)
+        seconds = 1e-9 * (end_ns - start_ns)
         inside = times[max(times.searchsorted(0.0) - 1, 0) :]
-        if max((inside[1:] - inside[:-1]).max(initial=0.0), inside[0], seconds - inside[-1]) > _LONGEST_PAUSE:
+        bridged = _LONGEST_PAUSE if seconds < _BRIDGED_PAUSE else _BRIDGED_PAUSE
+        if (inside[1:] - inside[:-1]).max(initial=0.0) > bridged or max(
+            inside[0], seconds - inside[-1]
+        ) > _LONGEST_PAUSE:
             return None
         edges = seconds / intervals * np.arange(intervals + 1)
         speeds, yaw_rates, sideways_speeds, *variances = interval_means(times, values, edges).T

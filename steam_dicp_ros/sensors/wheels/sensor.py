@@ -99,6 +99,7 @@ class Wheels(Sensor):
         timeline, poses = scan.curve.timeline, scan.curve.knots.poses
         readings = self._read(timeline.start_ns, timeline.end_ns, scan.frame.time.step_ns, 1)
         if readings is None or scan.opens_window or not (is_seen := self._seen_in(scan))[0]:
+            check.is_slipping = False
             return
         twist = between(poses[0], poses[-1]) / timeline.seconds
         read, seen = float(model.expected(readings).values[0, 0]), model.forward_speed(twist)

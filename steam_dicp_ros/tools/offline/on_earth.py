@@ -65,10 +65,8 @@ class OnEarth(Companion):
             for track in self._gnss.tracks
             for one, verdict in track.fixes
         ]
-        positions, is_believed = (
-            np.reshape([one[0] for one in fixes], (-1, 3)),
-            np.array([one[1] for one in fixes], bool),
-        )
+        positions = np.reshape([one[0] for one in fixes], (-1, 3))
+        is_believed = np.array([one[1] for one in fixes], bool)
         if not self.rows.poses:
             log.warning(_NOT_ON_EARTH)
         return gnss_additions(self._gnss, self._states, self.rows.poses, positions, is_believed)

@@ -149,6 +149,8 @@ def test_a_converted_bag_is_one_that_mcap_and_humble_read(cli, streets_folder, t
     assert {one[:2] for one in messages} == {
         ("sensor_msgs/msg/PointCloud2", "/points"),
         ("sensor_msgs/msg/Imu", "/imu"),
+        ("geometry_msgs/msg/TwistWithCovarianceStamped", "/wheels"),
+        ("sensor_msgs/msg/NavSatFix", "/gnss"),
     }
     logged = [
         time - scan.stamp_ns

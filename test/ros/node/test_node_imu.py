@@ -156,9 +156,9 @@ def test_a_finished_replay_is_no_cause_for_a_warning(start_node, streets_folder)
 def test_no_sample_is_lost_while_no_clouds_come(start_node):
     prelude = """
 from steam_dicp_ros import Odometry
-def add_imu(self, sample, original=Odometry.add_imu):
+def add_reading(self, sample, original=Odometry.add_reading):
     original(self, sample), print("sample", flush=True)
-Odometry.add_imu = add_imu
+Odometry.add_reading = add_reading
 """
     node = start_node(parameters={"use_imu": True}, prelude=prelude).connect()
     publisher = node.node.create_publisher(Imu, "imu", 1000)

@@ -65,6 +65,13 @@ def test_a_base_that_does_slip_sideways_is_not_held_to_its_heading():
     assert noises[0] < 0.03 and noises[1] > 0.3
 
 
+def test_a_dropout_leaves_a_scan_without_readings_but_not_a_blackout():
+    buffer = WheelBuffer(Config(use_wheels=True))
+    for count in (*range(100), *range(130, 200)):
+        buffer.add(WheelSample(count * 20_000_000, 1.0))
+    assert buffer.read(22 * 10**8, 23 * 10**8, 1) is None and buffer.read(10**9, 35 * 10**8, 5) is not None
+
+
 def test_the_buffer_stays_small_and_begins_again_with_a_looped_bag():
     buffer = WheelBuffer(Config(use_wheels=True))
     for count in range(1, 20_000):

@@ -33,7 +33,11 @@ def contents(folder):
 
 
 def test_a_map_has_the_files_of_a_run_and_a_pose_for_every_scan(made):
-    assert set(contents(made)) == {*RESULT_NAMES, "submaps.npz"} - {"map.pcd", "trajectory_in_map.tum"}
+    assert set(contents(made)) == {*RESULT_NAMES, "submaps.npz"} - {
+        "map.pcd",
+        "trajectory_in_map.tum",
+        "trajectory_geodetic.csv",
+    }
     closed, odometry = (np.loadtxt(made / name) for name in ("trajectory.tum", "trajectory_odometry.tum"))
     assert len(closed) == 25 and np.array_equal(closed[:, 0], odometry[:, 0])
     np.testing.assert_allclose(closed[:, 1:], odometry[:, 1:], atol=0.05)

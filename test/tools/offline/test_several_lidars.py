@@ -17,7 +17,7 @@ def test_a_run_reports_each_lidar_and_its_configuration_repeats_it(cli, two_lida
     assert (code, summary["frames"], summary["skipped"]) == (0, 45, 0) and "warning" not in errors
     assert summary["lidars"]["/rear/points"]["active"] > 3 and summary["metrics"]["final_error_m"] < 0.05
     assert "Lidar /rear/points" in output and "Lidar /rear/points" in (tmp_path / "a/report.html").read_text()
-    assert (tmp_path / "a/health.csv").read_text().split()[-1].endswith(",verified,active|active,,")
+    assert (tmp_path / "a/health.csv").read_text().split()[-1].endswith(",verified,active|active,,,disabled,disabled")
     np.testing.assert_allclose(summary["config"]["lidar_mounts"], mounts_of(2), atol=1e-9)
     cli("convert", two_lidar_bag, *BOTH, tmp_path / "bag")
     cli("run", tmp_path / "bag", "--config", tmp_path / "a/config.yaml", "-o", tmp_path / "b")
