@@ -8,7 +8,13 @@ _HALF_WIDTH, _ABOVE_LIDAR = 6.0, 3.0  # m: the next lane to either side, and the
 _FACING = 0.2  # of a normal lies along the lanes. A vehicle's sides slide in themselves, and do no harm
 
 
-def may_be_traffic(points: Array, normals: Array, ahead: Array, up: Array) -> Array:
-    """A flag for each of the points (3, N), whose `normals` are in the same frame."""
-    is_in_lanes = (np.abs(np.cross(up, ahead) @ points) < _HALF_WIDTH) & (up @ points < _ABOVE_LIDAR)
-    return is_in_lanes & (np.abs(ahead @ normals) > _FACING)
+class Lanes:
+    def __init__(self, points: Array, ahead: Array, up: Array) -> None:
+        """The points (3, N) and the two directions are in the lidar's frame."""
+        (x, y, z), self._ahead = up.tolist(), ahead
+        left = np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]]) @ ahead
+        self._is_inside = (np.abs(left @ points) < _HALF_WIDTH) & (up @ points < _ABOVE_LIDAR)
+
+    def may_be_traffic(self, normals: Array, pose: Array) -> Array:
+        """A flag for each point. The `normals` are in the frame that the lidar's `pose` is in."""
+        return self._is_inside & (np.abs(pose[:3, :3] @ self._ahead @ normals) > _FACING)

@@ -17,7 +17,7 @@ from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE, LEVER
 from steam_dicp_ros.sensors.frame import Samples
 from steam_dicp_ros.sensors.geometry.degeneracy import NO_CONSTRAINTS, find_constraints, plane_jacobians
 from steam_dicp_ros.sensors.geometry.fit import Fit, find_inliers
-from steam_dicp_ros.sensors.geometry.lanes import may_be_traffic
+from steam_dicp_ros.sensors.geometry.lanes import Lanes
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.geometry.planes import OFFSET, PLANARITY, VARIANCE, Matches
 from steam_dicp_ros.sensors.geometry.rigid_alignment import rigid_step
@@ -50,7 +50,7 @@ class PointToPlane(Factor):
 
         With `lanes`, which are the directions ahead and up, the planes that may be traffic are left out.
         """
-        self._lanes = lanes
+        self._lanes = None if lanes is None else Lanes(keypoints.vectors, *lanes)
         self.keypoints, self.node_times = keypoints, node_times
         self.matches: Matches | None = None
         self.needs_downweighted = False  # whether some motion is fixed only by keypoints that are down-weighted
@@ -71,8 +71,7 @@ class PointToPlane(Factor):
         self._last_placed = curve, placed
         matches = local_map.match(placed)
         if self._lanes is not None:
-            is_traffic = may_be_traffic(keypoints.vectors, pose[:3, :3].T @ matches.normals, *self._lanes)
-            matches.rows[:, is_traffic] = Matches.none(1).rows
+            matches.rows[:, self._lanes.may_be_traffic(matches.normals, pose)] = Matches.none(1).rows
         inliers, fit = self._inliers(matches, placed, prediction_sigma)
         self.matches, self.constraints = None, NO_CONSTRAINTS
         if fit.inliers < self._config.min_matches:

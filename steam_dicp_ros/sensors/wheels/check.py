@@ -9,7 +9,7 @@ from steam_dicp_ros.sensors.evidence import Evidence
 
 _TOLERANCE, _TOLERATED_SHARE = 0.15, 0.05  # m/s, and of the speed: what a worn tyre and a late bus may add
 _EVIDENCE_RATE = 8.0  # the most in a second, so that a skid of two seconds is no verdict
-_TELLING_SPEED, _RATIOS = 0.5, 15  # m/s, from which a scan's ratio counts; how many are kept
+_TELLING_SPEED, _RATIOS = 0.5, 7  # m/s, from which a scan's ratio counts; how many are kept
 _LEAST_MISSCALE = 0.1
 _FREE, _SLIPPING = 0.5, 0.9  # misfits, from 0 to 1: of the hypothesis that explains anything, and of a skid
 

@@ -3,6 +3,7 @@
 import math
 import threading
 from bisect import bisect_left
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -69,27 +70,31 @@ class WheelBuffer:
         with self._lock:
             return self._stamps_ns[-1] if self._stamps_ns else None
 
+    def covers(self, start_ns: int, end_ns: int) -> bool:
+        return self._around(start_ns, end_ns) is not None
+
     def read(self, start_ns: int, end_ns: int, intervals: int) -> Readings | None:
         """None if the samples have a gap in that time. Those after the first one beyond its end change nothing."""
+        if (around := self._around(start_ns, end_ns)) is None:
+            return None
+        times, values = np.array(around[0]), np.array(around[1])
+        edges = np.arange(intervals + 1) * (1e-9 * (end_ns - start_ns) / intervals)
+        means, earlier = interval_means(times, values, edges), interval_means(times, values, edges - _SMOOTHING)
+        speeds, last = means[:, 0], around[1][-1]
+        is_constant = all(row[0] == last[0] for row in around[1])
+        return Readings(
+            speeds, (speeds - earlier[:, 0]) / _SMOOTHING, means[:, 1], means[:, 2], (last[3], last[4]), is_constant
+        )
+
+    def _around(self, start_ns: int, end_ns: int) -> tuple[list[float], list[tuple[float, ...]]] | None:
+        """The samples from a little before that time on, with their seconds after its start. None across a gap."""
         with self._lock:
             self._needed_ns = start_ns - self._history_ns
             first = max(bisect_left(self._stamps_ns, start_ns - round(2e9 * _SMOOTHING)) - 1, 0)
             last = bisect_left(self._stamps_ns, end_ns) + 1
-            stamps_ns, rows = self._stamps_ns[first:last], self._rows[first:last]
-        if not stamps_ns or end_ns <= start_ns or abs(stamps_ns[-1] - end_ns) + abs(stamps_ns[0] - start_ns) > 2**62:
+            times, rows = [1e-9 * (one - start_ns) for one in self._stamps_ns[first:last]], self._rows[first:last]
+        seconds, inside = 1e-9 * (end_ns - start_ns), times[max(bisect_left(times, 0.0) - 1, 0) :]
+        if not inside or seconds <= 0.0 or max(inside[0], seconds - inside[-1]) > _LONGEST_PAUSE:
             return None
-        times = np.array([one - start_ns for one in stamps_ns]) * 1e-9
-        values = np.array(rows)
-        seconds = 1e-9 * (end_ns - start_ns)
-        inside = times[max(times.searchsorted(0.0) - 1, 0) :]
         bridged = _LONGEST_PAUSE if seconds < _BRIDGED_PAUSE else _BRIDGED_PAUSE
-        if (inside[1:] - inside[:-1]).max(initial=0.0) > bridged or max(
-            inside[0], seconds - inside[-1]
-        ) > _LONGEST_PAUSE:
-            return None
-        edges = seconds / intervals * np.arange(intervals + 1)
-        speeds, yaw_rates, sideways_speeds, *variances = interval_means(times, values, edges).T
-        earlier = interval_means(times, values, edges - _SMOOTHING)[:, 0]
-        stated = float(variances[0].max()), float(variances[1].max())
-        is_constant = bool((values[:, 0] == values[0, 0]).all())
-        return Readings(speeds, (speeds - earlier) / _SMOOTHING, yaw_rates, sideways_speeds, stated, is_constant)
+        return None if any(later - earlier > bridged for earlier, later in pairwise(inside)) else (times, rows)

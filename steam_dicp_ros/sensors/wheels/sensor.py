@@ -22,6 +22,7 @@ from steam_dicp_ros.wheels import WheelSample
 _MOSTLY_FREE = 0.3  # of a motion lies in those that the planes leave open, if they do not see it
 _ROAD_SPEED = 2.5  # m/s. A base that never goes faster may be indoors, where all planes are within the lanes
 _CREEP = 0.25  # m/s, by which Doppler may be off in a queue
+_REVIEW_NS = 250_000_000  # an error lasts about as long, so more often would cost time and tell no more
 _RATE_WANDER = 0.002  # rad/s in a second, of the error in the wheels' yaw rate
 _MESSAGES = {
     WheelState.ABSENT: "no samples of the wheels cover the scan: check their topic and their stamps",
@@ -44,6 +45,7 @@ class Wheels(Sensor):
 
     def restart(self) -> None:
         self._model, self._check = WheelModel(self._mount, self._config.calibrate), WheelCheck()
+        self._reviewed_ns = 0
         self._is_covered = self._was_verified = self._is_on_roads = False
 
     def mount(self, pose: Array) -> None:
@@ -60,17 +62,23 @@ class Wheels(Sensor):
 
     def correct(self, frame: Frame) -> Frame:
         """Where traffic may pass for static, the wheels know the speed better than what is seen of that traffic."""
-        readings, doppler = self._of_scan(frame), frame.doppler
-        if readings is None or not self._check.state.is_used or frame.mount is not None:
+        doppler = frame.doppler
+        if (
+            (doppler is not None and not doppler.ego.in_queue)
+            or frame.mount is not None
+            or not self._check.state.is_used
+        ):
             return frame
-        self._is_on_roads |= bool(abs(self._model.scale * readings.speeds[0]) > _ROAD_SPEED)
-        if not (self._is_on_roads if doppler is None else doppler.ego.in_queue):
+        if doppler is None and not self._is_on_roads:
+            readings = self._read(frame.end_ns - frame.duration_ns, frame.end_ns, frame.time.step_ns, 1)
+            self._is_on_roads = readings is not None and bool(abs(self._model.scale * readings.speeds[0]) > _ROAD_SPEED)
+        if not self._covers(frame) or (doppler is None and not self._is_on_roads):
             return frame
         doppler = None if doppler is None else doppler._replace(jitter=doppler.jitter + _CREEP**2)
         return replace(frame, doppler=doppler, lane=self._model.motions[0, :3])
 
     def prepare(self, epoch: Epoch) -> None:
-        self._is_covered = self._of_scan(epoch.frame) is not None
+        self._is_covered = self._covers(epoch.frame)
 
     def measure(self, context: ScanContext) -> list[SensorFactor]:
         timeline, state = context.timeline, self._check.state
@@ -80,9 +88,11 @@ class Wheels(Sensor):
         return [WheelFactor(self._model.expected(readings), state is WheelState.VERIFIED)]
 
     def predict(self, prediction: Prediction, frames: Sequence[Frame]) -> Prediction:
+        if frames and (self._check.is_slipping or frames[0].ego is not None):  # Doppler predicts better
+            return prediction
         model, intervals = self._model, len(prediction.velocities) - 1
         readings = self._read(prediction.start_ns, prediction.end_ns, prediction.clock_step_ns, intervals)
-        if readings is None or not self._check.state.is_used or (frames and self._check.is_slipping):
+        if readings is None or not self._check.state.is_used:
             return prediction
         expected = model.expected(readings)
         if prediction.turn_rates is None and not frames and WheelFactor(expected, False).observed.turn_axes.size:
@@ -94,21 +104,29 @@ class Wheels(Sensor):
         return prediction._replace(velocities=velocities, velocity_deviation=float(variance) ** 0.5)
 
     def review(self, scans: Sequence[SolvedScan]) -> None:
-        """Against the scan before the newest, which is smoothed, and whose readings have all come."""
+        """Against the last few scans but the newest: those are smoothed, and their readings have all come."""
         scan, model, check = scans[-2], self._model, self._check
-        timeline, poses = scan.curve.timeline, scan.curve.knots.poses
-        readings = self._read(timeline.start_ns, timeline.end_ns, scan.frame.time.step_ns, 1)
+        end_ns = scan.curve.timeline.end_ns
+        if 0 <= end_ns - self._reviewed_ns < _REVIEW_NS:
+            return
+        first = next(
+            one
+            for one in scans
+            if one is scan or (one.curve.timeline.start_ns >= self._reviewed_ns and not one.opens_window)
+        )
+        start_ns, self._reviewed_ns = first.curve.timeline.start_ns, end_ns
+        readings, seconds = self._read(start_ns, end_ns, scan.frame.time.step_ns, 1), 1e-9 * (end_ns - start_ns)
         if readings is None or scan.opens_window or not (is_seen := self._seen_in(scan))[0]:
             check.is_slipping = False
             return
-        twist = between(poses[0], poses[-1]) / timeline.seconds
+        twist = between(first.curve.knots.poses[0], scan.curve.knots.poses[-1]) / seconds
         read, seen = float(model.expected(readings).values[0, 0]), model.forward_speed(twist)
-        check.compare(read, seen, readings.is_constant, timeline.seconds)
+        check.compare(read, seen, readings.is_constant, seconds)
         self._was_verified |= check.state is WheelState.VERIFIED
         if check.state is WheelState.MISSCALED and self._config.calibrate and not self._was_verified:
             self._model, self._check = WheelModel(self._mount, True, model.scale * check.ratio), WheelCheck()
         elif check.state.is_used and not check.is_slipping and readings.speeds[0]:  # a crawl may read as a stop
-            model.learn(readings, twist, timeline.seconds, is_seen)
+            model.learn(readings, twist, seconds, is_seen)
 
     def set_aside(self, is_aside: bool) -> None:
         self._check.state = WheelState.TESTING if is_aside else WheelState.UNVERIFIED
@@ -126,8 +144,9 @@ class Wheels(Sensor):
         scale, offset = config.wheel_scale * model.scale, config.wheel_time_offset - model.delay
         return WheelCalibration(scale, offset, abs(config.wheel_scale) * of_scale, of_delay)
 
-    def _of_scan(self, frame: Frame) -> Readings | None:
-        return self._read(frame.end_ns - frame.duration_ns, frame.end_ns, frame.time.step_ns, 1)
+    def _covers(self, frame: Frame) -> bool:
+        end_ns = frame.end_ns - frame.time.step_ns
+        return self.buffer.covers(end_ns - frame.duration_ns, end_ns)
 
     def _read(self, start_ns: int, end_ns: int, step_ns: int, intervals: int) -> Readings | None:
         return self.buffer.read(start_ns - step_ns, end_ns - step_ns, intervals)
@@ -138,6 +157,6 @@ class Wheels(Sensor):
         rows, free = self._model.motions, scan.planes.constraints.unconstrained
         is_seen = np.abs(((rows @ free.twists.T) * (rows @ free.duals.T)).sum(axis=1)) < _MOSTLY_FREE
         is_seen &= scan.planes.is_matched
-        is_seen[:3] |= scan.frame.lane is None and any(len(one.observed.velocity_axes) == 3 for one in others)
+        is_seen[:3] |= any(len(one.observed.velocity_axes) == 3 for one in others)
         is_seen[3] |= any(len(one.observed.turn_axes) == 3 for one in others)
         return is_seen & (not any(one.doubt for one in others))

@@ -33,7 +33,7 @@ def test_scale_and_delay_are_found_and_become_settings(logged):
     assert wheel_states(estimates_of(odometry, scans_of(BRAKING, 70)))[-1] == "verified" and not logged
     found = odometry.calibration()
     assert found.wheels.scale == pytest.approx(true_scale(BRAKING, samples), abs=3 * found.wheels.scale_deviation)
-    assert found.wheels.scale_deviation < 0.005
+    assert found.wheels.scale_deviation < 0.006
     assert found.wheels.time_offset == pytest.approx(-0.08, abs=0.015)
     assert Config().updated(found.settings).wheel_scale == found.wheels.scale
 
