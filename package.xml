@@ -31,7 +31,7 @@
   <exec_depend>python3-tqdm</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
 
-  <!-- These come from requirements.txt, as do mcap, pypcd4, lz4 and zstandard, which have no rosdep key. -->
+  <!-- These come from requirements.txt, as do mcap, pypcd4, laspy, lz4 and zstandard, which have no rosdep key. -->
   <exec_depend>python3-numba</exec_depend>
   <exec_depend>python3-rosbags-pip</exec_depend>
   <exec_depend>python3-trimesh-pip</exec_depend>

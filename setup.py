@@ -32,6 +32,7 @@ setup(
         "pypcd4>=1.2",
         "trimesh>=4",
         "pyproj>=3.3",
+        "laspy>=2.3",
         "lz4",
         "zstandard",
     ],
@@ -40,7 +41,7 @@ setup(
         "peers": ["small-gicp", "kiss-icp", "genz-icp", "rko-lio"],
         "maps": [f"gtsam>=4.2.1; {NEW_GTSAM}", f"gtsam==4.2; {OLD_GTSAM}", f"numpy<2; {OLD_GTSAM}"],
         "cluster": ["distributed"],
-        "test": ["pytest", "pytest-xdist"],
+        "test": ["pytest", "pytest-xdist", "pillow"],
         "dev": ["pytest", "distributed", "evo", "ruff", "mypy", "import-linter>=2.18", "types-PyYAML", "types-tqdm"],
     },
     entry_points={

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from steam_dicp_ros.imu import ImuSample
     from steam_dicp_ros.maps.earth.geodesy import GeodeticPose
     from steam_dicp_ros.maps.earth.gnss_localizer import GnssLocalizer
+    from steam_dicp_ros.maps.extension.extender import Extender
     from steam_dicp_ros.maps.localization.belief import MapPose
     from steam_dicp_ros.maps.localization.localizer import LocalizationState, Localizer
     from steam_dicp_ros.maps.mapper import ClosedMap, Mapper
@@ -37,6 +38,7 @@ __all__ = [
     "ConfigError",
     "DopplerState",
     "Estimate",
+    "Extender",
     "GeodeticPose",
     "GnssFix",
     "GnssLocalizer",
@@ -65,7 +67,7 @@ __all__ = [
 ]
 _HOMES: tuple[str, ...] = ("errors", "config", "scan", "imu", "wheels", "gnss", "estimate", "calibration")
 _HOMES += ("settled_scan", "odometry", "maps.earth.geodesy", "maps.earth.gnss_localizer")
-_HOMES += ("maps.localization.localizer", "maps.mapper")
+_HOMES += ("maps.localization.localizer", "maps.mapper", "maps.extension.extender")
 
 
 def __getattr__(name: str) -> Any:

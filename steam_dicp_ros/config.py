@@ -15,7 +15,10 @@ OUTDOOR_MAP_VOXEL = 1.0  # m
 MOST_LIDARS = 8
 MAP_NODES = ("steam_dicp_mapper", "steam_dicp_localizer")
 # Those that the odometry does not have.
-MAP_NODE_PARAMETERS = ("map", "map_frame", "transform_tolerance", "odometry_node", "search_whole_map")
+MAP_NODE_PARAMETERS = (
+    *("map", "map_frame", "transform_tolerance", "odometry_node", "search_whole_map", "extend"),
+    *("grid_topic", "grid_resolution", "grid_band", "grid_floor", "grid_half_width"),
+)
 GNSS_PARAMETERS = ("use_gnss", "gnss_antenna", "gnss_origin", "gnss_time_offset")  # which the maps' nodes act on
 _LONGEST_OFFSET = 1e10  # s: one clock may count from 1970, and another from the start of its sensor
 OF_LIDARS = ("lidars", "lidar_mounts", "lidar_settings", "lidar_time_offsets")  # they follow the order of the first

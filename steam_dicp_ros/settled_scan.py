@@ -20,6 +20,7 @@ class SettledScan:
     points: Array  # (N, 3) in the base frame: thinned, undistorted, and without those that Doppler shows to move
     step_covariance: Array  # of the step from the scan before: position, then rotation, in the base frame
     up: Array | None = None  # against gravity, in the odometry frame, if an accelerometer is in use
+    viewpoints: Array | None = None  # (N, 3) in the base frame: where each point's lidar was. None: at the base
 
     @property
     def is_first(self) -> bool:

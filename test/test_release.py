@@ -210,6 +210,18 @@ def test_its_map_opens_whole_and_is_found():
     np.testing.assert_allclose(localizer.map_from_odom, np.eye(4), atol=0.05)
 
 
+def test_its_map_can_be_extended_and_exported(cli, tmp_path):
+    pytest.importorskip("gtsam", reason="the extra `maps` is not installed")
+    extender = steam_dicp_ros.Extender(THIRD / "map")
+    extender.localizer.guess(0.5, -0.5, 0.02, deviation=1.0)
+    for scan in (scans := stored_scans()):
+        extender.add(scan)
+    (closed := extender.close_loops()).save(tmp_path)
+    np.testing.assert_allclose(closed.poses, [scan.pose for scan in scans], atol=0.05)
+    np.testing.assert_array_equal(Localizer(tmp_path).map.atlas.poses, np.load(THIRD / "map/submaps.npz")["poses"])
+    assert cli("export-map", THIRD / "map", "--output", tmp_path / "export")[0] == 0
+
+
 def test_a_program_that_makes_a_map_and_finds_itself(tmp_path):
     pytest.importorskip("gtsam", reason="the extra `maps` is not installed")
     odometry, mapper = Odometry(), Mapper()

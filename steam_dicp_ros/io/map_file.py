@@ -11,13 +11,14 @@ _SINGLE_PRECISION_RANGE = 16_384.0  # m, within which float32 rounds by less tha
 _CHUNK_POINTS = 1 << 16
 
 
-def write_map(path: Path, points: Array) -> None:
+def write_map(path: Path, points: Array, is_single: bool = False) -> None:
     """In float32, which every viewer reads, or in float64 where that would lose millimetres, as in UTM coordinates.
 
+    `is_single` forces the first.
     An earlier file is replaced only once the new one is complete.
     """
     count = len(points)
-    size = 8 if count and max(points.max(), -points.min()) >= _SINGLE_PRECISION_RANGE else 4
+    size = 8 if count and not is_single and max(points.max(), -points.min()) >= _SINGLE_PRECISION_RANGE else 4
     if path.suffix.lower() == ".pcd":
         lines = ["VERSION 0.7", "FIELDS x y z", f"SIZE {size} {size} {size}", "TYPE F F F", "COUNT 1 1 1"]
         lines += [f"WIDTH {count}", "HEIGHT 1", "VIEWPOINT 0 0 0 1 0 0 0", f"POINTS {count}", "DATA binary"]

@@ -10,9 +10,11 @@ from steam_dicp_ros.core.numerics.se3 import between, inverse
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.maps.recognition.landmarks import Landmarks
 from steam_dicp_ros.maps.recognition.place_index import Candidate, PlaceIndex
-from steam_dicp_ros.maps.submaps import SUBMAP_LENGTH, Submap, middle_of
+from steam_dicp_ros.maps.submaps import Submap, middle_of
 from steam_dicp_ros.maps.surfaces import Surfaces
 
+PATH_ABOVE_FLOOR = 1.0  # m, in a tile: whatever the height of a base, its own floor is then the nearest
+_VIEW_POINTS = 4000
 _NEAR_SUBMAPS, _MOST_HELD = 4, 8  # that a view is matched to; that stay in memory, since adding one is cheap
 _REACH, _TWIN = 100.0, 15.0  # m from a view's middle to theirs; m between two that show much the same
 _HEIGHT_WEIGHT = 8.0  # the floor above is near, but shows nothing of this one
@@ -21,6 +23,7 @@ _RIVAL_SHARE, _MOST_CANDIDATES = 0.5, 8  # of the best candidate's landmarks
 _SAME_PLACE, _SAME_HEADING = 2.0, 0.2  # m, rad
 _LOWEST_STOREY, _STEEPEST_ROAD = 2.0, 0.15  # m, and a slope
 _FLOOR_RADIUS = 10.0  # m from a position, in which the mapping drive's path shows the floors
+_PATH_REACH = 36.0  # m from a submap's origin: its length, or to a tile's corner
 
 
 class View(NamedTuple):
@@ -39,9 +42,17 @@ class Spot(NamedTuple):
 
 class Atlas:
     def __init__(
-        self, submaps: Sequence[Submap], poses: Sequence[Array] | Array = (), places: Sequence[Landmarks] = ()
+        self,
+        submaps: Sequence[Submap],
+        poses: Sequence[Array] | Array = (),
+        places: Sequence[Landmarks] = (),
+        tiles: int = 0,
     ):
-        """`submaps` may load each one on demand. `poses` are T_map_submap."""
+        """`submaps` may load each one on demand. `poses` are T_map_submap.
+
+        The first `tiles` of them are squares of an imported cloud. Each has all floors, and no rays.
+        """
+        self.tiles = tiles
         self.submaps, self.places, self._index = submaps, list(places), PlaceIndex()
         self.repeats: set[int] = set()  # submaps that show nothing new, and so are not looked up
         self._levels = np.array([inverse(place.to_level) for place in places]).reshape(-1, 4, 4)
@@ -56,7 +67,7 @@ class Atlas:
     def move(self, poses: Array) -> None:
         """Give all submaps other poses (N, 4, 4)."""
         self.poses, levels, self._near = poses, poses @ self._levels, Surfaces(np.eye(4), 1.0)
-        self._middles, self.ups = levels[:, :3, 3], levels[:, :3, 2]
+        self.middles, self.ups = levels[:, :3, 3], levels[:, :3, 2]
 
     def note_loop(self, earlier: int, later: int) -> None:
         """The later submap repeats the map if it lies on the earlier one, or on a neighbour of that."""
@@ -64,14 +75,18 @@ class Atlas:
         if any(self._are_twins(later, other, 1.0) for other in others):
             self.repeats.add(later)
 
+    def view_of(self, submap: int) -> View:
+        return View(self.submaps[submap].cloud(np.eye(4), _VIEW_POINTS), self.submaps[submap].scale)
+
     def nearest(
         self, view: View, pose: Array, among: Sequence[int] | Array | None = None, reach: float = _REACH
     ) -> list[int]:
         """The submaps that cover a view at T_map_view best, the nearest first."""
         among, chosen = np.arange(len(self.poses)) if among is None else np.asarray(among, int), list[int]()
         middle = pose[:3, :3] @ middle_of(view.cloud[:3], np.zeros(3), view.scale) + pose[:3, 3]
-        across = self._split(self._middles[among] - middle, among)[0]
-        distances = np.hypot(across, _HEIGHT_WEIGHT * self._split(self._middles[among] - pose[:3, 3], among)[1])
+        across = self._split(self.middles[among] - middle, among)[0]
+        heights = self._split(self.middles[among] - pose[:3, 3], among)[1] * (among >= self.tiles)
+        distances = np.hypot(across, _HEIGHT_WEIGHT * heights)
         near = np.flatnonzero(across < reach)
         for one in among[near[np.argsort(distances[near])]]:
             if not any(self._are_twins(one, other, view.scale) for other in chosen):
@@ -79,6 +94,12 @@ class Atlas:
             if len(chosen) == _NEAR_SUBMAPS:
                 break
         return chosen
+
+    def around(self, position: Array, reach: float, among: Array | None = None) -> list[int]:
+        """The submaps whose middles are within reach, the nearest first."""
+        among = np.arange(len(self.poses)) if among is None else among
+        distances = np.linalg.norm(self.middles[among] - position, axis=1)
+        return among[distances < reach][np.argsort(distances[distances < reach], kind="stable")].tolist()
 
     def surfaces_near(self, view: View, pose: Array, among: range | None = None) -> Surfaces:
         """Those of the `nearest` submaps, and perhaps of others around them."""
@@ -113,20 +134,19 @@ class Atlas:
         def across(offsets: Array) -> Array:
             return np.linalg.norm(offsets - np.outer(offsets @ up, up), axis=1)
 
-        spots, floors = [], list[Spot]()
-        for one in np.flatnonzero(across(self.poses[:, :3, 3] - position) < radius + SUBMAP_LENGTH).tolist():
-            if one in among if among else one not in self.repeats:
-                path = transformed(self.poses[one], self.submaps[one].path)
-                distances = across(path - position)
-                spots.append((distances.min(), Spot(one, path[np.argmin(distances)])))
-        for distance, spot in sorted(spots, key=lambda spot: spot[0]):
-            gaps = np.reshape([spot.position - other.position for other in floors], (-1, 3))
-            if distance < radius and (np.abs(gaps @ up) > _LOWEST_STOREY + _STEEPEST_ROAD * across(gaps)).all():
-                floors.append(spot)
+        near = np.flatnonzero(across(self.poses[:, :3, 3] - position) < radius + _PATH_REACH).tolist()
+        near = [one for one in near if (one in among if among else one not in self.repeats)]
+        paths = [transformed(self.poses[one], self.submaps[one].path) for one in near]
+        owners, spots = np.repeat(near, list(map(len, paths))), np.vstack([np.empty((0, 3)), *paths])
+        distances, floors = across(spots - position), list[Spot]()
+        while distances.min(initial=radius) < radius:
+            floors.append(Spot(int(owners[best := np.argmin(distances)]), spots[best]))
+            gaps = spots - spots[best]
+            distances[np.abs(gaps @ up) <= _LOWEST_STOREY + _STEEPEST_ROAD * across(gaps)] = np.inf
         return floors
 
     def up_at(self, position: Array) -> Array:
-        return self.ups[np.argmin(np.linalg.norm(self._middles - position, axis=1))]
+        return self.ups[np.argmin(np.linalg.norm(self.middles - position, axis=1))]
 
     def _split(self, offsets: Array, submaps: Array) -> tuple[Array, Array]:
         """Their lengths along the ground of those submaps, and their heights."""
@@ -135,7 +155,7 @@ class Atlas:
 
     def _are_twins(self, first: int, second: int, scale: float) -> bool:
         """As from two passes along a street in one direction."""
-        gaps = self._middles[first] - self._middles[second], (self.poses[first] - self.poses[second])[:3, 3]
+        gaps = self.middles[first] - self.middles[second], (self.poses[first] - self.poses[second])[:3, 3]
         height = _HEIGHT_WEIGHT * gaps[0] @ self.ups[first]
         return bool(max(gap @ gap for gap in gaps) + height**2 < (_TWIN * scale) ** 2)
 

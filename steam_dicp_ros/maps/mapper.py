@@ -19,7 +19,7 @@ from steam_dicp_ros.maps.earth.geodesy import GeodeticPose, LocalFrame
 from steam_dicp_ros.maps.earth.gnss_localizer import GnssLocalizer
 from steam_dicp_ros.maps.earth.placement import UNPLACED, covariances_in_hindsight, placed, weighed_fixes
 from steam_dicp_ros.maps.graph.drift import propagated, unseen_motion
-from steam_dicp_ros.maps.graph.edges import Edge, EdgeKind, Graph, Placement
+from steam_dicp_ros.maps.graph.edges import NO_FIXES, Edge, EdgeKind, Fixes, Graph, Placement
 from steam_dicp_ros.maps.graph.gravity import Gravity
 from steam_dicp_ros.maps.graph.loops import LoopFinder
 from steam_dicp_ros.maps.graph.plumb import Plumb, false_pitches, plumb_of
@@ -42,6 +42,17 @@ class Loop(NamedTuple):
     is_kept: bool  # False if it contradicts the odometry or the other loops
 
 
+class Extension(NamedTuple):
+    """What a drive has done to the map that it extends."""
+
+    added: int  # submaps
+    revised: int  # of the earlier ones
+    left_out: int  # of the drive's own, since their place was not known well enough
+    points_come: int
+    points_gone: int
+    moved_m: float  # the most by which an earlier submap has moved
+
+
 @dataclass(frozen=True, eq=False)
 class ClosedMap:
     """A drive with its loops closed. The frame is the odometry's at the first scan, levelled if up is known.
@@ -56,6 +67,8 @@ class ClosedMap:
     atlas: Atlas
     graph: Graph
     warnings: list[str]  # why the map may be wrong
+    fixes: Fixes = NO_FIXES  # of this drive
+    extension: Extension | None = None
 
     @property
     def origin(self) -> tuple[float, ...] | None:
@@ -66,7 +79,7 @@ class ClosedMap:
         """Its own poses on the earth, or others in its frame. Empty if it is not placed."""
         if (placement := self.graph.placement) is None:
             return []
-        frame = LocalFrame(placement.origin)
+        frame = placement.frame()
         rows = zip(stamps_ns or self.stamps_ns, self.poses if poses is None else poses, strict=True)
         return [
             frame.geodetic_pose(stamp_ns, pose, placement.covariance_at(self.atlas.poses, pose))
@@ -86,9 +99,9 @@ class ClosedMap:
 
 
 class Mapper:
-    def __init__(self, config: Config | None = None) -> None:
-        """With `use_gnss`, `config` gives the antenna, the clock and the origin."""
-        self.gnss = GnssLocalizer(config, keeps_fixes=True) if config is not None and config.use_gnss else None
+    def __init__(self, config: Config | None = None, frame: LocalFrame | None = None) -> None:
+        """With `use_gnss`, `config` gives the antenna, the clock and the origin. `frame` is not public."""
+        self.gnss = GnssLocalizer(config, frame, keeps_fixes=True) if config is not None and config.use_gnss else None
         self._fix_scans: list[int] = []  # for each fix, the scan after it
         self._on_earth: list[Array] = []  # the covariance of each submap there, as it was known at its end
         self._submaps: list[Submap] = []
@@ -110,6 +123,10 @@ class Mapper:
     def counts(self) -> tuple[int, int, int]:
         """Of the scans, the finished submaps and the loops so far."""
         return len(self._poses), len(self._submaps), sum(map(len, self._loops.revisits))
+
+    @property
+    def begun_submaps(self) -> int:
+        return len(self._starts)
 
     @property
     def map_from_odom(self) -> Array:
@@ -153,14 +170,14 @@ class Mapper:
         self._stamps_ns.append(scan.stamp_ns)
         self._poses.append(scan.pose)
 
-    def preview(self) -> tuple[Array, Atlas] | None:
-        """T_map_odom and the finished submaps, with the loops so far. None if there is no submap yet."""
+    def preview(self) -> Atlas | None:
+        """The finished submaps, with the loops so far. None if there is no submap yet."""
         if not self._submaps:
             return None
         if self.gnss is None:
-            return self.map_from_odom, self._atlas
+            return self._atlas
         poses = self.map_from_odom @ inverse(self._by_loops()) @ self._atlas.poses
-        return self.map_from_odom, Atlas(self._submaps, poses, self._atlas.places)
+        return Atlas(self._submaps, poses, self._atlas.places)
 
     def close_loops(self) -> ClosedMap:
         """The map so far. More scans may be added afterwards."""
@@ -176,9 +193,12 @@ class Mapper:
         loops = [Loop(self._starts[one.first], self._starts[one.second], one.kind is EdgeKind.LOOP) for one in found]
         pieces = pieces_of(len(self._submaps), graph.edges)
         loose = len(set(pieces) - set(pieces[[0] if placement is None else placement.fixes.submaps]))
-        warnings = warnings_of(self._odometry_poses(), self._steps, self._loops.revisits, loose)
-        warnings += [_NOT_PLACED] if self.gnss is not None and placement is None else []
-        return ClosedMap(list(self._stamps_ns), self._scan_poses(atlas.poses), loops, loose, atlas, graph, warnings)
+        warnings = self.warnings(loose) + ([_NOT_PLACED] if self.gnss is not None and placement is None else [])
+        poses, fixes = self.scan_poses(atlas.poses), NO_FIXES if placement is None else placement.fixes
+        return ClosedMap(list(self._stamps_ns), poses, loops, loose, atlas, graph, warnings, fixes)
+
+    def warnings(self, loose_pieces: int) -> list[str]:
+        return warnings_of(self._odometry_poses(), self._steps, self._loops.revisits, loose_pieces)
 
     def _begin_submap(self, scan: SettledScan) -> None:
         if index := len(self._submaps):
@@ -230,7 +250,7 @@ class Mapper:
         spans = stamps_ns[np.column_stack([self._starts, np.append(self._starts[1:], len(stamps_ns)).astype(int) - 1])]
         return Graph(edges, dict(self._graph.ups), spans, np.array(self._drives, np.int64))
 
-    def _scan_poses(self, closed: Array) -> Array:
+    def scan_poses(self, closed: Array) -> Array:
         """Each scan moves with its submap, and by its share of what the next one has moved against that."""
         poses, bounds = np.array(self._poses), [0, *self._starts[1:], len(self._poses)]
         for index, (start, stop) in enumerate(pairwise(bounds)):

@@ -1,10 +1,13 @@
 """The file that holds a map. docs/maps.md describes its format."""
 
+import hashlib
 import json
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,7 @@ from steam_dicp_ros.core.runtime.whole_file import replacing
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.maps.array_archive import DAMAGE, ArrayArchive
 from steam_dicp_ros.maps.atlas import Atlas
+from steam_dicp_ros.maps.earth.projection import checked_projector
 from steam_dicp_ros.maps.graph.edges import Edge, EdgeKind, Fixes, Graph, Placement, Up
 from steam_dicp_ros.maps.recognition.landmarks import Landmarks
 from steam_dicp_ros.maps.submaps import Submap
@@ -32,6 +36,7 @@ _RESOLUTIONS, _SCALES = (1e-6, 10.0), (0.01, 10.0)
 
 def write_saved_map(folder: Path, atlas: Atlas, graph: Graph) -> None:
     submaps, places, edges = atlas.submaps, atlas.places, graph.edges
+    header: dict[str, Any] = {"format": _FORMAT, "version": MAP_VERSION, "frame_id": graph.frame_id or _id_of(atlas)}
     arrays = {
         "poses": np.array(atlas.poses),
         "resolutions": np.array([submap.resolution for submap in submaps]),
@@ -52,6 +57,7 @@ def write_saved_map(folder: Path, atlas: Atlas, graph: Graph) -> None:
         ),
         "stamps": graph.stamps_ns,
         "drives": graph.drives,
+        "tiles": np.array([atlas.tiles], np.int64),
     }
     if (placement := graph.placement) is not None:
         arrays |= {"origin": np.array(placement.origin), "earth_covariances": placement.covariances}
@@ -59,13 +65,25 @@ def write_saved_map(folder: Path, atlas: Atlas, graph: Graph) -> None:
             "fix_submaps": placement.fixes.submaps.astype(np.int64),
             "fixes": np.column_stack(placement.fixes[1:]),
         }
-    for index, submap in enumerate(submaps):
-        arrays |= {f"points_{index}": submap.steps, f"rays_{index}": submap.rays, f"path_{index}": submap.path}
+        header |= {} if placement.projector is None else {"projector": placement.projector}
     with replacing(folder / MAP_FILE) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(zipfile.ZipInfo("header.json"), json.dumps({"format": _FORMAT, "version": MAP_VERSION}))
-        for name, array in arrays.items():
+        archive.writestr(zipfile.ZipInfo("header.json"), json.dumps(header))
+        for name, array in chain(arrays.items(), _members_of(submaps)):
             with archive.open(f"{name}.npy", "w") as member:
-                np.save(member, array, allow_pickle=False)
+                np.save(member, np.ascontiguousarray(array), allow_pickle=False)
+
+
+def _id_of(atlas: Atlas) -> str:
+    """Of a new frame. The same scans give the same."""
+    arrays = atlas.poses, *(array for place in atlas.places for array in place)
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:32]
+
+
+def _members_of(submaps: Sequence[Submap]) -> Iterator[tuple[str, Array]]:
+    """One submap at a time, since they may be read on demand."""
+    for index, submap in enumerate(submaps):
+        arrays = {"points": submap.steps, "rays": submap.rays, "path": submap.path, "changes": submap.changes}
+        yield from ((f"{name}_{index}", array) for name, array in arrays.items() if array.size)
 
 
 def overview_of(atlas: Atlas) -> Array:
@@ -84,7 +102,8 @@ class SavedMap(Sequence[Submap]):
         with self._reading():
             require_map_at(path)
             self._archive = ArrayArchive(self.path)
-            version = self._version(json.loads(self._archive.bytes_of("header.json", _MOST_HEADER_BYTES)))
+            header = json.loads(self._archive.bytes_of("header.json", _MOST_HEADER_BYTES))
+            version = self._version(header)
             poses = self._poses("poses", range(1, MOST_SUBMAPS + 1), _FARTHEST_POSE)
             count = len(poses)
             self._resolutions = self._archive.array("resolutions", "f8", (count,), _RESOLUTIONS)
@@ -92,8 +111,11 @@ class SavedMap(Sequence[Submap]):
             levels = self._poses("levels", count, _SUBMAP_REACH)
             counts = self._archive.array("landmark_counts", "i8", (count,), (0, MOST_LANDMARKS))
             feet = self._archive.array("landmarks", "f8", (int(counts.sum()), 3), (-_SUBMAP_REACH, _SUBMAP_REACH))
-            self.atlas = Atlas(self, list(poses), list(map(Landmarks, levels, np.split(feet, np.cumsum(counts)[:-1]))))
-            self.graph = Graph.along(poses) if version == 1 else self._graph(count)
+            tiles = self._archive.array("tiles", "i8", (1,), (0, count))[0] if "tiles" in self._archive else 0
+            places = list(map(Landmarks, levels, np.split(feet, np.cumsum(counts)[:-1])))
+            self.atlas = Atlas(self, poses, places, int(tiles))
+            graph = Graph.along(poses) if version == 1 else self._graph(count, header.get("projector"))
+            self.graph = replace(graph, frame_id=str(header.get("frame_id") or _id_of(self.atlas)))
         for edge in self.graph.edges:
             if edge.kind is EdgeKind.LOOP:
                 self.atlas.note_loop(edge.first, edge.second)
@@ -108,13 +130,19 @@ class SavedMap(Sequence[Submap]):
     def __getitem__(self, index: Any) -> Any:
         return self._recent(index)
 
+    def __iter__(self) -> Iterator[Submap]:
+        return map(self._recent, range(len(self)))
+
     def _read(self, index: int, read: Callable[..., Array]) -> Submap:
         resolution, scale = float(self._resolutions[index]), float(self._scales[index])
         with self._reading():
             steps = read(f"points_{index}", "i2", (3, range(1, MOST_POINTS + 1)))
             rays = read(f"rays_{index}", "i1", steps.shape)
             path = read(f"path_{index}", "f8", (range(1, _MOST_VIEWS + 1), 3), (-_SUBMAP_REACH, _SUBMAP_REACH))
-        return Submap(steps, rays, resolution, scale, path)
+            submap = Submap(steps, rays, resolution, scale, path)
+            if f"changes_{index}" in self._archive:
+                return replace(submap, changes=read(f"changes_{index}", "i2", (4, range(MOST_POINTS + 1))))
+        return submap
 
     def overview(self) -> Array:
         """A sample (N, 3) of the whole map, to look at."""
@@ -135,7 +163,7 @@ class SavedMap(Sequence[Submap]):
             )
         return int(header["version"])
 
-    def _graph(self, count: int) -> Graph:
+    def _graph(self, count: int, projector: Any) -> Graph:
         read = self._archive.array
         pairs = read("edges", "i8", (range(_MOST_EDGES * count + 1), 2), (0, count - 1))
         kinds = map(EdgeKind, read("edge_kinds", "i8", (len(pairs),)).tolist())
@@ -150,9 +178,9 @@ class SavedMap(Sequence[Submap]):
             if row[3] > 0.0
         }
         drives = read("drives", "i8", (count,), (0, np.inf))
-        return Graph(edges, ups, read("stamps", "i8", (count, 2)), drives, self._placement(count))
+        return Graph(edges, ups, read("stamps", "i8", (count, 2)), drives, self._placement(count, projector))
 
-    def _placement(self, count: int) -> Placement | None:
+    def _placement(self, count: int, projector: Any) -> Placement | None:
         if "origin" not in self._archive:
             return None
         read, bounds = self._archive.array, (-(_FARTHEST_POSE**2), _FARTHEST_POSE**2)
@@ -163,7 +191,7 @@ class SavedMap(Sequence[Submap]):
         if abs(origin[0]) > 90.0 or (rows[:, 6:9] <= 0.0).any() or (np.einsum("nii->ni", covariances) < 0.0).any():
             raise ValueError("origin has no latitude, or a deviation on the earth is not positive")
         fixes = Fixes(submaps, rows[:, :3], rows[:, 3:6], rows[:, 6:9], rows[:, 9] > 0.0)
-        return Placement(tuple(origin.tolist()), fixes, covariances)
+        return Placement(tuple(origin.tolist()), fixes, covariances, projector and checked_projector(projector))
 
     def _poses(self, name: str, count: int | range, reach: float) -> Array:
         poses = self._archive.array(name, "f8", (count, 4, 4), (-reach, reach))
@@ -198,6 +226,6 @@ def require_map_at(path: Path) -> None:
         start = opened.read(8)
     if not start.startswith(b"PK"):  # as every zip does
         is_cloud = start.startswith((b"ply", b"# .PCD", b"VERSION", b"LASF"))
-        kind = "is a plain point cloud, which cannot be localised in" if is_cloud else "is not a saved map"
+        kind = "is a plain point cloud: see `steam-dicp import-map`" if is_cloud else "is not a saved map"
         beside = f"its folder, {file.parent}" if file.with_name(MAP_FILE).is_file() else "a folder"
         raise InputError(f"{file} {kind}. Give {beside}, with the {MAP_FILE} that `steam-dicp map` writes")

@@ -5,7 +5,7 @@ thing apart, which would otherwise pull a drive in the other direction off by th
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,9 +19,10 @@ from steam_dicp_ros.settled_scan import SettledScan
 
 # Lengths in this package are for outdoors. They are multiplied by a scene's `scale`, which falls to 0.2 indoors.
 SUBMAP_LENGTH = 30.0  # m of travel
-_POINT_SPACING = 0.3  # m: a surfel of 1 m then has enough points for a plane
+POINT_SPACING = 0.3  # m: a surfel of 1 m then has enough points for a plane
 _NEW_VIEW, _TURN_LEVER = 0.2, 3.0  # m by which points must have moved for a scan to add something; m to those points
 _NEAR = 20.0  # m
+CHANGE_CELL = 1.0  # m
 _FIRST_VIEWS = 5  # scans that count even at rest
 _LARGEST_STEP, _UNIT_RAY = np.iinfo(np.int16).max, np.iinfo(np.int8).max
 
@@ -35,6 +36,8 @@ class Submap:
     resolution: float  # m
     scale: float
     path: Array  # (M, 3): where the base was
+    # (4, K) int16: the voxels of `CHANGE_CELL` in which things have come or gone, and the drives that found none since
+    changes: Array = field(default_factory=lambda: np.zeros((4, 0), np.int16))
 
     @classmethod
     def of(cls, cloud: Array, scale: float, path: Array) -> "Submap":
@@ -42,9 +45,18 @@ class Submap:
         steps, rays = np.rint(cloud[:3] / resolution), np.rint(cloud[3:] * _UNIT_RAY)
         return cls(steps.astype(np.int16), rays.astype(np.int8), resolution, scale, path)
 
+    @property
+    def has_rays(self) -> bool:
+        """False for a tile of an imported cloud, whose path is only where a vehicle might be."""
+        return bool(self.rays[:, 0].any())
+
     def cloud(self, pose: Array, most: int | None = None) -> Array:
         """Moved by a pose, and evenly thinned to `most`."""
         return _unpacked(thinned(self.steps, most), thinned(self.rays, most), self.resolution, pose)
+
+    def changed_spots(self, pose: Array) -> Array:
+        """The middles (3, K) of those voxels, moved by a pose."""
+        return pose[:3, :3] @ ((self.changes[:3] + 0.5) * CHANGE_CELL * self.scale) + pose[:3, 3:]
 
 
 @kernel
@@ -91,22 +103,24 @@ class Views:
 def gathered(scans: Sequence[SettledScan], origin: Array, most: int | None = None) -> Array:
     """Their cloud in the frame whose pose in the odometry's is `origin`, with about `most` in all."""
     each, to_origin = most and max(most // max(len(scans), 1), 1), inverse(origin)
-    clouds = [
-        _seen_from(np.ascontiguousarray(thinned(one.points.T, each), float), to_origin @ one.pose) for one in scans
-    ]
-    return np.concatenate([np.empty((6, 0)), *clouds], axis=1)
+    clouds = [np.empty((6, 0))]
+    for scan in scans:
+        points = np.ascontiguousarray(thinned(scan.points.T, each), float)
+        rays = points if scan.viewpoints is None else points - thinned(scan.viewpoints.T, each)
+        clouds.append(_seen_from(points, np.ascontiguousarray(rays), to_origin @ scan.pose))
+    return np.concatenate(clouds, axis=1)
 
 
 @kernel
-def _seen_from(points: Array, pose: Array) -> Array:
+def _seen_from(points: Array, rays: Array, pose: Array) -> Array:
     cloud, reciprocals = np.empty((6, points.shape[1])), np.empty(points.shape[1])
     for n in range(points.shape[1]):
-        reciprocals[n] = 1.0 / np.sqrt(points[0, n] ** 2 + points[1, n] ** 2 + points[2, n] ** 2 + 1e-9)
+        reciprocals[n] = 1.0 / np.sqrt(rays[0, n] ** 2 + rays[1, n] ** 2 + rays[2, n] ** 2 + 1e-9)
     for i in range(3):
         a, b, c, shift = pose[i, 0], pose[i, 1], pose[i, 2], pose[i, 3]
         for n in range(points.shape[1]):
-            turned = a * points[0, n] + b * points[1, n] + c * points[2, n]
-            cloud[i, n], cloud[3 + i, n] = turned + shift, turned * reciprocals[n]
+            cloud[i, n] = a * points[0, n] + b * points[1, n] + c * points[2, n] + shift
+            cloud[3 + i, n] = (a * rays[0, n] + b * rays[1, n] + c * rays[2, n]) * reciprocals[n]
     return cloud
 
 
@@ -123,7 +137,7 @@ def path_of(scans: Sequence[SettledScan], origin: Array) -> Array:
 
 def averaged(cloud: Array, scale: float) -> Array:
     """One point for each small voxel: the mean, which has less noise than any of them."""
-    table = VoxelTable(_POINT_SPACING * scale, 1)
+    table = VoxelTable(POINT_SPACING * scale, 1)
     return means_by_row(cloud, table.claim(cloud[:3])[0], table.count)
 
 

@@ -22,6 +22,7 @@ _COARSE_POINTS, _ROUGH_POINTS = 12_000, 1000  # of a submap and of a view, for t
 _GRAZING = 0.003  # the product of two rays' cosines with a normal, below which they do not tell its side
 _INDEPENDENT_POINTS = 10.0  # of a view: neighbours share the errors of the two drives and of their lidars
 MATCH_COVARIANCE = np.diag(np.repeat([0.015, 0.0005], 3) ** 2)  # m^2, rad^2: of the errors that all of them share
+_LOOSEST = 100.0  # m or rad, of a deviation along what no plane faces
 _ON_PLANE, _FACING_POINTS = 0.2, 10.0  # m; the points that face a direction, from which on it is judged
 # Right matches have an agreement of 0.4 to 0.8, as places change and lidars differ. Wrong ones have about 0.2.
 _PLAUSIBLE, _CONVINCING = 0.35, 0.6
@@ -34,6 +35,10 @@ class Match(NamedTuple):
     faced: int  # directions, of three. The ground alone faces one, and fits anywhere
     agreement: float  # the share of points that lie on their plane, in the worst of those directions
     free: Array  # 6 x 6: it projects a step on the motions that no plane faces
+
+    @property
+    def covariance(self) -> Array:
+        return np.linalg.inv(self.information + np.eye(6) / _LOOSEST**2)
 
     @property
     def fixes_all(self) -> bool:
@@ -66,7 +71,7 @@ class Surfaces:
         self._levels = _SidedSurfels(scale), _SidedSurfels(LEVEL_RATIO * scale)
 
     def add(self, index: int, submap: Submap, pose: Array) -> None:
-        self.paths[index] = transformed(pose, submap.path)
+        self.paths[index] = transformed(pose, submap.path) if submap.has_rays else np.empty((0, 3))
         for level, most in zip(self._levels, (None, _COARSE_POINTS), strict=True):
             level.insert(submap.cloud(inverse(self._origin) @ pose, most))
 
@@ -86,7 +91,8 @@ class Surfaces:
 
     def distance_to_path(self, position: Array) -> float:
         """From a position in the map to where the mapping drive came nearest."""
-        return min((np.linalg.norm(path - position, axis=1).min() for path in self.paths.values()), default=np.inf)
+        paths = np.vstack([np.empty((0, 3)), *self.paths.values()])
+        return float(np.linalg.norm(paths - position, axis=1).min(initial=np.inf))
 
     def _aligned(self, cloud: Array, local: Array, voxel_size: float) -> RigidFit:
         return align_rigidly(cloud[:3], local, partial(self._match, local[:3, :3] @ cloud[3:]), voxel_size, _NOISE)

@@ -20,6 +20,7 @@ from steam_dicp_ros.settled_scan import SettledScan
 _POSE, _POINTS, _UP, _RESTARTED = "settled_odometry", "settled_points", "up", "restarted"
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _SENT_DEPTH, _TAKEN_DEPTH = 100, 1000  # scans; the second covers the saving of a large map
+_VIEWPOINT = "vp_x", "vp_y", "vp_z"  # as in PCL's PointWithViewpoint
 _UP_LIFE_NS = 5 * 10**9  # up hardly moves in the odometry frame, so it needs no pairing
 
 
@@ -47,7 +48,9 @@ class SettledPublisher:
         pose = Odometry(header=stamped.header, child_frame_id=base_frame)
         pose.pose.pose, pose.pose.covariance[:] = stamped.pose, scan.step_covariance.ravel()
         self._poses.publish(pose)
-        self._points.publish(cloud_message(Cloud.from_records(scan.stamp_ns, base_frame, point_records(scan.points))))
+        more = {} if scan.viewpoints is None else dict(zip(_VIEWPOINT, scan.viewpoints.T.astype("<f4"), strict=True))
+        records = point_records(scan.points, **more)
+        self._points.publish(cloud_message(Cloud.from_records(scan.stamp_ns, base_frame, records)))
 
 
 class SettledSubscriber:
@@ -93,11 +96,18 @@ class SettledSubscriber:
             del self._clouds[oldest]
         while (oldest := next(iter(self._poses))) != stamp_ns:
             self.incomplete += 1
-            self._pass_on(self._poses.pop(oldest), np.empty((0, 3)))  # it may be where the track was lost
+            self._pass_on(self._poses.pop(oldest))  # it may be where the track was lost
         cloud = self._clouds.pop(stamp_ns)
-        self._pass_on(self._poses.pop(stamp_ns), np.column_stack([cloud.column(axis) for axis in "xyz"]).astype(float))
+        points, viewpoints = (
+            np.column_stack([cloud.column(name) for name in names]).astype(float)
+            if set(names) <= set(cloud.field_names)
+            else None
+            for names in ("xyz", _VIEWPOINT)
+        )
+        self._pass_on(self._poses.pop(stamp_ns), points, viewpoints)
 
-    def _pass_on(self, message: Odometry, points: Array) -> None:
+    def _pass_on(self, message: Odometry, points: Array | None = None, viewpoints: Array | None = None) -> None:
         stamp_ns, pose = stamp_of(message), pose_matrix(message.pose.pose.position, message.pose.pose.orientation)
         up = self._up[1] if self._up is not None and abs(self._up[0] - stamp_ns) < _UP_LIFE_NS else None
-        self._callback(SettledScan(stamp_ns, pose, points, np.reshape(message.pose.covariance, (6, 6)), up))
+        points, covariance = np.empty((0, 3)) if points is None else points, np.reshape(message.pose.covariance, (6, 6))
+        self._callback(SettledScan(stamp_ns, pose, points, covariance, up, viewpoints))

@@ -135,7 +135,7 @@ def test_a_halt_adds_nothing_and_mapping_goes_on_after_a_save():
     assert sum(len(submap.path) for submap in mapper.close_loops().atlas.submaps) == 20
     for scan in scans[20:]:
         mapper.add(scan)
-    np.testing.assert_allclose(mapper.preview()[0], np.eye(4), atol=1e-3)
+    np.testing.assert_allclose(mapper.map_from_odom, np.eye(4), atol=1e-3)
     np.testing.assert_allclose(mapper.close_loops().poses[320:], truth[20:], atol=1e-3)
 
 

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from steam_dicp_ros import DopplerState, Estimate, Health, Mapper, SettledScan, TrackingState
+from steam_dicp_ros import DopplerState, Estimate, Extender, Health, Mapper, SettledScan, TrackingState
 from steam_dicp_ros.core.numerics.rotations import pose_from_mount
 from steam_dicp_ros.core.numerics.se3 import adjoint, between, exp, inverse
 from steam_dicp_ros.settled_scan import FIRST_POSE
@@ -23,13 +23,13 @@ def _face(rng, corner, across, up, density=12.0):
     return np.hstack([corner + shares @ [across, up], np.tile(normal / np.linalg.norm(normal), (len(shares), 1))])
 
 
-def _box(rng, x, y, length, width, height, turn=0.0, density=12.0):
+def box(rng, x, y, length, width, height, turn=0.0, density=12.0):
     ring = np.array([[-1, -1, 0], [1, -1, 0], [1, 1, 0], [-1, 1, 0], [-1, -1, 0]]) * [length / 2, width / 2, 0]
     ring = ring @ pose_from_mount((0, 0, 0, 0, 0, turn))[:3, :3].T + [x, y, -_HEIGHT]
     return np.vstack([_face(rng, ring[n], ring[n + 1] - ring[n], [0, 0, height], density) for n in range(4)])
 
 
-def _ground(rng, low, size):
+def ground(rng, low, size):
     return _face(rng, np.array([*low, -_HEIGHT]), [size[0], 0, 0], [0, size[1], 0], 8.0)
 
 
@@ -37,12 +37,12 @@ def _ground(rng, low, size):
 def town(seed):
     """Houses and poles beside the streets of `BLOCK`."""
     rng, streets = np.random.default_rng(seed), path_through(BLOCK)[:, :2, 3]
-    parts = [_ground(rng, (-40, -40), (170, 140))]
+    parts = [ground(rng, (-40, -40), (170, 140))]
     for spot in rng.uniform([-35, -35], [125, 95], (260, 2)):
         if (room := np.linalg.norm(streets - spot, axis=1).min()) > 12.0 and rng.random() < 0.25:
-            parts.append(_box(rng, *spot, *rng.uniform([5, 5, 4], [10, 10, 8]), rng.uniform(0, 1.5)))
+            parts.append(box(rng, *spot, *rng.uniform([5, 5, 4], [10, 10, 8]), rng.uniform(0, 1.5)))
         elif 3.0 < room < 15.0:
-            parts.append(_box(rng, *spot, 0.3, 0.3, 5.0, density=60.0))
+            parts.append(box(rng, *spot, 0.3, 0.3, 5.0, density=60.0))
     return np.vstack(parts)
 
 
@@ -60,7 +60,7 @@ def town_with_tunnel():
         _face(rng, np.array([100, 5, -_HEIGHT]), [200, 0, 0], [0, 0, 5]),
         _face(rng, np.array([300, -5, -_HEIGHT]), [-200, 0, 0], [0, 0, 5]),
     ]
-    return np.vstack([town(0)[town(0)[:, 0] < 100], _ground(rng, (100, -5), (200, 10)), *walls])
+    return np.vstack([town(0)[town(0)[:, 0] < 100], ground(rng, (100, -5), (200, 10)), *walls])
 
 
 @cache
@@ -68,21 +68,21 @@ def yard(day):
     """Poles every 24 m, and a bay every 4 m. Which of those hold a trailer is drawn anew for each day."""
     rng, parts = np.random.default_rng(day), []
     for side in (-1, 1):
-        parts += [_box(rng, x, 8 * side, 0.3, 0.3, 9.0, density=60.0) for x in range(-48, 200, 24)]
-        parts += [_box(rng, x, 14 * side, 2.5, 7.0, 3.5) for x in range(-48, 200, 4) if rng.random() < 0.6]
-    return np.vstack([_ground(rng, (-50, -25), (250, 50)), *parts])
+        parts += [box(rng, x, 8 * side, 0.3, 0.3, 9.0, density=60.0) for x in range(-48, 200, 24)]
+        parts += [box(rng, x, 14 * side, 2.5, 7.0, 3.5) for x in range(-48, 200, 4) if rng.random() < 0.6]
+    return np.vstack([ground(rng, (-50, -25), (250, 50)), *parts])
 
 
 @cache
 def car_park():
     """Three decks that are alike to the last pillar."""
     rng = np.random.default_rng(0)
-    floor = _ground(rng, (-12, -12), (64, 44))
-    walls = _box(rng, 20, 10, 64, 44, STOREY) * [1, 1, 1, -1, -1, -1]
+    floor = ground(rng, (-12, -12), (64, 44))
+    walls = box(rng, 20, 10, 64, 44, STOREY) * [1, 1, 1, -1, -1, -1]
     spots = [
         spot for spot in rng.uniform([-9, -9], [49, 29], (70, 2)) if min(abs(spot - 0).min(), *abs(spot - [40, 20])) > 2
     ]
-    pillars = [_box(rng, *spot, 0.5, 0.5, STOREY, density=40.0) for spot in spots]
+    pillars = [box(rng, *spot, 0.5, 0.5, STOREY, density=40.0) for spot in spots]
     deck = np.vstack([floor, floor * [1, 1, 1, 1, 1, -1] + [0, 0, STOREY - 0.2, 0, 0, 0], walls, *pillars])
     return np.vstack([deck + [0, 0, STOREY * level, 0, 0, 0] for level in range(3)])
 
@@ -122,6 +122,17 @@ def mapped(scans):
     for scan in scans:
         mapper.add(scan)
     return mapper.close_loops()
+
+
+def extended(path, scans, guess=None, config=None, fixes=()):
+    extender = Extender(path, config=config)
+    if guess is not None:
+        extender.localizer.guess(*guess)
+    for fix in fixes:
+        extender.add_fix(fix)
+    for scan in scans:
+        extender.add(scan)
+    return extender.close_loops()
 
 
 def estimate_of(scan, state=TrackingState.TRACKING):

@@ -38,3 +38,16 @@ def mount_from_pose(pose: Array) -> tuple[float, ...]:
 def transformed(pose: Array, points: Array) -> Array:
     """Points (N, 3), moved by a pose. `einsum` wakes no BLAS threads."""
     return points if np.array_equal(pose, np.eye(4)) else np.einsum("ij,nj->ni", pose[:3, :3], points) + pose[:3, 3]
+
+
+def about_axes(pose: Array, covariance: Array) -> Array:
+    """The covariance of a step from a pose, along and about the axes of the frame that the pose is in."""
+    axes = np.zeros((6, 6))
+    axes[:3, :3] = axes[3:, 3:] = pose[:3, :3]
+    return axes @ covariance @ axes.T
+
+
+def cross_matrix(vector: Array) -> Array:
+    """Its product with another vector is their cross product, and is far quicker than `np.cross`."""
+    x, y, z = vector.tolist()
+    return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])

@@ -29,7 +29,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 @contextmanager
 def replacing_together(folder: Path, outdated: Sequence[str] = ()) -> Iterator[Path]:
     """A folder to write in. Once all is written, its files move to `folder`, and the other `outdated` ones go."""
-    partial = folder / ".partial"
+    partial, is_new = folder / ".partial", not folder.exists()
     shutil.rmtree(partial, ignore_errors=True)  # what a crash has left
     partial.mkdir(parents=True)
     try:
@@ -37,6 +37,8 @@ def replacing_together(folder: Path, outdated: Sequence[str] = ()) -> Iterator[P
         move_files(partial, folder, outdated)
     finally:
         shutil.rmtree(partial, ignore_errors=True)
+        if is_new and not any(folder.iterdir()):
+            folder.rmdir()
 
 
 def move_files(source: Path, folder: Path, outdated: Sequence[str], last: str = "") -> None:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.rotations import about_axes, cross_matrix
 from steam_dicp_ros.core.numerics.se3 import exp
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.maps.earth import regimes
 from steam_dicp_ros.maps.earth.geodesy import up_at
 from steam_dicp_ros.maps.earth.receiver import Sighting
-from steam_dicp_ros.maps.graph.drift import about_axes
 from steam_dicp_ros.maps.graph.edges import Up
 
 _COUNT, _POSE, _ERROR = len(regimes.SIZES), slice(0, 6), slice(6, 9)
@@ -59,13 +59,13 @@ class EarthFilter:
     def move(self, step: Array, covariance: Array) -> None:
         """By the odometry's step (4 x 4), with the covariance at its end."""
         before, self.pose, moved = self.pose, self.pose @ step, np.eye(9)
-        moved[:3, 3:6] = _swing(self.pose[:3, 3] - before[:3, 3])
+        moved[:3, 3:6] = -cross_matrix(self.pose[:3, 3] - before[:3, 3])
         self._means, self._covariances = self._means @ moved.T, moved @ self._covariances @ moved.T
         self._covariances[:, _POSE, _POSE] += about_axes(self.pose, covariance)
 
     def level(self, up: Up) -> None:
         direction, jacobian = self.pose[:3, :3] @ up.direction, np.zeros((2, 9))
-        jacobian[:, 3:6], error = _swing(direction)[:2], (up_at(self.pose[:3, 3]) - direction)[:2]
+        jacobian[:, 3:6], error = -cross_matrix(direction)[:2], (up_at(self.pose[:3, 3]) - direction)[:2]
         noise = np.full((_COUNT, 2), up.deviation**2)
         self._means, self._covariances, _ = _updated(self._means, self._covariances, jacobian, error, noise)
         self._recentre()
@@ -73,7 +73,7 @@ class EarthFilter:
     def correct(self, sighting: Sighting) -> Verdict:
         means, covariances, priors, sources, targets = self._branches(sighting)
         arm, stated = self.pose[:3, :3] @ sighting.antenna, sighting.deviations
-        jacobian = np.hstack([np.eye(3), _swing(arm), np.diag(stated)])
+        jacobian = np.hstack([np.eye(3), -cross_matrix(arm), np.diag(stated)])
         error = sighting.position - arm - self.pose[:3, 3]
         noise = np.outer(regimes.WHITE_SHARE * regimes.NOISES[targets], stated) ** 2 + sighting.slack**2
         means, covariances, likelihoods = _updated(means, covariances, jacobian, error, noise)
@@ -139,12 +139,6 @@ class EarthFilter:
         pose[:3, :3], pose[:3, 3] = exp(step)[:3, :3] @ self.pose[:3, :3], self.pose[:3, 3] + step[:3]
         self.pose = pose
         self._means[:, _POSE] -= step
-
-
-def _swing(arm: Array) -> Array:
-    """How the end of an arm moves with a small turn."""
-    x, y, z = arm.tolist()
-    return np.array([[0.0, z, -y], [-z, 0.0, x], [y, -x, 0.0]])
 
 
 def _updated(

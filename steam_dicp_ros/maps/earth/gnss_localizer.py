@@ -69,6 +69,10 @@ class GnssLocalizer:
         self._continuity.note_estimate(estimate)
         return None if (belief := self.belief) is None else belief.located(estimate)
 
+    def on_earth(self, estimate: Estimate, located: MapPose | None) -> GeodeticPose | None:
+        """As a `Localizer` has it."""
+        return None if located is None else self.geodetic(located)
+
     def geodetic(self, located: MapPose) -> GeodeticPose:
         """Of what `locate` gave."""
         assert self.receiver.frame is not None

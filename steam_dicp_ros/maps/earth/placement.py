@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from steam_dicp_ros.core.numerics.rotations import transformed
+from steam_dicp_ros.core.numerics.rotations import about_axes, transformed
 from steam_dicp_ros.core.numerics.se3 import inverse
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.maps.earth import regimes
@@ -12,7 +12,7 @@ from steam_dicp_ros.maps.earth.alignment import aligned
 from steam_dicp_ros.maps.earth.filter import in_hindsight
 from steam_dicp_ros.maps.earth.geodesy import UNKNOWN_HEIGHT
 from steam_dicp_ros.maps.earth.track import EarthTrack
-from steam_dicp_ros.maps.graph.drift import about_axes, propagated
+from steam_dicp_ros.maps.graph.drift import propagated
 from steam_dicp_ros.maps.graph.edges import Edge, EdgeKind, Fixes
 from steam_dicp_ros.maps.graph.pose_graph import PoseGraph, Prior
 from steam_dicp_ros.maps.graph.ways import pieces_of
@@ -37,7 +37,7 @@ def weighed_fixes(tracks: Sequence[EarthTrack], submaps: Array, to_submaps: Arra
     seconds = np.minimum(np.minimum(np.append(steps, np.inf), np.append(np.inf, steps)), regimes.ERROR_TIME)
     deviations *= np.sqrt(regimes.ERROR_TIME / np.maximum(seconds, 0.01))[:, None]
     positions = np.array([one.position for one in sightings])
-    return Fixes(submaps, antennas, positions, deviations, shares @ regimes.IS_BELIEVED > 0.5)
+    return Fixes(submaps, antennas, positions, deviations, regimes.is_believed(shares))
 
 
 def placed(graph: PoseGraph, edges: Sequence[Edge], poses: Array, ups: Array, fixes: Fixes) -> Array:
@@ -56,9 +56,13 @@ def placed(graph: PoseGraph, edges: Sequence[Edge], poses: Array, ups: Array, fi
     deviations = np.array([UNKNOWN_HEIGHT] * 3 + [1.0 if graph.ups else _GROUND_TILT] * 2 + [1.0])
     upright = Prior(0, poses[0], about_axes(inverse(poses[0]), np.diag(deviations**2)), np.zeros(6))
     for _ in range(_PASSES):
-        priors = [_prior(one, poses[one], fixes) for one in np.unique(fixes.submaps).tolist()]
-        poses = graph.solved(edges, poses, [upright, *priors])
+        poses = graph.solved(edges, poses, [upright, *priors_of(fixes, poses)])
     return poses
+
+
+def priors_of(fixes: Fixes, poses: Array) -> list[Prior]:
+    """One for each submap with fixes, linear about its pose."""
+    return [_prior(one, poses[one], fixes) for one in np.unique(fixes.submaps).tolist()]
 
 
 def _prior(submap: int, pose: Array, fixes: Fixes) -> Prior:

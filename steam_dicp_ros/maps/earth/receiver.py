@@ -80,7 +80,8 @@ class Receiver:
         level = fix.horizontal_deviation if fix.horizontal_deviation > 0.0 else _UNSTATED
         level = _UNSTATED_AUGMENTED if fix.status == GROUND_AUGMENTED and not fix.horizontal_deviation > 0.0 else level
         height = fix.vertical_deviation if fix.vertical_deviation > 0.0 else _HEIGHT_FACTOR * level
-        deviations = np.clip([level, level, height if has_height else UNKNOWN_HEIGHT], _LEAST, _MOST)
+        height = height if has_height and frame.has_altitudes else UNKNOWN_HEIGHT
+        deviations = np.clip([level, level, height], _LEAST, _MOST)
 
         before, after = 1e-9 * (stamp_ns - last.stamp_ns), 1e-9 * (scan.stamp_ns - stamp_ns)
         step = between(scan.pose, last.pose)

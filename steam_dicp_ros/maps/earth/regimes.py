@@ -25,8 +25,12 @@ NOISES, SIZES, SHARES, _DURATIONS = np.array(
     ]
 ).T
 SHARES = SHARES / SHARES.sum()
-IS_BELIEVED = SIZES < 10.0
 FIRST_SHARES = SHARES * np.where(SIZES > 10.0 * NOISES, 0.3, 1.0)  # so that of two steady runs, the first leads a while
+
+
+def is_believed(shares: Array) -> Array:
+    """Of the regimes' probabilities: whether the fixes are most likely about as good as they state."""
+    return shares @ (SIZES < 10.0) > 0.5
 
 
 def transitions(seconds: float) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.rotations import about_axes
 from steam_dicp_ros.core.numerics.se3 import inverse
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.gnss import GnssState
@@ -13,7 +14,7 @@ from steam_dicp_ros.maps.earth.alignment import aligned
 from steam_dicp_ros.maps.earth.filter import EarthFilter, Verdict
 from steam_dicp_ros.maps.earth.geodesy import UNKNOWN_HEIGHT
 from steam_dicp_ros.maps.earth.receiver import Sighting
-from steam_dicp_ros.maps.graph.drift import about_axes, propagated
+from steam_dicp_ros.maps.graph.drift import propagated
 from steam_dicp_ros.maps.graph.edges import Up
 from steam_dicp_ros.maps.graph.gravity import Gravity
 from steam_dicp_ros.maps.localization.belief import Belief
@@ -56,7 +57,7 @@ class EarthTrack:
             return GnssState.ABSENT
         if self.belief is None:
             return GnssState.ALIGNING
-        return GnssState.BELIEVED if self._filter.shares @ regimes.IS_BELIEVED > 0.5 else GnssState.DOUBTED
+        return GnssState.BELIEVED if regimes.is_believed(self._filter.shares) else GnssState.DOUBTED
 
     def add(self, scan: SettledScan, sightings: list[Sighting]) -> None:
         if self._pose is None:

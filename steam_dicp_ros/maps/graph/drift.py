@@ -18,13 +18,6 @@ def propagated(covariance: Array, step: Array, step_covariance: Array) -> Array:
     return back @ covariance @ back.T + step_covariance + _DRIFT * np.sqrt(step[:3, 3] @ step[:3, 3])
 
 
-def about_axes(pose: Array, covariance: Array) -> Array:
-    """The covariance of a step from a pose, along and about the axes of the frame that the pose is in."""
-    axes = np.zeros((6, 6))
-    axes[:3, :3] = axes[3:, 3:] = pose[:3, :3]
-    return axes @ covariance @ axes.T
-
-
 def unseen_motion(seconds: float, is_linked: bool) -> tuple[float, float]:
     """The deviations, in m and rad, of a step over a gap in the scans, and over a lost track unless it `is_linked`."""
     least = np.zeros(6) if is_linked else np.sqrt(AFTER_LOST_TRACK.diagonal())

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.rotations import about_axes
 from steam_dicp_ros.core.numerics.se3 import inverse
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.maps.graph.drift import about_axes, propagated
+from steam_dicp_ros.maps.earth.geodesy import LocalFrame
+from steam_dicp_ros.maps.earth.projection import ProjectedFrame
+from steam_dicp_ros.maps.graph.drift import propagated
 
 _LEAST_COVARIANCE = 1e-10 * np.eye(6)  # so that no edge is exact
 
@@ -46,12 +49,19 @@ class Fixes(NamedTuple):
     is_believed: Array
 
 
+NO_FIXES = Fixes(np.empty(0, np.int64), np.empty((0, 3)), np.empty((0, 3)), np.empty((0, 3)), np.empty(0, bool))
+
+
 class Placement(NamedTuple):
     """Of a map whose frame is east, north and up."""
 
     origin: tuple[float, ...]  # latitude, longitude (degrees) and altitude (m)
     fixes: Fixes
     covariances: Array  # (submaps, 6, 6): of a step from each one's pose, against the earth
+    projector: dict[str, Any] | None = None  # of an imported map, whose frame is then that projection's
+
+    def frame(self) -> LocalFrame:
+        return LocalFrame(self.origin) if self.projector is None else ProjectedFrame(self.projector)
 
     def covariance_at(self, submap_poses: Array, pose: Array) -> Array:
         """The nearest submap's, about the map's axes."""
@@ -68,6 +78,7 @@ class Graph:
     stamps_ns: Array  # (N, 2): of each submap's first and last scan. Zero where they are not known
     drives: Array  # (N,): the number of the drive that each is from
     placement: Placement | None = None
+    frame_id: str = ""  # of the map that it extends, whose frame it has
 
     @classmethod
     def along(cls, poses: Sequence[Array] | Array) -> "Graph":

@@ -25,12 +25,10 @@ from steam_dicp_ros.maps.surfaces import Match
 
 _RECENT = 3  # edges: a submap that is this near in the graph is tied well enough, and needs no loop
 _NEIGHBOURS = 3  # on either side of a submap, which the odometry places well enough to be matched as one
-_VIEW_POINTS = 4000
 _OVERLAP = 60.0  # m between the middles of two submaps that have enough in common
 _LOOKED_UP, _WORST_DRIFT = 150.0, 0.1  # m and a share of the travel, from where the graph has a submap
 _SHARP = 0.6  # m, of the deviation of a position that has no rival, so that the planes alone can refine it
-_LOOSEST_LOOP = 100.0  # m or rad, of its deviation along what no plane faces
-_BEYOND_DRIFT = chdtri(6, 1e-6)  # squared deviations
+BEYOND_DRIFT = chdtri(6, 1e-6)  # squared deviations
 
 
 class LoopFinder:
@@ -41,7 +39,7 @@ class LoopFinder:
     def examine(self) -> None:
         """Give the newest submap a loop to each part of the map that it sees, unless the graph ties them already."""
         atlas, new = self._atlas, len(self._atlas.poses) - 1
-        view = View(atlas.submaps[new].cloud(np.eye(4), _VIEW_POINTS), atlas.submaps[new].scale)
+        view = atlas.view_of(new)
         pieces, others = pieces_of(new + 1, self._graph.edges), np.arange(new)
         distances = np.linalg.norm(atlas.poses[:new, :3, 3] - atlas.poses[new, :3, 3], axis=1)
         is_tied, reach = pieces[:new] == pieces[new], _LOOKED_UP + _WORST_DRIFT * SUBMAP_LENGTH * (new - others)
@@ -81,15 +79,14 @@ class LoopFinder:
     def _loop(self, view: View, match: Match, among: range | None) -> Edge:
         atlas, new = self._atlas, len(self._atlas.poses) - 1
         earlier = atlas.nearest(view, match.pose, among, np.inf)[0]
-        covariance = np.linalg.inv(match.information + np.eye(6) / _LOOSEST_LOOP**2)
-        return Edge(earlier, new, inverse(atlas.poses[earlier]) @ match.pose, covariance, EdgeKind.LOOP)
+        return Edge(earlier, new, inverse(atlas.poses[earlier]) @ match.pose, match.covariance, EdgeKind.LOOP)
 
     def _is_within_drift(self, loop: Edge) -> bool:
         """Under a flat ceiling, a loop that shifts the height by a storey has a rival: a floor not yet mapped."""
         poses, place = self._graph.poses, self._atlas.places[loop.second]
         height = between(poses[loop.second], poses[loop.first] @ loop.pose)[:3] @ place.to_level[2, :3]
         is_a_storey = abs(height) > 1.0 and abs(height) > 0.6 * headroom(self._atlas.submaps[loop.second], place)
-        return surprise_of(loop, poses, self._graph.edges) < _BEYOND_DRIFT and not is_a_storey
+        return surprise_of(loop, poses, self._graph.edges) < BEYOND_DRIFT and not is_a_storey
 
     def add(self, loop: Edge) -> bool:
         """Whether it was within the drift. If not, it is kept aside, and may yet be believed."""

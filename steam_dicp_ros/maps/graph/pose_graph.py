@@ -54,7 +54,9 @@ class Prior(NamedTuple):
 class PoseGraph:
     """The first submap stays where it is, unless gravity tilts it: then the map's z points up."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_curved: bool = True) -> None:
+        """`is_curved` if priors are east, north and up from one origin, so that up leans as the earth curves."""
+        self._is_curved = is_curved
         self.poses = np.empty((0, 4, 4))  # T_map_submap
         self.edges: list[Edge] = []  # without refused loops
         self.ups: dict[int, Up] = {}  # of the submaps that have one
@@ -94,7 +96,7 @@ class PoseGraph:
         self._start_solver()
 
     def solved(self, edges: Sequence[Edge], start: Array | None = None, priors: Sequence[Prior] = ()) -> Array:
-        """The poses that these edges give in place of the graph's own. `priors` place them on the earth."""
+        """The poses that these edges give in place of the graph's own. `priors` replace the first one's anchor."""
         optimizer = self._gtsam.LevenbergMarquardtOptimizer(*self._problem(edges, 0, start, priors))
         for _ in range(_MOST_ITERATIONS):  # one at a time, since GTSAM holds Python's lock while it works
             error = optimizer.error()
@@ -141,7 +143,7 @@ class PoseGraph:
         for index in range(first, len(poses)):
             values.insert(index, self._gtsam.Pose3(poses[index]))
             if index in self.ups:
-                graph.add(self._attitude(index, up_at(poses[index, :3, 3] * bool(priors))))
+                graph.add(self._attitude(index, up_at(poses[index, :3, 3] * (bool(priors) and self._is_curved))))
         return graph, values
 
     def _poses_in(self, values: Any) -> Array:

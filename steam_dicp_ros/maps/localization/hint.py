@@ -1,15 +1,16 @@
 """What fixes say of a pose in a map that is placed on the earth."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.rotations import about_axes
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.maps.earth.gnss_localizer import GnssLocalizer
-from steam_dicp_ros.maps.graph.drift import about_axes
 from steam_dicp_ros.maps.localization.belief import Belief
-from steam_dicp_ros.maps.localization.guess import Guess
+from steam_dicp_ros.maps.localization.guess import Guess, Stance
 from steam_dicp_ros.maps.recognition.prior import FAR
 from steam_dicp_ros.maps.saved_map import SavedMap
 
@@ -21,7 +22,7 @@ class Hint(NamedTuple):
     beliefs: list[Belief]  # one for each floor
 
     @classmethod
-    def of(cls, gnss: GnssLocalizer | None, saved: SavedMap) -> "Hint | None":
+    def of(cls, gnss: GnssLocalizer | None, saved: SavedMap, stance: Callable[[], Stance]) -> "Hint | None":
         belief, placement = None if gnss is None else gnss.belief, saved.graph.placement
         if belief is None or placement is None:
             return None
@@ -30,7 +31,7 @@ class Hint(NamedTuple):
         if (deviation := math.sqrt(covariance.diagonal()[:2].max())) > _VAGUEST:
             return None
         guess = Guess(pose[0, 3], pose[1, 3], float(np.arctan2(pose[1, 0], pose[0, 0])), deviation, None)
-        return cls(guess.beliefs(saved.atlas, belief.odometry_pose))
+        return cls(guess.beliefs(saved.atlas, belief.odometry_pose, stance))
 
     def log_prior(self, pose: Array) -> float:
         surprise = min(belief.expectation.surprise(pose) for belief in self.beliefs)

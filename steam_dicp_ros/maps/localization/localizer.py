@@ -38,6 +38,8 @@ _WAIT_GROWTH = 1.3
 _ON_THE_PATH = 5.0  # m from the mapping drive's, where the map ought to fit
 _LOOSEST_POSITION, _LOOSEST_TURN = 3.0, 0.02  # m and rad, of a first pose's deviation along what no plane faces
 
+_MOVED = 0.5, 0.01  # m and rad, of the deviation by which extending a map may have moved a place
+
 
 class LocalizationState(str, Enum):
     SEARCHING = "searching"  # there is no pose
@@ -90,6 +92,11 @@ class Localizer:
         return None if held is None else held.map_from_odom
 
     @property
+    def matched(self) -> Belief | None:
+        """The pose at the newest scan, while the map fits."""
+        return self._held if self._state is LocalizationState.LOCALIZED else None
+
+    @property
     def likeliest_map_from_odom(self) -> Array:
         """Somewhere to show the scan: by the pose, the best rival or the guess, or else from where the map begins."""
         if self._state not in _WITH_POSE and (rivals := self.rivals):
@@ -112,10 +119,18 @@ class Localizer:
         self._start_search([])
         self._place_guess()
 
+    def take_over(self, other: "Localizer") -> None:
+        """Go on from one in another map: near its pose, if one map extends the other, or both a third."""
+        self._trail, self._gaps, self._continuity = other._trail, other._gaps, other._continuity
+        self._settled, self._present, self._loosest = other._settled, other._present, other._loosest
+        if self.map.graph.frame_id == other.map.graph.frame_id:
+            self._guess, self.gnss = other._guess, other.gnss
+            self._start_search([one.loosened(self._atlas.up_at(one.pose[:3, 3]), *_MOVED) for one in other._beliefs])
+
     def use_gnss(self, config: Config, keeps_fixes: bool = False) -> None:
         if (placement := self.map.graph.placement) is None:
             log.warning("the map was made without GNSS, so fixes cannot help to find the place in it")
-        self._frame = None if placement is None else LocalFrame(placement.origin)
+        self._frame = None if placement is None else placement.frame()
         self.gnss = GnssLocalizer(config, self._frame, keeps_fixes)
 
     def add_fix(self, fix: GnssFix) -> None:
@@ -133,6 +148,10 @@ class Localizer:
     def add(self, scan: SettledScan) -> None:
         if self.gnss is not None:
             self.gnss.add(scan)
+        self.follow(scan)
+
+    def follow(self, scan: SettledScan) -> None:
+        """The same, if another has passed the scan on to `gnss`."""
         gap, self._settled = self._gaps.before(scan.stamp_ns), scan.pose
         self._beliefs = [belief.carried_to(scan) for belief in self._beliefs]
         if gap or not scan.is_linked:
@@ -162,9 +181,14 @@ class Localizer:
         """Of what `locate` gave, with the map's own uncertainty. None unless the map is placed on the earth."""
         if (placement := self.map.graph.placement) is None:
             return None
-        self._frame = self._frame or LocalFrame(placement.origin)
+        self._frame = self._frame or placement.frame()
         covariance = located.covariance + placement.covariance_at(self._atlas.poses, located.pose)
         return self._frame.geodetic_pose(located.stamp_ns, located.pose, covariance)
+
+    def on_earth(self, estimate: Estimate, located: MapPose | None) -> GeodeticPose | None:
+        """By the map, if that is placed and `locate` gave a pose in it, and else by the fixes."""
+        by_fixes = None if self.gnss is None else self.gnss.on_earth(estimate, self.gnss.locate(estimate))
+        return (None if located is None else self.geodetic(located)) or by_fixes
 
     def _start_search(self, beliefs: list[Belief]) -> None:
         self._held, self._state, self.fit = None, LocalizationState.SEARCHING, 0.0
@@ -173,7 +197,7 @@ class Localizer:
     def _place_guess(self) -> None:
         if self._guess is not None and self._trail and not self._continuity.is_doubted:
             (guess, present), self._guess = self._guess, None
-            beliefs = guess.beliefs(self._atlas, self._settled if present is None else present)
+            beliefs = guess.beliefs(self._atlas, self._settled if present is None else present, self._trail.stance)
             self._start_search([belief.at(self._settled) for belief in beliefs])
             self._scans = MATCH_PERIOD - 1
 
@@ -209,7 +233,7 @@ class Localizer:
             self._start_search([belief])
 
     def _look(self) -> None:
-        self._hint = None if self._state in _WITH_POSE else Hint.of(self.gnss, self.map)
+        self._hint = None if self._state in _WITH_POSE else Hint.of(self.gnss, self.map, self._trail.stance)
         if self._guess is not None or not (self._expected or self._searches_all):
             return
         whole, place = self._trail.landmarks(self._settled)

@@ -7,9 +7,11 @@ import numpy as np
 from steam_dicp_ros.core.numerics.voxel_table import EMPTY, VoxelTable
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.maps.atlas import View
+from steam_dicp_ros.maps.localization.guess import Stance
 from steam_dicp_ros.maps.recognition.columns import find_columns
-from steam_dicp_ros.maps.recognition.landmarks import Landmarks, find_landmarks
+from steam_dicp_ros.maps.recognition.landmarks import Landmarks, find_landmarks, ground_normal, level_frame
 from steam_dicp_ros.maps.recognition.rivals import Look
+from steam_dicp_ros.maps.space.ground import Ground
 from steam_dicp_ros.maps.submaps import SUBMAP_LENGTH, Submap, Views, gathered, path_of
 from steam_dicp_ros.settled_scan import SettledScan
 
@@ -66,6 +68,12 @@ class Trail:
         self._seen.claim(gathered(scans[-MATCH_PERIOD:], np.eye(4))[:3])
         place = find_landmarks(cloud[:3], path, self.scale, None if up is None else up @ origin[:3, :3])
         return Submap.of(cloud, self.scale, path), place
+
+    def stance(self) -> Stance:
+        scans = [scan for _, scan in self._stretch]
+        points, path = gathered(scans, scans[-1].pose, _LANDMARK_POINTS)[:3], path_of(scans, scans[-1].pose)
+        level = level_frame(ground_normal(points, path, self.scale))[:3, :3]
+        return Stance(level, float(Ground(level @ points, path @ level.T, self.scale).heights_of(np.zeros((3, 1)))[0]))
 
     def look(self, origin: Array, whole: Submap, place: Landmarks) -> Look:
         return Look(

@@ -15,6 +15,7 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.maps.recognition.layer_images import (
     above,
+    changing,
     crossed,
     filled_and_floors,
     tall,
@@ -26,6 +27,7 @@ from steam_dicp_ros.maps.submaps import Submap
 
 # What the map says of a column. There is a conflict where one of the two has a thing, and the other has none.
 SUPPORTED, UNKNOWN, LOW_CONFLICT, TALL_CONFLICT = 1, 0, -1, -2
+SUPPORTED_FOR_NOW, CHANGING_CONFLICT = 2, -3  # the same where things have come or gone between the map's drives
 THING_RADIUS = 3.0  # m: columns this near to each other may be of one thing, which comes and goes as a whole
 _CELL, _HALF_WIDTH = 0.5, 128  # m, and cells from a view's middle to its edge
 _GROUND_LAYER = 10  # that of the view's median height, which as a rule is the ground's
@@ -81,7 +83,10 @@ class Surroundings:
         self._solid = things & self._filled << 1  # without dust and rain, which are single points
         self._near = widened(thickened(things, 1), 1)
         mapped = self._filled | self._filled >> 1 | self._filled >> 2 | above(floors)  # not what is above a ceiling
-        self._bare = widened(mapped, *_MAPPED_AROUND) & ~(_beside(self._solid) | self._near)
+        # A tile ends at a straight edge, and nobody knows what was hidden in it, so it vouches for less.
+        around = _MAPPED_AROUND if all(submap.has_rays for submap, _ in placed) else _MAPPED_AROUND[:-1]
+        self._bare = widened(mapped, *around) & ~(_beside(self._solid) | self._near)
+        self._changing = changing(placed, view.cell, _HALF_WIDTH + reach + 1)
 
     def verdicts(self, x: float, y: float, yaw: float) -> Array:
         """For each column, after that step in cells and rad."""
@@ -98,6 +103,10 @@ class Surroundings:
         )
         verdicts[missing] = np.where(view.is_tall[missing], TALL_CONFLICT, LOW_CONFLICT)
         verdicts[extra] = np.where(tall(self._filled.take(cells[extra]), view.cell), TALL_CONFLICT, LOW_CONFLICT)
+        if self._changing is not None:
+            is_changing = self._changing.take(cells) & view.layers != 0
+            verdicts[is_changing & (verdicts > 0)] = SUPPORTED_FOR_NOW
+            verdicts[is_changing & (verdicts < 0)] = CHANGING_CONFLICT
         return verdicts
 
     def peaks(self, yaws: Array, reach: int) -> tuple[Array, Array]:

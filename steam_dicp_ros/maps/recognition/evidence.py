@@ -3,7 +3,8 @@
 What both poses explain, or neither, says nothing. Each *thing* that the map has under one pose and lacks under the
 other is a vote. If all such things have come and gone since the map was made, the votes are tosses of a coin; the fewer
 have, the more of them go to the right pose. That share is unknown, so the likelihood is averaged over it. This is a
-Bayesian sign test. Tall things vote apart from low ones, since they seldom move.
+Bayesian sign test. Tall things vote apart from low ones, since they seldom move. So do things at places that
+have changed between the map's own drives, since they often do.
 """
 
 import numpy as np
@@ -13,8 +14,9 @@ from steam_dicp_ros.core.numerics.se3 import inverse
 from steam_dicp_ros.core.numerics.voxel_table import VoxelTable
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.maps.recognition.columns import (
+    CHANGING_CONFLICT,
     LOW_CONFLICT,
-    SUPPORTED,
+    SUPPORTED_FOR_NOW,
     TALL_CONFLICT,
     THING_RADIUS,
     Columns,
@@ -22,8 +24,9 @@ from steam_dicp_ros.maps.recognition.columns import (
 )
 
 _RIGHT_SHARES = np.array([0.5, 0.65, 0.8, 0.95])  # of the votes, that may go to the right pose
-_LOG_PRIORS = np.log([[0.2, 0.25, 0.3, 0.25], [0.05, 0.1, 0.25, 0.6]])  # of those shares: for low things, and for tall
-_FULL_VOTE = np.array([2.0, 1.0])  # entries, of low things and of tall. Fewer may be strays
+_KINDS = LOW_CONFLICT, TALL_CONFLICT, CHANGING_CONFLICT  # of votes
+_LOG_PRIORS = np.log([[0.2, 0.25, 0.3, 0.25], [0.05, 0.1, 0.25, 0.6], [0.5, 0.25, 0.15, 0.1]])  # of those shares
+_FULL_VOTE = np.array([2.0, 1.0, 2.0])  # entries. Fewer may be strays
 _CHANCE_OF_CONFLICT = 0.7  # for a thing, at a place that is not the right one
 _BARE_OFFSET = 1e4  # m: it gives bare ground entries of its own
 
@@ -63,24 +66,30 @@ class Sightings:
     def log_odds(self, first: Array, second: Array) -> float:
         """For the first of two poses against the second."""
         first, second = first[: len(second)], second[: len(first)]
-        return _log_odds(*self._votes(second * (first == SUPPORTED), first * (second == SUPPORTED)))
+        return _log_odds(*self._votes(_conflicts_against(first, second), _conflicts_against(second, first)))
 
     def log_odds_against_chance(self, verdicts: Array, entries: Array) -> float:
         """For a pose against some place that is not in the map, by the things of one view."""
         kinds = np.zeros(len(verdicts), np.int8)
         kinds[entries] = self._conflicts[entries]
-        supported, missing = self._votes(kinds * (verdicts == SUPPORTED), kinds * (verdicts < 0))
+        kinds[(kinds != 0) & np.isin(verdicts, (SUPPORTED_FOR_NOW, CHANGING_CONFLICT))] = CHANGING_CONFLICT
+        supported, missing = self._votes(kinds * (verdicts > 0), kinds * (verdicts < 0))
         return _log_odds(_CHANCE_OF_CONFLICT * supported, missing)
 
     def _votes(self, wins: Array, losses: Array) -> Array:
-        """For each of two sides, the votes of low things and of tall. Neighbours share one, whatever their side."""
-        votes = np.zeros((2, 2))
-        for kind, conflict in enumerate((LOW_CONFLICT, TALL_CONFLICT)):
+        """For each of two sides, the votes of each kind. Neighbours share one, whatever their side."""
+        votes = np.zeros((2, len(_KINDS)))
+        for kind, conflict in enumerate(_KINDS):
             won, lost = np.flatnonzero(wins == conflict), np.flatnonzero(losses == conflict)
             crowds = crowds_of(self._feet[np.append(won, lost)], THING_RADIUS * self._scale)
             shares = 1.0 / np.maximum(crowds, _FULL_VOTE[kind])
             votes[:, kind] = shares[: len(won)].sum(), shares[len(won) :].sum()
         return votes
+
+
+def _conflicts_against(own: Array, others: Array) -> Array:
+    """The other pose's where this one is supported. A change under either makes the vote one of that kind."""
+    return np.where(own == SUPPORTED_FOR_NOW, CHANGING_CONFLICT, others) * ((own > 0) & (others < 0))
 
 
 def _log_odds(wins: Array, losses: Array) -> float:

@@ -30,15 +30,17 @@ class Landmarks(NamedTuple):
     feet: Array  # (N, 3) in that frame, where they meet the ground; the clearest first
 
 
-def find_landmarks(points: Array, path: Array, scale: float, up: Array | None) -> Landmarks:
+def find_landmarks(
+    points: Array, path: Array, scale: float, up: Array | None, most: int = _MOST_LANDMARKS, middle: Array | None = None
+) -> Landmarks:
     """Of points (3, N) that were seen from the positions `path` (M, 3). Without `up`, the ground shows it."""
-    to_level = _level_frame(_ground_normal(points, path, scale) if up is None else up)
+    to_level = level_frame(ground_normal(points, path, scale) if up is None else up)
     level_path, cell = path @ to_level[:3, :3].T, _CELL * scale
-    middle = to_level[:3, :3] @ middle_of(points, path.mean(axis=0), scale)
+    middle = to_level[:3, :3] @ (middle_of(points, path.mean(axis=0), scale) if middle is None else middle)
     to_level[:3, 3] = -middle[0], -middle[1], -level_path[:, 2].mean()
     heights, floors = _columns(moved_rows(points, to_level) / cell)
     cells, strengths = _corners(heights)
-    cells = cells[np.argsort(-strengths, kind="stable")[:_MOST_LANDMARKS]]
+    cells = cells[np.argsort(-strengths, kind="stable")[:most]]
     around = np.mgrid[-3:4, -3:4].reshape(2, -1).T + np.rint(cells).astype(int)[:, None]
     ground = floors[around[..., 0], around[..., 1]].min(axis=1)
     return Landmarks(to_level, cell * np.column_stack([cells + 0.5 - _HALF_WIDTH, ground]))
@@ -63,7 +65,7 @@ def sample_planes(points: Array, scale: float, count: int) -> tuple[Array, Array
     return samples.T[is_plane], matches.normals.T[is_plane]
 
 
-def _ground_normal(points: Array, path: Array, scale: float) -> Array:
+def ground_normal(points: Array, path: Array, scale: float) -> Array:
     """The commonest normal, where each plane counts by how large it looks from the path."""
     samples, normals = sample_planes(points, scale, 600)
     if not len(samples):
@@ -79,7 +81,7 @@ def _ground_normal(points: Array, path: Array, scale: float) -> Array:
     return -normal if normal[2] < 0.0 and faces_a_floor else normal
 
 
-def _level_frame(up: Array) -> Array:
+def level_frame(up: Array) -> Array:
     up, frame = up / np.linalg.norm(up), np.eye(4)
     side = np.cross(up, np.eye(3)[np.argmin(np.abs(up))])
     side /= np.linalg.norm(side)

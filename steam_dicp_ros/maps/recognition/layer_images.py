@@ -23,10 +23,21 @@ def filled_and_floors(submaps: Iterable[tuple[Submap, Array]], cell: float, half
     return filled, floors & ~upright(filled)
 
 
+def changing(submaps: Iterable[tuple[Submap, Array]], cell: float, half_width: int) -> Array | None:
+    """The layers in which things have come or gone. None if there are none."""
+    if not (spots := [submap.changed_spots(pose) for submap, pose in submaps if submap.changes.size]):
+        return None
+    x, y, z = np.floor(np.hstack(spots) / cell + [[half_width], [half_width], [0]]).astype(np.int64)
+    is_inside = (np.minimum(np.minimum(x, y), z) >= 0) & (np.maximum(x, y) < 2 * half_width) & (z < LAYERS)
+    image = np.zeros((2 * half_width, 2 * half_width), np.uint32)
+    np.bitwise_or.at(image, (x[is_inside], y[is_inside]), np.uint32(1) << z[is_inside].astype(np.uint32))
+    return widened(thickened(image, 1), 1)  # a voxel of changes is two cells wide
+
+
 def crossed(submap: Submap, pose: Array, cell: float, half_width: int) -> Array:
     """Some of the layers that rays have gone through.
 
-    A ray is known from the base, not from the lidar, so only its last metres are where the beam was.
+    Only their last metres count, since a map of format 1 knows its rays from the base, not from the lidar.
     """
     cloud, empty = submap.cloud(pose), np.zeros((2 * half_width, 2 * half_width), np.uint32)
     path = thinned(submap.path.T, _PATH_SAMPLES).T @ pose[:3, :3].T + pose[:3, 3]

@@ -112,15 +112,25 @@ def _map_parameters(context: LaunchContext, node: str, config: Config) -> dict[s
     for_all, own = _sections_for(context, node)
     values = {name: value for name, value in for_all.items() if name in MAP_NODE_PARAMETERS or is_ros_parameter(name)}
     values |= {name: getattr(config, name) for name in GNSS_PARAMETERS if getattr(config, name)}
-    values |= own | {name: text for name in ("map", "map_frame") if (text := context.launch_configurations[name])}
+    given = context.launch_configurations
+    values |= own | {name: given[name] for name in ("map", "map_frame", "extend") if given.get(name)}
     values |= {name: value for name, value in switches(context).items() if name in GNSS_PARAMETERS}
     if node == "steam_dicp_mapper":
         require_writable(Path(str(values.setdefault("map", "map"))).expanduser().absolute())
+        if values.get("extend"):
+            _check_extension(*(Path(str(values[name])).expanduser() for name in ("extend", "map")))
     elif "map" not in values and not values.get("use_gnss"):
         raise ConfigError("give the folder of a saved map, as map:=FOLDER, or gnss_topic:=TOPIC to do without one")
     elif "map" in values and not Path(str(values["map"])).expanduser().exists():
         raise ConfigError(f"there is no map at {values['map']}")
     return values
+
+
+def _check_extension(extended: Path, folder: Path) -> None:
+    if not extended.exists():
+        raise ConfigError(f"there is no map at {extended}")
+    if extended.resolve() == folder.resolve():
+        raise ConfigError(f"the map {extended} is never changed by extending it: give another folder as map:=FOLDER")
 
 
 def _sections_for(context: LaunchContext, node: str) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -1,26 +1,30 @@
 """The node that gives the pose in a saved map, or on the earth by GNSS alone."""
 
 import math
-from functools import partial
+import os
+from pathlib import Path
+from urllib.parse import unquote
 
-import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
+from nav_msgs.srv import LoadMap
+from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
+from rclpy.task import Future
 
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import log
-from steam_dicp_ros.errors import ConfigError, InputError
-from steam_dicp_ros.estimate import Estimate
+from steam_dicp_ros.errors import ConfigError, SteamDicpError
 from steam_dicp_ros.gnss import GnssState
-from steam_dicp_ros.maps.earth.geodesy import GeodeticPose
 from steam_dicp_ros.maps.earth.gnss_localizer import GnssLocalizer
 from steam_dicp_ros.maps.localization.belief import MapPose
-from steam_dicp_ros.maps.localization.guess import USUAL_DEVIATION
 from steam_dicp_ros.maps.localization.localizer import LocalizationState, Localizer
 from steam_dicp_ros.ros.maps import gnss_link
+from steam_dicp_ros.ros.maps.grid_output import GridOutput
+from steam_dicp_ros.ros.maps.guess_input import GuessInput
 from steam_dicp_ros.ros.maps.map_node import MapNode, Status
 from steam_dicp_ros.ros.maps.odometry_messages import estimate_of
+from steam_dicp_ros.ros.maps.worker import Worker
 from steam_dicp_ros.ros.messages import header, pose_message
 from steam_dicp_ros.settled_scan import SettledScan
 
@@ -39,24 +43,22 @@ class LocalizerNode(MapNode):
         has_map = bool(self.setting("map", "", "The folder that `steam-dicp map` or the mapper wrote"))
         if not (has_map or self.config.use_gnss):
             raise ConfigError("set the parameter map to the folder of a saved map, or use_gnss to do without one")
-        searches_all = self.setting(
-            "search_whole_map", True, "False takes only poses near a guess, or near the last one"
-        )
-        self._localizer = Localizer(self.map_path, searches_all, self.config) if has_map else None
-        self._source_of_poses = self._localizer or GnssLocalizer(self.config)
-        source = self._source_of_poses
-        self._by_fixes = source.gnss if isinstance(source, Localizer) else source
+        self._searches_all, self._grid = self.searches_whole_map(), GridOutput(self)
+        localizer = Localizer(super().map_path, self._searches_all, self.config) if has_map else None
+        self._source_of_poses = source = localizer or GnssLocalizer(self.config)
         self._located: MapPose | None = None
         self._logged, self._had_rivals = LocalizationState.SEARCHING, False
         self._poses = self.create_publisher(PoseWithCovarianceStamped, "~/pose", 100)
         self._health = self.create_publisher(DiagnosticArray, "~/health", 100)
         self._rivals = self.create_publisher(PoseArray, "~/rivals", 1)
-        self.listen(self._by_fixes)
-        if self._localizer is None:
-            return
-        for topic in {self.resolve_topic_name(name) for name in ("initialpose", "/initialpose")}:
-            self.create_subscription(PoseWithCovarianceStamped, topic, self._on_guess, 1)
-        self.clouds.show_map(self._localizer.map.overview())
+        self.listen(source.gnss if isinstance(source, Localizer) else source)
+        GuessInput(self, lambda: self._localizer)
+        self._loader = Worker()  # opening a map, or drawing its grid, must not hold up the poses
+        self._loader.start()
+        self.create_service(LoadMap, "~/load_map", self._on_load, callback_group=MutuallyExclusiveCallbackGroup())
+        if localizer is not None:
+            self.clouds.show_map(localizer.map.overview())
+            self._loader.put(lambda: self._grid.publish(localizer.map))
 
     def on_scan(self, scan: SettledScan) -> None:
         self._source_of_poses.add(scan)
@@ -76,8 +78,9 @@ class LocalizerNode(MapNode):
 
     def on_odometry(self, message: Odometry, previous: Odometry | None) -> None:
         estimate = estimate_of(message, previous)
-        self._located = located = self._source_of_poses.locate(estimate)
-        if (on_earth := self._on_earth(estimate, located)) is not None:
+        source = self._source_of_poses
+        self._located = located = source.locate(estimate)
+        if (on_earth := source.on_earth(estimate, located)) is not None:
             self.publish_fix(on_earth, message.child_frame_id)
         if located is not None:
             stamped = pose_message(located.stamp_ns, self.map_frame, located.pose)
@@ -108,34 +111,39 @@ class LocalizerNode(MapNode):
             {"localization_state": source.state.value, **values, "map_fit": f"{source.fit:.3f}"},
         )
 
-    def _on_earth(self, estimate: Estimate, located: MapPose | None) -> GeodeticPose | None:
-        """By the map, if that is placed and the pose in it is known, and else by the fixes."""
-        by_map = None if located is None else self._source_of_poses.geodetic(located)
-        if self._by_fixes is None or self._localizer is None:
-            return by_map
-        by_fixes = self._by_fixes.locate(estimate)
-        return by_map or (None if by_fixes is None else self._by_fixes.geodetic(by_fixes))
+    @property
+    def map_path(self) -> Path:
+        return super().map_path if (localizer := self._localizer) is None else localizer.map.path.parent.absolute()
 
-    def _on_guess(self, message: PoseWithCovarianceStamped) -> None:
-        frame, covariance = message.header.frame_id.lstrip("/"), message.pose.covariance
-        if frame not in ("", self.map_frame, self.clouds.origin_frame):
-            log.warning(
-                f"the initial pose is ignored: it is in {frame!r}. In RViz, set Fixed Frame to {self.map_frame}"
-            )
-            return
-        position, turn = message.pose.pose.position, message.pose.pose.orientation
-        yaw = math.atan2(2.0 * (turn.w * turn.z + turn.x * turn.y), turn.w**2 + turn.x**2 - turn.y**2 - turn.z**2)
-        origin = self.clouds.origin if frame == self.clouds.origin_frame else 0.0
-        x, y, z = (np.array([position.x, position.y, position.z]) + origin).tolist()
-        has_height = position.z != 0.0 or covariance[14] > 0.0  # RViz leaves both at zero
-        deviation = math.sqrt(max(covariance[0], covariance[7], USUAL_DEVIATION**2))  # a click claims half a metre
-        self.worker.put(partial(self._guess, x, y, yaw, deviation, z if has_height else None))
+    @property
+    def _localizer(self) -> Localizer | None:
+        return source if isinstance(source := self._source_of_poses, Localizer) else None
 
-    def _guess(self, x: float, y: float, yaw: float, deviation: float, z: float | None) -> None:
+    async def _on_load(self, request: LoadMap.Request, response: LoadMap.Response) -> LoadMap.Response:
+        done = Future()
+        self._loader.put(lambda: self._load(request.map_url, response, done))
+        await done
+        return response
+
+    def _load(self, url: str, response: LoadMap.Response, done: Future) -> None:
+        """The map in use stays, unless the other is whole."""
+        path = Path(unquote(url.removeprefix("file://")) if url.startswith("file://") else url).expanduser()
         try:
-            assert self._localizer is not None
-            self._localizer.guess(x, y, yaw, deviation, z)
-        except InputError as error:
-            log.warning(f"the initial pose is ignored: {error}")
-        else:
-            log.info(f"looking near x {x:.1f} m, y {y:.1f} m, yaw {math.degrees(yaw):.0f} degrees")
+            localizer = Localizer(path, self._searches_all, self.config)
+        except (SteamDicpError, OSError, ValueError) as error:
+            log.error(f"the map is not changed: {error}")
+            is_there = bool(url) and os.path.exists(path)
+            response.result = response.RESULT_INVALID_MAP_DATA if is_there else response.RESULT_MAP_DOES_NOT_EXIST
+            done.set_result(None)
+            return
+        response.map = self._grid.publish(localizer.map) or response.map
+        self.worker.put(lambda: self._change_to(localizer))
+        self.worker.put(lambda: done.set_result(None))
+
+    def _change_to(self, localizer: Localizer) -> None:
+        if (before := self._localizer) is not None:
+            localizer.take_over(before)
+        self._source_of_poses = localizer
+        self.pass_fixes_to(localizer.gnss)
+        self.clouds.show_map(localizer.map.overview(), is_another=True)
+        log.info(f"the map is now {localizer.map.path}")

@@ -26,7 +26,8 @@ class MapClouds:
         self._scan = node.create_publisher(PointCloud2, "~/scan", 2)
         self._static = tf2_ros.StaticTransformBroadcaster(node) if tf2_ros else None
 
-    def show_map(self, points: Array) -> None:
+    def show_map(self, points: Array, is_another: bool = False) -> None:
+        self.origin = None if is_another else self.origin
         self._map.publish(self._message(0, points))
 
     def show_scan(self, scan: SettledScan, pose: Array) -> None:

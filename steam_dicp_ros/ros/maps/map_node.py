@@ -74,6 +74,9 @@ class MapNode(Node):
         except InvalidParameterTypeException as error:
             raise ConfigError(str(error)) from None
 
+    def searches_whole_map(self) -> bool:
+        return bool(self.setting("search_whole_map", True, "False takes only poses near a guess, or near the last one"))
+
     @property
     def map_path(self) -> Path:
         return Path(self.get_parameter("map").value).expanduser().absolute()
@@ -111,6 +114,12 @@ class MapNode(Node):
         self._scans = SettledSubscriber(self, self._source, self._queue, self._on_restart)
         self.create_subscription(Odometry, f"{self._source}/odometry", self._on_odometry, 100)
         log.info(f"ready: listening on {self._scans.topic}")
+
+    def pass_fixes_to(self, gnss: GnssLocalizer | None) -> None:
+        """In place of the one that `listen` was given."""
+        if self._gnss is not None and gnss is not None:
+            gnss.mount_antenna(self._gnss.gnss.receiver.antenna.tolist())
+            self._gnss.gnss = gnss
 
     def on_scan(self, scan: SettledScan) -> None:
         raise NotImplementedError

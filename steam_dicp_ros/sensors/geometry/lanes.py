@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.rotations import cross_matrix
 from steam_dicp_ros.core.runtime.arrays import Array
 
 _HALF_WIDTH, _ABOVE_LIDAR = 6.0, 3.0  # m: the next lane to either side, and the top of a truck
@@ -11,8 +12,7 @@ _FACING = 0.2  # of a normal lies along the lanes. A vehicle's sides slide in th
 class Lanes:
     def __init__(self, points: Array, ahead: Array, up: Array) -> None:
         """The points (3, N) and the two directions are in the lidar's frame."""
-        (x, y, z), self._ahead = up.tolist(), ahead
-        left = np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]]) @ ahead
+        left, self._ahead = cross_matrix(up) @ ahead, ahead
         self._is_inside = (np.abs(left @ points) < _HALF_WIDTH) & (up @ points < _ABOVE_LIDAR)
 
     def may_be_traffic(self, normals: Array, pose: Array) -> Array:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.rotations import cross_matrix
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.curve import Curve, Timeline
 from steam_dicp_ros.core.trajectory.knots import LEVER
@@ -52,9 +53,8 @@ class ImuFactor(SensorFactor):
             at_knots, arm = self.smooth[:: timeline.spans], bias[ARM:FORCE_OFFSET]
             sizes = np.sqrt((at_knots**2).sum(axis=1, keepdims=True))
             self.turn_rates = self._sign * at_knots * (1.0 - _TELLING_RATE / np.maximum(sizes, _TELLING_RATE))
-            self.lever_speeds = _crossed(self._sign * at_knots, track.mount[:3, 3] + arm) - _crossed(
-                self.turn_rates, arm
-            )
+            self.lever_speeds = self._sign * at_knots @ cross_matrix(track.mount[:3, 3] + arm)
+            self.lever_speeds -= self.turn_rates @ cross_matrix(arm)
 
     def rates(self, bias: Array) -> Array:
         """The mean reading over each span between two nodes, in the lidar's axes, taken as linear in the lag."""
@@ -93,8 +93,3 @@ class ImuFactor(SensorFactor):
                 system, nodes.poses, twists, nodes.pose_jacobians, jacobians,
                 self.forces, self.lever_speeds, self.turn_rates, bias, self._span, variance,
             )  # fmt: skip
-
-
-def _crossed(rates: Array, vector: Array) -> Array:
-    x, y, z = vector.tolist()
-    return rates @ np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])

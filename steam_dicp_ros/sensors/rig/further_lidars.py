@@ -33,6 +33,7 @@ class Part(NamedTuple):
     keypoints: Samples
     map_points: Samples
     factors: list[SensorFactor]
+    mount: Array | None  # T_reference_lidar
 
 
 class FurtherLidars(Sensor):
@@ -96,7 +97,7 @@ class FurtherLidars(Sensor):
             if factor is not None and other.lidar in self._mounts and frame.lidar == 0:
                 self._mounts[other.lidar].couple(factor, piece, curves, self._doppler.is_in(frame))
             if len(keypoints) or factor is not None:
-                parts.append(Part(keypoints, map_points, [] if factor is None else [factor]))
+                parts.append(Part(keypoints, map_points, [] if factor is None else [factor], other.mount))
         return parts
 
     def measure(self, context: ScanContext) -> list[SensorFactor]:

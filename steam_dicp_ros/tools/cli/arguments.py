@@ -1,5 +1,6 @@
 """The command line's grammar."""
 
+import math
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 from pathlib import Path
@@ -21,6 +22,7 @@ FORMATS = (
     "ply",
     "aevascenes",
 )
+MAP_FORMATS = ("nav2", "autoware", "las")
 SCENES = ("tunnel", "highway", "streets", "convoy")
 LIDARS = ("ideal", "realistic")
 PEERS = ("small_gicp", "KISS-ICP", "GenZ-ICP", "RKO-LIO")
@@ -41,11 +43,32 @@ def build_parser() -> ArgumentParser:
     of_a_run = _input, _selection, _config, _results
     add = command("run", "run:run", "estimate the trajectory of a bag or a data set", *of_a_run)
     add("--in-map", type=Path, metavar="MAP", help="also find the poses in a map that `map` has made")
-    add("--first-guess", type=float, nargs=3, metavar=("X", "Y", "YAW"), help="where it starts in that map (m, rad)")
-    add("--first-height", type=float, metavar="Z", help="the height of that guess (m); without it, any floor")
-    add("--no-search-whole-map", action="store_true", help="take only poses near the guess, or near the last one")
+    _guess(add)
     add("--truth-in-map", type=Path, metavar="FILE", help="true poses of the base in the map's frame, to score against")
-    command("map", "run:make_map", "make a map of a recording, with its loops closed", *of_a_run)
+
+    add = command("map", "run:make_map", "make a map of a recording, with its loops closed", *of_a_run)
+    add("--extend", type=Path, metavar="MAP", help="go on with this map, in its frame. It is left as it is")
+    _guess(add)
+
+    add = command("import-map", "exchange:import_map", "make a map of another tool's cloud, to localise in")
+    add("cloud", type=Path, help="a PCD or PLY file, or a folder of them, such as Autoware's tiles")
+    add("-o", "--output", type=Path, required=True, metavar="MAP", help="the map's folder")
+    add("--force", action="store_true", help="replace an earlier map")
+    add("--spacing", type=_between(0.06, 0.3), default=0.3, metavar="M", help="of its points (default 0.3; rooms 0.1)")
+    add("--origin", type=float, nargs=3, metavar=("LAT", "LON", "ALT"), help="of a cloud that is east, north and up")
+
+    add = command("export-map", "exchange:export_map", "write a map for Nav2, for Autoware, and as LAS")
+    add("map", type=Path, help="the map's folder")
+    add("-o", "--output", type=Path, metavar="DIR", help="default: export, in the map's folder")
+    add("--force", action="store_true", help="replace earlier exports")
+    add("--format", action="extend", nargs="+", choices=MAP_FORMATS, help="default: all")
+    add("--resolution", type=float, default=0.1, metavar="M", help="of the grid (default 0.1)")
+    text = "the heights above the ground between which things are obstacles (default 0.25 2)"
+    add("--band", type=float, nargs=2, default=(0.25, 2.0), metavar=("LOW", "HIGH"), help=text)
+    text = "draw only the ground whose z is between these, where there are several floors"
+    add("--floor", type=float, nargs=2, default=(-math.inf, math.inf), metavar=("LOW", "HIGH"), help=text)
+    add("--half-width", type=float, default=0.0, metavar="M", help="free so much to either side of the driven path")
+    add("--voxel", type=_between(0.02, 10.0), default=0.2, metavar="M", help="of the clouds (default 0.2)")
 
     add = command(
         "batch",
@@ -169,6 +192,12 @@ def _config(parser: ArgumentParser) -> None:
         "--config", type=Path, metavar="FILE", help="the node's YAML parameter file, or a preset's name"
     )
     parser.add_argument("--set", action="extend", nargs="+", default=[], metavar="NAME=VALUE", help="set parameters")
+
+
+def _guess(add: Callable[..., Any]) -> None:
+    add("--first-guess", type=float, nargs=3, metavar=("X", "Y", "YAW"), help="where it starts in that map (m, rad)")
+    add("--first-height", type=float, metavar="Z", help="the height of that guess (m); without it, any floor")
+    add("--no-search-whole-map", action="store_true", help="take only poses near the guess, or near the last one")
 
 
 def _peers(parser: ArgumentParser) -> None:

@@ -23,11 +23,14 @@ from steam_dicp_ros.io.calibration_file import (
 from steam_dicp_ros.io.config_file import config_as_yaml
 from steam_dicp_ros.io.health_log import UNTESTED_DOPPLER
 from steam_dicp_ros.io.map_file import write_map
-from steam_dicp_ros.io.map_folder import folder_for_interrupted
+from steam_dicp_ros.io.map_folder import folder_for_interrupted, require_apart
 from steam_dicp_ros.io.mounts import with_recorded_mount
 from steam_dicp_ros.io.result_names import RESULT_NAMES
 from steam_dicp_ros.maps.earth.gnss_localizer import GnssLocalizer
+from steam_dicp_ros.maps.extension.extender import Extender
 from steam_dicp_ros.maps.graph.pose_graph import require_gtsam
+from steam_dicp_ros.maps.localization.localizer import Localizer
+from steam_dicp_ros.maps.mapper import Mapper
 from steam_dicp_ros.maps.saved_map import MAP_FILE
 from steam_dicp_ros.startup.map_warmup import warm_up_maps
 from steam_dicp_ros.tools.cli.console import deferred_interrupt, print_facts, progress, selected_count
@@ -49,13 +52,13 @@ _TESTABLE_TRAVEL = 10.0  # m; a shorter run need not have tested its Doppler
 
 def run(arguments: Namespace) -> int:
     folder, companion = arguments.output, Companion()
-    _check_map_options(arguments)
+    _check_guess(arguments, arguments.in_map, "--in-map")
+    if arguments.truth_in_map and not arguments.in_map:
+        raise InputError("--truth-in-map scores the poses in a map, so it needs --in-map")
     check_output(folder, arguments.force)
     if arguments.in_map:
         companion = Localizing(arguments.in_map, folder, not arguments.no_search_whole_map, arguments.truth_in_map)
-        if arguments.first_guess:
-            x, y, yaw = arguments.first_guess
-            companion.localizer.guess(x, y, yaw, z=arguments.first_height)
+        _give_guess(arguments, companion.localizer)
     job = _job_of(arguments)
     if job.config.use_gnss and isinstance(companion, Localizing):
         companion.use_gnss(job.config)
@@ -68,10 +71,17 @@ def run(arguments: Namespace) -> int:
 def make_map(arguments: Namespace) -> int:
     """An earlier map stays until the new one is complete."""
     folder = arguments.output
+    _check_guess(arguments, arguments.extend, "--extend")
+    if arguments.extend:
+        require_apart(arguments.extend, folder)
     check_output(folder, arguments.force, is_map=True)
     require_gtsam()
     job = _job_of(arguments)
-    mapping = Mapping(job, arguments.map or "ply", arguments.map_voxel, arguments.skip)
+    mapper: Mapper | Extender = Mapper(job.config)
+    if arguments.extend:
+        mapper = Extender(arguments.extend, not arguments.no_search_whole_map, job.config)
+        _give_guess(arguments, mapper.localizer)
+    mapping = Mapping(job, mapper, arguments.map or "ply", arguments.map_voxel, arguments.skip)
     with replacing_together(folder, RESULT_NAMES) as partial:
         code = _drive(job, mapping, arguments, partial, None)
         if code == INTERRUPTED and (folder / MAP_FILE).exists():
@@ -81,11 +91,15 @@ def make_map(arguments: Namespace) -> int:
     return code
 
 
-def _check_map_options(arguments: Namespace) -> None:
-    if arguments.first_guess and not arguments.in_map:
-        raise InputError("--first-guess is a pose in a map, so it needs --in-map")
-    if arguments.truth_in_map and not arguments.in_map:
-        raise InputError("--truth-in-map scores the poses in a map, so it needs --in-map")
+def _give_guess(arguments: Namespace, localizer: Localizer) -> None:
+    if arguments.first_guess:
+        x, y, yaw = arguments.first_guess
+        localizer.guess(x, y, yaw, z=arguments.first_height)
+
+
+def _check_guess(arguments: Namespace, saved: Path | None, flag: str) -> None:
+    if arguments.first_guess and not saved:
+        raise InputError(f"--first-guess is a pose in a map, so it needs {flag}")
     if arguments.first_height is not None and not arguments.first_guess:
         raise InputError("--first-height is the height of a guess, so it needs --first-guess")
     if arguments.no_search_whole_map and not arguments.first_guess:

@@ -13,7 +13,6 @@ from steam_dicp_ros.estimate import Estimate
 from steam_dicp_ros.gnss import GnssFix
 from steam_dicp_ros.io.pose_lines import tum_line
 from steam_dicp_ros.io.result_names import IN_MAP
-from steam_dicp_ros.maps.earth.geodesy import GeodeticPose
 from steam_dicp_ros.maps.localization.belief import MapPose
 from steam_dicp_ros.maps.localization.localizer import Localizer
 from steam_dicp_ros.startup.map_warmup import warm_up_maps
@@ -65,16 +64,11 @@ class Localizing(Companion):
             spent_ms = round(1e3 * (self._opening_seconds + self._seconds), 1)
             self._first_fix = self._first_fix or {"scan": len(self._scans), "ms": spent_ms}
             self._poses[len(self._scans)] = located
-        standing = self._note_on_earth(estimate, None if located is None else self.localizer.geodetic(located))
+        standing = Standing() if self._on_earth is None else self._on_earth.locate(estimate)
+        if self._rows is not None:
+            self._rows.pending = self.localizer.on_earth(estimate, located)
         self._scans.append(standing._replace(in_map=self.localizer.state.value, fit=self.localizer.fit))
         return self._scans[-1]
-
-    def _note_on_earth(self, estimate: Estimate, by_map: GeodeticPose | None) -> Standing:
-        """The map's pose counts, and the fixes' where there is none."""
-        standing = Standing() if self._on_earth is None else self._on_earth.locate(estimate)
-        if self._rows is not None and (by_map is not None or self._on_earth is None):
-            self._rows.pending = by_map
-        return standing
 
     def add_estimate(self, estimate: Estimate) -> None:
         if self._rows is not None:

@@ -2,6 +2,7 @@
 
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from steam_dicp_ros.estimate import Estimate
 from steam_dicp_ros.gnss import GnssFix
 from steam_dicp_ros.io.map_folder import write_geodetic, write_map_files, write_trajectories
 from steam_dicp_ros.io.result_names import BEFORE_LOOPS
+from steam_dicp_ros.maps.extension.extender import Extender, describe_extension
 from steam_dicp_ros.maps.mapper import ClosedMap, Mapper
 from steam_dicp_ros.maps.saved_map import overview_of
 from steam_dicp_ros.startup.map_warmup import warm_up_maps
@@ -22,9 +24,9 @@ from steam_dicp_ros.tracking.output.stretch import Stretch
 
 
 class Mapping(Companion):
-    def __init__(self, job: Run, cloud_format: str, voxel_size: float, skip: int) -> None:
+    def __init__(self, job: Run, mapper: Mapper | Extender, cloud_format: str, voxel_size: float, skip: int) -> None:
         self._job, self._cloud, self._skip = job, (cloud_format, voxel_size), skip
-        self._mapper, self._seconds = Mapper(job.config), 0.0
+        self._mapper, self._seconds = mapper, 0.0
         self._gnss_states: list[str] = []
         self._estimated: list[Array] = []  # the odometry's poses as they were reported,
         self._settled: list[Array] = []  # and as they were smoothed
@@ -34,10 +36,13 @@ class Mapping(Companion):
         self._mapper.add_fix(fix)
 
     def locate(self, estimate: Estimate) -> Standing:
+        standing = Standing()
+        if isinstance(self._mapper, Extender):
+            standing = Standing(self._mapper.localizer.state.value, self._mapper.localizer.fit)
         if self._mapper.gnss is None:
-            return Standing()
+            return standing
         self._gnss_states.append(self._mapper.gnss.state.value)
-        return Standing(gnss=self._gnss_states[-1])
+        return standing._replace(gnss=self._gnss_states[-1])
 
     def add_stretch(self, stretch: Stretch) -> None:
         began = time.perf_counter()
@@ -62,7 +67,7 @@ class Mapping(Companion):
         job.history.positions = list(poses[:, :3, 3])
 
         kept, submaps = sum(loop.is_kept for loop in closed.loops), len(closed.atlas.poses)
-        summary = {
+        summary: dict[str, Any] = {
             "submaps": submaps,
             "loops": kept,
             "refused_loops": len(closed.loops) - kept,
@@ -71,6 +76,9 @@ class Mapping(Companion):
             "odometry_metrics": before,
         }
         facts = {"Map": f"{submaps} submaps; {kept} loops closed, {summary['refused_loops']} refused"}
+        if isinstance(self._mapper, Extender) and (extension := closed.extension) is not None:
+            summary["extension"] = {"map": str(self._mapper.localizer.map.path), **extension._asdict()}
+            facts["Extension"] = describe_extension(extension)
         facts |= {"Without loops": f"{before['ate_m']:.3f} m after the best fit"} if before else {}
         for warning in closed.warnings:
             log.warning(warning)
@@ -78,13 +86,12 @@ class Mapping(Companion):
         figures = loop_charts(self._odometry_in_map(closed), closed.poses[:, :3, 3], closed.loops)
         points = overview_of(closed.atlas) + closed.atlas.poses[0][:3, 3]
         additions = Additions({"mapping": summary}, facts, figures, (points, poses[:, :3, 3]))
+        rows, fixes = closed.geodetic(job.history.stamps_ns, poses), closed.fixes
+        if rows or job.config.use_gnss:
+            write_geodetic(folder, rows)
         if (gnss := self._mapper.gnss) is None:
             return additions
-        write_geodetic(folder, rows := closed.geodetic(job.history.stamps_ns, poses))
-        fixes = np.empty((0, 3)), np.empty(0, bool)
-        if (placement := closed.graph.placement) is not None:
-            fixes = placement.fixes.positions, placement.fixes.is_believed
-        return additions.joined(gnss_additions(gnss, self._gnss_states, rows, *fixes))
+        return additions.joined(gnss_additions(gnss, self._gnss_states, rows, fixes.positions, fixes.is_believed))
 
     def _odometry_in_map(self, closed: ClosedMap) -> Array:
         """Its positions from the map's first pose, which gravity may have tilted."""

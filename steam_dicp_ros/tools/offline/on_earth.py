@@ -11,9 +11,9 @@ from steam_dicp_ros.estimate import Estimate
 from steam_dicp_ros.gnss import GnssFix
 from steam_dicp_ros.io.geodetic_file import GEODETIC_HEADER, geodetic_line
 from steam_dicp_ros.io.result_names import GEODETIC
+from steam_dicp_ros.maps.earth import regimes
 from steam_dicp_ros.maps.earth.geodesy import GeodeticPose
 from steam_dicp_ros.maps.earth.gnss_localizer import GnssLocalizer
-from steam_dicp_ros.maps.earth.regimes import IS_BELIEVED
 from steam_dicp_ros.tools.offline.companion import Additions, Companion, Standing
 from steam_dicp_ros.tools.report.charts import state_chart
 from steam_dicp_ros.tools.report.fix_charts import fix_charts
@@ -51,8 +51,7 @@ class OnEarth(Companion):
         self._gnss.add(stretch.scan())
 
     def locate(self, estimate: Estimate) -> Standing:
-        located = self._gnss.locate(estimate)
-        self.rows.pending = None if located is None else self._gnss.geodetic(located)
+        self.rows.pending = self._gnss.on_earth(estimate, self._gnss.locate(estimate))
         self._states.append(self._gnss.state.value)
         return Standing(gnss=self._states[-1])
 
@@ -61,7 +60,7 @@ class OnEarth(Companion):
 
     def finish(self, folder: Path) -> Additions:
         fixes = [
-            (one.position, verdict.shares @ IS_BELIEVED > 0.5)
+            (one.position, regimes.is_believed(verdict.shares))
             for track in self._gnss.tracks
             for one, verdict in track.fixes
         ]

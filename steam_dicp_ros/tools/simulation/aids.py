@@ -49,5 +49,5 @@ def gnss_fixes(drive: Drive) -> Iterator[GnssFix]:
         position = on_earth(drive, np.array([stamp_ns]))[0, :3, 3] + _FIX_DEVIATIONS * (slow + rng.normal(0.0, 0.5, 3))
         along = drive.motion.poses(np.array([1e-9 * (stamp_ns - START_NS)]))[0, 0, 3]
         status = NO_FIX if drive.scene == "tunnel" and is_in_tunnel(along) else GROUND_AUGMENTED
-        place = (0.0, 0.0, 0.0) if status == NO_FIX else frame.geodetic_of(position)
-        yield GnssFix(stamp_ns, *place, _FIX_DEVIATIONS[0], _FIX_DEVIATIONS[2], status)
+        latitude, longitude, altitude = (0.0, 0.0, 0.0) if status == NO_FIX else frame.geodetic_of(position)
+        yield GnssFix(stamp_ns, latitude, longitude, altitude, _FIX_DEVIATIONS[0], _FIX_DEVIATIONS[2], status)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.core.numerics.rotations import transformed
+from steam_dicp_ros.core.numerics.rotations import about_axes, transformed
 from steam_dicp_ros.core.numerics.se3 import adjoint, inverse
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.interpolation import interpolate
@@ -52,16 +52,23 @@ class Stretch:
     def scan(self) -> SettledScan:
         """The scan at its end, for a `Mapper` or a `Localizer`."""
         in_map = self._segment.knots.poses[-1] @ inverse(self._mount)
-        pose, points = self._to_odom @ in_map, moved_rows(self._placed(), inverse(in_map)).T
-        return SettledScan(self.end_ns, pose, points, self._step_covariance(pose), self._reported.up)
+        points, viewpoints = (moved_rows(one, inverse(in_map)).T for one in (self._placed(), self._viewpoints()))
+        pose = self._to_odom @ in_map
+        return SettledScan(self.end_ns, pose, points, self._step_covariance(pose), self._reported.up, viewpoints)
 
     def _placed(self) -> Array:
         segment = self._segment
         return segment.place(Samples.joined([segment.frame.map_points, *(part.map_points for part in segment.parts)]))
 
+    def _viewpoints(self) -> Array:
+        frame, parts = self._segment.frame, self._segment.parts
+        origins = [frame.map_points.copy(), *(part.map_points.copy() for part in parts)]
+        for samples, mount in zip(origins, (frame.mount, *(part.mount for part in parts)), strict=True):
+            samples.vectors[:] = 0.0 if mount is None else mount[:3, 3:]
+        return self._segment.place(Samples.joined(origins))
+
     def _step_covariance(self, pose: Array) -> Array:
         if self._segment.opens_window:
             return FIRST_POSE if self._reported.is_first else AFTER_LOST_TRACK
-        axes, share = np.zeros((6, 6)), min((self.end_ns - self.start_ns) * 1e-9 / MAP_AGE, 1.0)
-        axes[:3, :3] = axes[3:, 3:] = pose[:3, :3]
-        return share * axes.T @ self._reported.pose_covariance @ axes
+        share = min((self.end_ns - self.start_ns) * 1e-9 / MAP_AGE, 1.0)
+        return share * about_axes(inverse(pose), self._reported.pose_covariance)

@@ -11,30 +11,45 @@ pytest.importorskip("rclpy", reason="rclpy is not installed")
 pytest.importorskip("gtsam", reason="the extra `maps` is not installed")
 
 from diagnostic_msgs.msg import DiagnosticArray
+from nav_msgs.msg import OccupancyGrid
+from nav_msgs.srv import LoadMap
 from sensor_msgs.msg import PointCloud2
 
 from steam_dicp_ros import Localizer
 from steam_dicp_ros.io.cloud import Cloud
+from steam_dicp_ros.ros.settled_topics import LATCHED
 from support.clouds import aeva
 from support.live import PATIENCE, points_of, stamp_of
-from support.live_maps import SURVEY, VISIT, assert_in_map, listen, save, save_survey, send_guess, wait_for_scans
+from support.live_maps import (
+    SURVEY,
+    VISIT,
+    assert_in_map,
+    listen,
+    save,
+    save_survey,
+    send_guess,
+    truth_in_map,
+    wait_for_scans,
+)
 
 PARAMETERS = {"max_queue_delay": 100}
 
 
-def command(kind, folder, namespace="/"):
+def command(kind, folder, namespace="/", **parameters):
     code = f"import sys\nfrom steam_dicp_ros.ros.maps.main import {kind}\nsys.exit({kind}())"
-    return [sys.executable, "-c", code, "--ros-args", "-r", f"__ns:={namespace}", "-p", f"map:={folder}"]
+    given = [word for name, value in ({"map": folder} | parameters).items() for word in ("-p", f"{name}:={value}")]
+    return [sys.executable, "-c", code, "--ros-args", "-r", f"__ns:={namespace}", *given]
 
 
 @pytest.fixture
 def start_both(start_node, tmp_path):
     started = []
 
-    def start(kind, folder):
+    def start(kind, folder, **parameters):
         live = start_node(parameters=PARAMETERS)
         with (tmp_path / "second.log").open("w") as log:
-            started.append(subprocess.Popen(command(kind, folder, live.namespace), stdout=log, stderr=log))
+            words = command(kind, folder, live.namespace, **parameters)
+            started.append(subprocess.Popen(words, stdout=log, stderr=log))
         listen(live, f"steam_dicp_{kind}")
         return live, started[-1]
 
@@ -148,3 +163,44 @@ def test_at_utm_coordinates_the_clouds_keep_their_centimetres_and_each_scan_has_
 def test_a_missing_map_ends_the_localizer_with_its_cause(ros, tmp_path):
     done = subprocess.run(command("localizer", tmp_path), capture_output=True, text=True, timeout=PATIENCE)
     assert done.returncode == 1 and "error: there is no map at" in done.stderr
+
+
+def test_the_localiser_publishes_the_grid_and_changes_to_an_extended_map_without_a_guess(start_both, tmp_path):
+    first = save_survey(tmp_path / "first")
+    before = (first / "submaps.npz").read_bytes()
+    live, _ = start_both("mapper", tmp_path / "second", extend=first)
+    live.feed(VISIT[:5])
+    assert "no scan" in save(live).message
+    live.feed(VISIT[5:])
+    assert wait_for_scans(live, 20)[1]["localization_state"] == "localized"
+    assert "0 submaps added" in save(live).message and (first / "submaps.npz").read_bytes() == before
+    rows = np.loadtxt(tmp_path / "second/trajectory.tum")
+    np.testing.assert_allclose(rows[:, 1:4], truth_in_map(np.rint(rows[:, 0] * 1e9))[:, :3, 3], atol=0.1)
+
+    live, _ = start_both("localizer", first, grid_topic="map", grid_resolution=0.2, search_whole_map=False)
+    live.node.create_subscription(OccupancyGrid, "map", live.heard["grid"].append, LATCHED)
+    grid = live.wait(lambda: live.heard["grid"])[0]
+    cells, corner = np.reshape(grid.data, (grid.info.height, grid.info.width)), grid.info.origin.position
+    columns, rows = ((rows[:, 1:3] - [corner.x, corner.y]) / 0.2).astype(int).T
+    assert grid.header.frame_id == "map" and (cells[rows, columns] == 0).all() and (cells == 100).sum() > 300
+    send_guess(live, "initialpose", *truth_in_map([VISIT[0].stamp_ns])[0, :2, 3])
+    live.feed(VISIT[:14])
+    live.status(lambda _, values: values.get("localization_state") == "localized")
+
+    service = live.node.create_client(LoadMap, "steam_dicp_localizer/load_map")
+    live.wait(service.service_is_ready)
+
+    def load(url):
+        future = service.call_async(LoadMap.Request(map_url=str(url)))
+        live.wait(future.done)
+        return future.result()
+
+    assert load(tmp_path / "none").result == LoadMap.Response.RESULT_MAP_DOES_NOT_EXIST
+    assert load(tmp_path / "second/map.ply").result == LoadMap.Response.RESULT_INVALID_MAP_DATA
+    loaded = load(f"file://{tmp_path / 'second'}")
+    assert loaded.result == LoadMap.Response.RESULT_SUCCESS and loaded.map.info.width >= grid.info.width - 5
+    live.heard["pose"].clear()
+    for cloud in VISIT[14:]:
+        live.feed([cloud])
+        live.spin(0.05)
+    assert_in_map(live.wait(lambda: live.heard["pose"]))

@@ -151,3 +151,23 @@ def test_mistakes_are_named_before_anything_is_written(cli, made, streets_folder
     assert "needs --in-map" in cli("run", streets_folder, "--first-guess", 0, 0, 0, "-o", out)[2]
     monkeypatch.setitem(sys.modules, "gtsam", None)
     assert "pip install" in cli("map", streets_folder, "-o", out)[2] and not out.exists()
+
+
+def test_extending_writes_the_drive_in_the_maps_frame_and_never_touches_the_map(cli, made, tmp_path, monkeypatch):
+    write_drive(STREETS, tmp_path / "later", range(8, 30))
+    before, words = contents(made), ("map", tmp_path / "later", "--extend", made, "--force", "-o")
+    code, printed, _ = cli(*words, tmp_path / "new")
+    assert code == 0 and "submaps added" in printed
+    old, new = (np.loadtxt(folder / "trajectory.tum") for folder in (made, tmp_path / "new"))
+    np.testing.assert_allclose(new[:17], old[8:], atol=0.05)
+    assert json.loads((tmp_path / "new/summary.json").read_text())["mapping"]["extension"]["moved_m"] == 0.0
+
+    (tmp_path / "link").symlink_to(made)
+    assert "is never changed" in cli(*words, tmp_path / "link")[2]
+    assert (
+        "not found in the map" in cli(*words, tmp_path / "none", "--no-search-whole-map", "--first-guess", 900, 0, 0)[2]
+    )
+    earlier = contents(tmp_path / "new")
+    monkeypatch.setattr(np, "save", lambda *_, **__: 1 / 0)
+    assert cli(*words, tmp_path / "new")[0] == 1
+    assert contents(made) == before and contents(tmp_path / "new") == earlier and not (tmp_path / "none").exists()

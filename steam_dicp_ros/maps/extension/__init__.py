@@ -1,0 +1,1 @@
+"""Going on with a saved map on a later drive."""
