@@ -1,13 +1,16 @@
 """This package beside its peers: the same scans, each method in a fresh process."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from steam_dicp_ros.core.runtime.notices import log
+from steam_dicp_ros.core.runtime.whole_file import replacing
 from steam_dicp_ros.errors import SteamDicpError
 from steam_dicp_ros.tools.benchmarks.methods import OURS, Job, Measurement, methods_for
+from steam_dicp_ros.tools.benchmarks.path_plot import path_plot
 from steam_dicp_ros.tools.benchmarks.peers import PEERS
 from steam_dicp_ros.tools.benchmarks.tables import accuracy_cell, markdown_table
 from steam_dicp_ros.tools.benchmarks.turns import in_turns
@@ -24,8 +27,8 @@ _COLUMNS = (
 )
 
 
-def benchmark(job: Job, repeats: int = 1, peers: Sequence[str] = tuple(PEERS)) -> str:
-    """Each figure is the median of the repeats. The time ratio is that of their ratios."""
+def benchmark(job: Job, repeats: int = 1, peers: Sequence[str] = tuple(PEERS), plot: Path | None = None) -> str:
+    """Each figure is the median of the repeats. The time ratio is that of their ratios. The paths go to `plot`."""
     methods, absent = methods_for(job, peers)
     log.info(f"running {', '.join(methods)} on {job.path.name}")
     runs = [in_turns(methods) for _ in range(repeats)]
@@ -33,6 +36,12 @@ def benchmark(job: Job, repeats: int = 1, peers: Sequence[str] = tuple(PEERS)) -
     absent |= {name: "crashed" for name in methods if len(results[name]) < repeats}
     if OURS in absent:
         raise SteamDicpError(f"the run on {job.path} crashed; `steam-dicp run` shows why")
+    if plot is not None and results[OURS][0].path is None:
+        log.warning(f"{plot} is not drawn: the recording has no ground truth")
+    elif plot is not None:
+        paths = {name: path for name in methods if name not in absent and (path := results[name][0].path)}
+        with replacing(plot) as file:
+            file.write(path_plot(paths).encode())
     rows = [[name, *_cells(results[name], results[OURS])] for name in methods if name not in absent]
     rows += [[name, cause, *[""] * (len(_COLUMNS) - 2)] for name, cause in absent.items()]
     stages = (

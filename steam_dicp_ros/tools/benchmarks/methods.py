@@ -57,6 +57,7 @@ class Measurement:
     megabytes: float = 0.0
     metrics: dict[str, Any] | None = None
     stages: dict[str, float] = field(default_factory=dict)
+    path: tuple[Array, Array] | None = None  # its poses, and the true ones
 
 
 Method = Callable[[], Generator[None, None, Measurement]]
@@ -105,6 +106,7 @@ def _ours(job: Job) -> Generator[None, None, Measurement]:
     summary = run.summary()
     result.milliseconds, result.megabytes = run.history.milliseconds, memory_megabytes(peak=True)
     result.metrics, result.stages = summary["metrics"], summary["stage_ms"]
+    result.path = run.comparison.pairs(0) if run.comparison is not None and result.metrics else None
     return result
 
 
@@ -146,7 +148,8 @@ def _peer(job: Job, name: str) -> Generator[None, None, Measurement]:
         yield
     result.megabytes = memory_megabytes(peak=True)
     if truth is not None and (covered := truth.trajectory.covers(np.array(stamps))).sum() > 1:
-        result.metrics = evaluate(np.array(poses)[covered], truth.trajectory.at(np.array(stamps)[covered]))
+        result.path = np.array(poses)[covered], truth.trajectory.at(np.array(stamps)[covered])
+        result.metrics = evaluate(*result.path)
     return result
 
 

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+from collections import deque
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -19,7 +20,9 @@ def in_turns(methods: Mapping[str, Callable[[], Generator[None, None, Result]]])
     with ExitStack() as stack:
         context = multiprocessing.get_context("spawn")
         pools = {name: stack.enter_context(ProcessPoolExecutor(1, context)) for name in methods}
-        while waiting := [name for name in methods if name not in results]:
+        order = deque(methods)
+        while waiting := [name for name in order if name not in results]:
+            order.rotate(-1)  # the first to read a scan may have to wait for the disk, and is slower after that
             for name in waiting:
                 try:
                     ended, result = pools[name].submit(_take_turn, methods[name]).result()

@@ -1,7 +1,7 @@
 """The command line's grammar."""
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -26,15 +26,22 @@ MAP_FORMATS = ("nav2", "autoware", "las")
 SCENES = ("tunnel", "highway", "streets", "convoy")
 LIDARS = ("ideal", "realistic")
 PEERS = ("small_gicp", "KISS-ICP", "GenZ-ICP", "RKO-LIO")
+_HELP_GROUPS = {
+    "recordings": "run batch info eval convert play",
+    "maps": "map import-map export-map",
+    "setting up, and trying it out": "warmup parameters simulate demo",
+    "for measuring the package itself": "benchmark trials ablation soak paper-table",
+}
 
 
 def build_parser() -> ArgumentParser:
-    parser = ArgumentParser(prog="steam-dicp", description="Continuous-time lidar odometry with Doppler velocity.")
+    about = "Continuous-time lidar odometry with Doppler velocity."
+    parser = ArgumentParser(prog="steam-dicp", description=about, formatter_class=RawDescriptionHelpFormatter)
     parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", help="one of those below; each has --help")
 
     def command(name: str, handler: str, text: str, *groups: Callable[[ArgumentParser], None]) -> Callable[..., Any]:
-        subparser = commands.add_parser(name, help=text, description=text)
+        subparser = commands.add_parser(name, description=text)
         subparser.set_defaults(handler=handler)
         for group in groups:
             group(subparser)
@@ -136,6 +143,7 @@ def build_parser() -> ArgumentParser:
     )
     add("input", nargs="?", type=Path, help="a recording; by default three simulated drives")
     _drive(add, frames=None)
+    add("--plot", type=Path, metavar="FILE", help="also draw each method's path from above, as SVG; needs a recording")
     add("--repeats", type=_between(1, 100), default=1, metavar="N", help="give the median of this many runs")
 
     add = command("trials", "measure:trials", "the spread of errors over drawn simulated drives", _config, _peers)
@@ -154,6 +162,10 @@ def build_parser() -> ArgumentParser:
 
     add = command("soak", "measure:soak", "memory, time and error over a long simulated drive", _config)
     _drive(add, frames=36_000, fewest=20)
+    parser.epilog = "\n\n".join(
+        "\n".join([f"{title}:", *(f"  {name:13}{commands.choices[name].description}" for name in names.split())])
+        for title, names in _HELP_GROUPS.items()
+    )
     return parser
 
 

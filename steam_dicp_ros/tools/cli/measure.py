@@ -33,13 +33,15 @@ def warmup(_: Namespace) -> None:
 
 
 def benchmark(arguments: Namespace) -> None:
+    if arguments.plot and arguments.input is None:
+        raise InputError("--plot draws the paths of one recording, so give one")
     config = config_of(arguments)
     warm_up(config.updated({"use_imu": True}))  # compiling would count towards the peak memory
     print(f"{hardware()}\n")
     if arguments.input is not None:
         path = recording_of(arguments).path
         job = Job(path, arguments.format, arguments.topic, config, arguments.frames, stream_topics_of(arguments))
-        print(f"{path.name}\n\n{timing.benchmark(job, arguments.repeats, arguments.peers)}")
+        print(f"{path.name}\n\n{timing.benchmark(job, arguments.repeats, arguments.peers, arguments.plot)}")
         return
     frames = arguments.frames or 300
     for scene in ("tunnel", "highway", "streets"):

@@ -8,8 +8,8 @@ import numpy as np
 
 from steam_dicp_ros.core.runtime.arrays import Array
 
-_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM = 560, 56, 12, 10, 38
-_MOST_POINTS = 1500
+WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM = 560, 56, 12, 10, 38
+LINE_HEIGHT, _MOST_POINTS = 230, 1500
 
 
 class Series(NamedTuple):
@@ -22,8 +22,15 @@ class Series(NamedTuple):
 
 def line_chart(title: str, x_label: str, y_label: str, series: list[Series], to_scale: bool = False) -> str:
     """`to_scale` gives both axes one scale, as a path needs; otherwise y starts at zero."""
-    height = 230
-    size = np.array([_WIDTH - _LEFT - _RIGHT, height - _TOP - _BOTTOM])
+    labels, body = line_drawing(x_label, y_label, series, to_scale)
+    keys = "".join(f'<span class="key {style}">{html.escape(label)}</span>' for label, style in labels.items())
+    return _figure(title, keys, LINE_HEIGHT, body)
+
+
+def line_drawing(x_label: str, y_label: str, series: list[Series], to_scale: bool) -> tuple[dict[str, str], str]:
+    """The class of each label, and the SVG elements."""
+    height = LINE_HEIGHT
+    size = np.array([WIDTH - _LEFT - _RIGHT, height - _TOP - _BOTTOM])
     points = [np.column_stack([one.x, one.y]).astype(float) for one in series]
     low, high = np.vstack(points).min(axis=0), np.vstack(points).max(axis=0)
     if to_scale:
@@ -53,14 +60,12 @@ def line_chart(title: str, x_label: str, y_label: str, series: list[Series], to_
             parts.append(f'<polyline class="line {styles[number]}" points="{" ".join(drawn)}"/>')
     parts.append(_text(_LEFT + size[0] / 2, height - 5, x_label))
     parts.append(f'<g transform="rotate(-90)">{_text(-_TOP - size[1] / 2, 11, y_label)}</g>')
-    labels = {one.label: style for one, style in zip(series, styles, strict=True) if one.label}
-    keys = "".join(f'<span class="key {style}">{html.escape(label)}</span>' for label, style in labels.items())
-    return _figure(title, keys, height, "".join(parts))
+    return {one.label: style for one, style in zip(series, styles, strict=True) if one.label}, "".join(parts)
 
 
 def state_chart(title: str, rows: dict[str, list[str]]) -> str:
     """A bar for each row, coloured by its state at each scan."""
-    parts, width = [], _WIDTH - _LEFT - _RIGHT
+    parts, width = [], WIDTH - _LEFT - _RIGHT
     for row, (label, states) in enumerate(rows.items()):
         parts.append(_text(_LEFT - 5, 25 + 32 * row, label, "end"))
         changes = [0, *(n for n in range(1, len(states)) if states[n] != states[n - 1]), len(states)]
@@ -98,5 +103,5 @@ def _text(x: float, y: float, text: str, anchor: str = "middle") -> str:
 
 def _figure(title: str, keys: str, height: int, body: str) -> str:
     title = html.escape(title)
-    svg = f'<svg role="img" aria-label="{title}" viewBox="0 0 {_WIDTH} {height}">{body}</svg>'
+    svg = f'<svg role="img" aria-label="{title}" viewBox="0 0 {WIDTH} {height}">{body}</svg>'
     return f"<figure><figcaption>{title}{keys}</figcaption>{svg}</figure>"

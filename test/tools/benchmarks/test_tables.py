@@ -1,5 +1,6 @@
 import shutil
 from importlib.util import find_spec
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -54,8 +55,11 @@ def test_the_papers_table_for_kitti(cli, tmp_path):
     assert float(table_rows(output, "this run")[0][3]) < 3.0
 
 
-def test_the_benchmark_runs_whichever_peers_are_installed(cli, streets_folder):
-    code, output, _ = cli("benchmark", streets_folder, "--frames", 6)
+def test_the_benchmark_runs_whichever_peers_are_installed(cli, streets_folder, tmp_path):
+    code, output, _ = cli("benchmark", streets_folder, "--frames", 6, "--plot", tmp_path / "paths.svg")
+    lines = ElementTree.parse(tmp_path / "paths.svg").findall("{*}polyline")
+    true, ours = (np.array(lines[n].get("points").split()[-1].split(","), float) for n in (0, -1))
+    assert lines[0].get("class") == "line truth" and abs(true[0] - ours[0]) < 5.0
     assert (code, "by stage" in output) == (0, True)
     assert table_rows(output, "| steam_dicp_ros")[0][0].endswith(" mm")
     for name, module in (("small_gicp", "small_gicp"), ("KISS-ICP", "kiss_icp"), ("GenZ-ICP", "genz_icp")):
