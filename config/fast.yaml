@@ -3,7 +3,7 @@
   ros__parameters:
     max_points: 20000
     max_returns: 6000
-    max_keypoints: 1500
+    max_keypoints: 1000
     window_size: 3
     spans_per_scan: 4
     convergence: 0.02

@@ -86,7 +86,7 @@ class Config:
 
     # Sampling
     max_returns: int = _number(
-        25_000, 1000, 5_000_000, "About this many returns of a scan are used, far ones by preference. More cost time."
+        12_000, 1000, 5_000_000, "About this many returns of a scan are used, far ones by preference. More cost time."
     )
     sample_voxel_size: float = _automatic(
         0.02, 5.0, "A scan is thinned to this grid (m). 0 follows the scene, from 0.14 to 0.7."
@@ -95,7 +95,7 @@ class Config:
     keypoint_voxel_size: float = _automatic(
         0.02, 10.0, "One keypoint is matched per voxel (m). 0 is one to two sample voxels, as `max_keypoints` allows."
     )
-    max_keypoints: int = _number(2000, 100, 1_000_000, "The most keypoints in a scan. Lower it to save time.")
+    max_keypoints: int = _number(1500, 100, 1_000_000, "The most keypoints in a scan. Lower it to save time.")
     remove_moving_points: bool = _plain(True, "Keep points that Doppler shows to move out of keypoints and map.")
     moving_sigmas: float = _number(
         4.5, 2.0, 100.0, "A point moves beyond this many measured Doppler deviations. Raise it if static points do."
@@ -162,7 +162,7 @@ class Config:
 
     # Solver
     max_iterations: int = _number(12, 1, 200, "The most Gauss-Newton steps for a scan.")
-    iterations_per_association: int = _number(2, 1, 50, "The most steps before keypoints are matched again.")
+    iterations_per_association: int = _number(2, 1, 50, "Steps before keypoints are matched again, if they have moved.")
     convergence: float = _number(0.005, 1e-6, 1.0, "Stop when a step moves the scan by less (m).")
     relinearize_threshold: float = _number(
         0.02, 0.0, 1.0, "Older scans are linearised again after moving this far (m)."
@@ -256,7 +256,10 @@ class Config:
         (), "Settings for one of `lidars` alone, each as `NAME.setting=value`, such as `rear.doppler_sign=-1`."
     )
     max_points: int = _number(
-        0, 0, 5_000_000, "Of a larger cloud, no more points than this are decoded, evenly spread. 0 is all of them."
+        40_000,
+        0,
+        5_000_000,
+        "A cloud with more valid points is first thinned evenly. Keep it above twice `max_returns`. 0 keeps all.",
     )
     spans_per_scan: int = _number(
         8, 1, 64, "Straight pieces of a scan's trajectory. With 8, points are within a millimetre in a fast turn."
@@ -364,6 +367,7 @@ class Config:
         share = len(self.lidars) ** -_SHARING
         values: dict[str, Any] = {
             **dict.fromkeys(OF_LIDARS, ()),
+            "max_points": round(share * self.max_points),
             "max_returns": max(round(share * self.max_returns), 1000),
             "max_keypoints": max(round(share * self.max_keypoints), 100),
             **{name: value for lidar, name, value in map(self._lidar_setting, self.lidar_settings) if lidar == index},

@@ -34,7 +34,7 @@ class DopplerState(str, Enum):
     @property
     def is_rejection(self) -> bool:
         """Whether geometry contradicts the field, so that it is left out."""
-        return self.value in ("flipped", "compensated", "misscaled", "displaced")
+        return self in ("flipped", "compensated", "misscaled", "displaced")
 
 
 class ImuState(str, Enum):

@@ -22,6 +22,7 @@ from steam_dicp_ros.sensors.frame import Frame
 from steam_dicp_ros.sensors.imu.sensor import Imu
 from steam_dicp_ros.sensors.pointing.sensor import Pointing
 from steam_dicp_ros.sensors.rig.epochs import Prepared
+from steam_dicp_ros.sensors.rig.lidar import as_measured
 from steam_dicp_ros.sensors.rig.rig import Rig
 from steam_dicp_ros.sensors.wheels.sensor import Wheels
 from steam_dicp_ros.tracking.budget import TimeBudget
@@ -186,11 +187,17 @@ class Odometry:
         """Mounts, clocks and pointing as of a few scans ago. Empty without `calibrate`. Any thread may call it."""
         return self._calibration.latest
 
-    def undistorted_points(self) -> Array:
-        """Every point of the last scan, in its order, as seen from where the lidar was at the scan's end: (N, 3)."""
+    def undistorted_points(self, whole: Scan | None = None) -> Array:
+        """Every point of the last scan, in its order, as seen from where the lidar was at the scan's end: (N, 3).
+
+        If that scan was thinned before it came here, the `whole` one may be given in its place.
+        """
         if self._updated is None:
             return np.empty((0, 3))
-        points, origin = self._reporter.undistorted(self._updated), self.lidar_config().ray_origin
+        points, origin = (
+            self._reporter.undistorted(self._updated, self._last_scan(whole)),
+            self.lidar_config().ray_origin,
+        )
         return points + origin if any(origin) else points
 
     def lidar_config(self) -> Config:
@@ -205,12 +212,16 @@ class Odometry:
         """The last scan's undistorted keypoints in the odometry frame, (N, 3)."""
         return self._reporter.keypoints()
 
-    def moving_mask(self) -> Array:
-        """For each point of the last scan, whether Doppler shows it to move."""
-        frame = self._updated
-        if frame is None or frame.ego is None:
-            return np.zeros(0 if frame is None else len(frame.scan.points), bool)
-        return moving_mask(frame.scan, frame.ego, self.config.moving_sigmas)
+    def moving_mask(self, whole: Scan | None = None) -> Array:
+        """For each point of the last scan, or of the `whole` one, whether Doppler shows it to move."""
+        if self._updated is None:
+            return np.zeros(0, bool)
+        scan, ego = self._last_scan(whole), self._updated.ego
+        return np.zeros(len(scan.points), bool) if ego is None else moving_mask(scan, ego, self.config.moving_sigmas)
+
+    def _last_scan(self, whole: Scan | None) -> Scan:
+        assert self._updated is not None
+        return self._updated.scan if whole is None else as_measured(whole, self.lidar_config())
 
     def _restart(self) -> None:
         for sensor in self._sensors:

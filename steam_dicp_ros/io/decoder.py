@@ -1,6 +1,7 @@
 """The one decoder from clouds to scans, for live messages, bags and data sets."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import lru_cache
 from logging import WARNING
 from typing import NamedTuple
@@ -21,6 +22,10 @@ TIME_NAMES = (
     *("nanosecs_since_frame", "timestamp_nanosecs"),
 )
 _VALID_DROP_REASON = 1  # Voyant's code for a return that was not dropped
+_SAMPLE, _TOLERANCE = (
+    500,
+    1.1,
+)  # points, which show the valid share; a factor on that, so that a few gaps change nothing
 _ALL_POINTS, _GOLDEN_STEP = np.empty(0, np.int64), (5**0.5 - 1) / 2
 
 
@@ -37,7 +42,7 @@ def _evenly(count: int, most: int) -> Array:
     if not 0 < most < count:
         return _ALL_POINTS
     stride = -(-count // most)
-    return _one_in_each(stride, most)[: count // stride]
+    return _one_in_each(stride, 1 << most.bit_length())[: count // stride]
 
 
 @lru_cache(maxsize=16)
@@ -56,6 +61,10 @@ def _valid(cloud: Cloud, chosen: Array, coordinates: Array) -> Array:
     if "drop_reason" in cloud.field_names:
         valid &= _column(cloud, "drop_reason", chosen) == _VALID_DROP_REASON
     return valid
+
+
+def _share(flags: Array) -> float:
+    return np.count_nonzero(flags) / len(flags)
 
 
 class _Layout(NamedTuple):
@@ -83,6 +92,8 @@ class Decoder:
             self._gather = gather_columns
         self._point_times = PointTimes(config.time_unit, config.time_origin)
         self._last_stamp_ns: int | None = None
+        self._valid_share: float | None = None  # of the last cloud's points
+        self._is_thinned = False
         self.kept: Array | None = None  # the indices of the last cloud's points that are in its scan; None if all are
 
     @property
@@ -91,11 +102,21 @@ class Decoder:
 
     def decode(self, cloud: Cloud) -> Scan:
         """The cloud's valid points. Raises `ScanError` if it is malformed."""
-        stamp_ns, self.kept = self._stamp(cloud), None
-        layout = self._layout_of(cloud)
+        return self._decode(cloud, self._stamp(cloud))
+
+    def whole(self, cloud: Cloud, scan: Scan) -> tuple[Scan, Array | None]:
+        """The last cloud and its scan, without regard to `max_points`, and what is `kept` of that. Nothing changes."""
+        if not self._is_thinned:
+            return scan, self.kept
+        twin = copy(self)
+        twin._max_points, twin._point_times = 0, copy(self._point_times)
+        return twin._decode(cloud, scan.stamp_ns), twin.kept
+
+    def _decode(self, cloud: Cloud, stamp_ns: int) -> Scan:
+        self.kept, self._is_thinned, layout = None, False, self._layout_of(cloud)
         if cloud.grid("x").size == 0:
             return Scan(stamp_ns, np.empty((0, 3)), arrival_ns=cloud.arrival_ns, sensor=cloud.sensor)
-        chosen = _evenly(cloud.width * cloud.height, self._max_points)
+        chosen = self._chosen(cloud)
         with np.errstate(all="ignore"):
             coordinates, doppler, raw_times, plain = self._columns(cloud, layout, chosen)
             if self._config.point_scale != 1.0:
@@ -107,12 +128,23 @@ class Decoder:
             )
             if times is not None and self._point_times.has_strays:
                 valid = ~np.isnan(times) if valid is None else valid & ~np.isnan(times)
-        self.kept = chosen if len(chosen) else None
-        if valid is not None and not valid.all():
+        self.kept, self._is_thinned = chosen if len(chosen) else None, len(chosen) > 0
+        self._valid_share = 1.0 if valid is None else _share(valid)
+        if valid is not None and self._valid_share < 1.0:
             self.kept = chosen[valid] if len(chosen) else np.flatnonzero(valid)
             coordinates = np.array([row[valid] for row in coordinates])
             times, doppler = (None if values is None else values[valid] for values in (times, doppler))
         return Scan(stamp_ns, coordinates.T, times, doppler, cloud.arrival_ns, cloud.sensor)
+
+    def _chosen(self, cloud: Cloud) -> Array:
+        """An organised cloud may be mostly empty, so more of it is taken if the last one was."""
+        count = cloud.width * cloud.height
+        if not 0 < self._max_points < count:
+            return _ALL_POINTS
+        if self._valid_share is None:
+            sample = _evenly(count, _SAMPLE)
+            self._valid_share = _share(_valid(cloud, sample, np.array([_column(cloud, xyz, sample) for xyz in "xyz"])))
+        return _evenly(count, int(self._max_points / max(min(_TOLERANCE * self._valid_share, 1.0), 1e-3)))
 
     def _layout_of(self, cloud: Cloud) -> _Layout:
         config, layout = self._config, self._layout

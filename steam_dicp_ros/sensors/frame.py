@@ -1,6 +1,6 @@
 """What the front end hands to the estimator."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -8,7 +8,16 @@ import numpy as np
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.estimate import LidarState
 from steam_dicp_ros.scan import Scan
-from steam_dicp_ros.sensors.sampling import COUNT, DOPPLER, TIME, moved_rows, raised_rows, take_columns, time_order
+from steam_dicp_ros.sensors.sampling import (
+    COUNT,
+    DOPPLER,
+    TIME,
+    columns_during,
+    moved_rows,
+    raised_rows,
+    take_columns,
+    time_order,
+)
 
 if TYPE_CHECKING:
     from steam_dicp_ros.sensors.clock.scan_time import ScanTime
@@ -101,21 +110,17 @@ class Frame:
         None  # the direction of travel, if traffic may pass for static and the speed is known without it
     )
 
+    # Those of `time`, which are asked for too often to be worked out each time.
+    stamp_ns: int = field(init=False)
+    start_ns: int = field(init=False)
+    end_ns: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.stamp_ns, self.start_ns, self.end_ns = self.time.stamp_ns, self.time.start_ns, self.time.end_ns
+
     @property
     def ego(self) -> "EgoVelocity | None":
         return None if self.doppler is None else self.doppler.ego
-
-    @property
-    def stamp_ns(self) -> int:
-        return self.time.stamp_ns
-
-    @property
-    def end_ns(self) -> int:
-        return self.time.end_ns
-
-    @property
-    def start_ns(self) -> int:
-        return self.time.start_ns
 
     @property
     def is_timed(self) -> bool:
@@ -166,14 +171,12 @@ class Frame:
         if start < self.time.first and self.time.last <= end:
             return self
 
-        def inside(samples: Samples) -> Array:
-            return np.flatnonzero((samples.times > start) & (samples.times <= end))
-
         doppler = self.doppler
         if doppler is not None:
-            chosen = inside(doppler.samples)
-            doppler = doppler._replace(samples=doppler.samples.take(chosen), variances=doppler.variances[chosen])
-        map_points, keypoints = (samples.take(inside(samples)) for samples in (self.map_points, self.keypoints))
+            rows, chosen = columns_during(doppler.samples.rows, start, end)
+            doppler = doppler._replace(samples=Samples(rows), variances=doppler.variances[chosen])
+        map_points = Samples(columns_during(self.map_points.rows, start, end)[0])
+        keypoints = Samples(columns_during(self.keypoints.rows, start, end)[0])
         return replace(self, map_points=map_points, keypoints=keypoints, doppler=doppler)
 
 

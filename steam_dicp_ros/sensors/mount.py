@@ -61,6 +61,11 @@ class Mount:
         """The step from the nominal mount to the estimated one."""
         return self.states - self.origin
 
+    @property
+    def turn_variance(self) -> float:
+        """Summed over the three axes."""
+        return float(sum(self.covariance.diagonal()[TURN].tolist()))
+
     def pose(self, correction: Array) -> Array:
         """T_reference_sensor after that step from the nominal mount."""
         pose = exp(correction[:6] * (0, 0, 0, 1, 1, 1))

@@ -1,5 +1,6 @@
 """Which motions the sensors observe, and so which ones nothing observes where the planes leave them open."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -47,9 +48,15 @@ class Observability:
         """Those that no two velocities show. Sensors at two places see every turn but that about the line between."""
         if turns.size == 0 or len(self._places) < 2:
             return turns
-        axes = turns.twists[:, 3:] / np.linalg.norm(turns.twists[:, 3:], axis=1, keepdims=True)
-        levers = np.linalg.norm(np.cross(axes[:, None], np.array(self._places[1:]) - self._places[0]), axis=2)
-        return turns.where(levers.max(axis=1) < _LEAST_LEVER)
+        arms = [(place - self._places[0]).tolist() for place in self._places[1:]]
+        return turns.where(
+            [
+                index
+                for index, (x, y, z) in enumerate(turns.twists[:, 3:].tolist())
+                if max(math.hypot(y * c - z * b, z * a - x * c, x * b - y * a) for a, b, c in arms)
+                < _LEAST_LEVER * math.hypot(x, y, z)
+            ]
+        )
 
     def _across_measured_axes(self, motions: Motions) -> Motions:
         """The part of the subspace that sensors with fewer than three axes hardly read."""

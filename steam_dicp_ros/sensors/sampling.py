@@ -83,6 +83,16 @@ def take_columns(rows: Array, indices: Array, limit: int) -> Array:
 
 
 @kernel
+def columns_during(rows: Array, start: float, end: float) -> tuple[Array, Array]:
+    """The columns whose time is after `start` and up to `end`, and their indices."""
+    indices, count = np.empty(rows.shape[1] + 1, np.int64), 0
+    for n in range(rows.shape[1]):
+        indices[count] = n
+        count += (rows[TIME, n] > start) & (rows[TIME, n] <= end)
+    return take_columns(rows, indices[:count], count + 1), indices[:count]
+
+
+@kernel
 def time_order(times: Array, indices: Array) -> Array:
     """`indices` by rising time, to a thousandth of the span: a counting sort."""
     chosen, first, last = np.empty(len(indices)), np.inf, -np.inf

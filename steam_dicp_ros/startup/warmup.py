@@ -32,6 +32,7 @@ from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.sensors.clock.scan_time import ScanTime
 from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity
+from steam_dicp_ros.sensors.doppler.factor import DopplerFactor, DopplerNoise
 from steam_dicp_ros.sensors.doppler.frontend import DopplerScan
 from steam_dicp_ros.sensors.doppler.ray_origin import find_ray_offset
 from steam_dicp_ros.sensors.frame import Frame, Samples
@@ -40,14 +41,19 @@ from steam_dicp_ros.sensors.geometry.overlap import Overlap
 from steam_dicp_ros.sensors.geometry.point_to_plane import PointToPlane
 from steam_dicp_ros.sensors.geometry.rigid_alignment import align_rigidly
 from steam_dicp_ros.sensors.geometry.search import search
+from steam_dicp_ros.sensors.imu.bursts import spread_bursts
 from steam_dicp_ros.sensors.imu.factor import ImuFactor
 from steam_dicp_ros.sensors.imu.samples import ImuTrack
 from steam_dicp_ros.sensors.imu.states import BIAS_SIZE
 from steam_dicp_ros.sensors.imu.stream_check import StreamCheck
 from steam_dicp_ros.sensors.pointing.pair_fit import fit_elevation
+from steam_dicp_ros.sensors.rig.mount import LidarMount
+from steam_dicp_ros.sensors.sensor import Gravity
 from steam_dicp_ros.sensors.wheels.factor import add_wheels
+from steam_dicp_ros.startup.progress import reporting_progress
 from steam_dicp_ros.tracking.output.base_frame import BaseFrame
 from steam_dicp_ros.tracking.output.drive_map import DriveMap
+from steam_dicp_ros.tracking.output.levelling import Levelling
 from steam_dicp_ros.tracking.scan_window import ScanWindow
 from steam_dicp_ros.tracking.sensors import Sensors
 from steam_dicp_ros.tracking.track_map import TrackMap
@@ -96,7 +102,7 @@ def _load(settings: dict[str, Any]) -> None:
             _drive(settings)
     except _NotCachedError:
         kept = f"they are then cached in {cache_root()}" if cache_root() else "no folder is writable to cache them"
-        log.info(f"compiling the numerical kernels, which takes about a minute; {kept}")
+        log.info(f"compiling the numerical kernels, up to about 150, which takes a minute or two; {kept}")
         with _compiling(json.dumps(settings)):
             pass
         _drive(settings)
@@ -122,7 +128,8 @@ def _compiling(*words: str) -> Iterator[None]:
 
 def with_sound_cache(use_kernels: Callable[[], None]) -> None:
     try:
-        use_kernels()
+        with reporting_progress(cache_root()):
+            use_kernels()
     except (EOFError, pickle.UnpicklingError):  # a power loss can leave files of the cache empty
         if (root := cache_root()) is None:
             raise
@@ -164,14 +171,13 @@ def _drive(settings: dict[str, Any], is_compiling: bool = False) -> None:
         solver.close()
         estimates = [odometry.update(one) for one in prepared]
         eliminate(np.eye(1, 2), 1)
+        reach_of(np.zeros(6), 1, 6, 1.0)
         quaternion(estimates[-1].pose)
         odometry.state_at(estimates[-1].stamp_ns)
         odometry.moving_mask()
         odometry.window()[-1].scan()
         if config.lidars:
-            frames[0].keypoints.moved(np.eye(4))
-            ad(np.zeros(6))
-            reach_of(np.zeros(6), 1, 6)
+            _warm_up_further_lidar(small, frames[0])
         if config.drive_map_megabytes:
             DriveMap(1.0, 1).points()
         if config.use_imu:
@@ -190,16 +196,27 @@ def _warm_up_planes(config: Config, keypoints: Samples, local_map: LocalMap) -> 
     factor.add_to(np.zeros((24, 25)), curve, np.zeros(0), 1.0)
 
 
+def _warm_up_further_lidar(config: Config, frame: Frame) -> None:
+    samples, states = frame.during(0, 10**7).keypoints.moved(np.eye(4)), np.zeros(0)
+    noise = DopplerNoise(samples.counts, np.zeros(3), 1.0)
+    factor = DopplerFactor(config, samples, np.zeros(len(samples)), noise, np.empty((3, 0)), slice(0), np.eye(4))
+    factor.add_to(np.zeros((24, 25)), _curve_at_rest(), states, 0.0)
+    ad(np.zeros(6))
+    LidarMount().follow(np.zeros(7), np.eye(7))
+
+
 def _warm_up_imu() -> None:
     track, curve = (
         ImuTrack(0, np.linspace(0.0, 0.1, 11), np.arange(66.0).reshape(11, 6), np.eye(4), 0.01),
         _curve_at_rest(),
     )
+    spread_bursts(track.times, 2)
     noise = StreamCheck().examine(track, 0, 10**8).noise
     system, bias = np.zeros((24 + BIAS_SIZE, 25 + BIAS_SIZE)), np.zeros(BIAS_SIZE)
     factor = ImuFactor(track, noise, 1.0, curve.timeline, bias, slice(BIAS_SIZE))
     factor.add_to(system, curve, bias, 0.0)
     factor.force_error(curve, bias)
+    Levelling(True).levelled(np.eye(4), np.zeros(3), Gravity(np.ones(3), np.ones(3), True, ""), 0.0)
 
 
 def _warm_up_solver() -> None:
@@ -216,7 +233,7 @@ def _warm_up_solver() -> None:
     for frame in later:
         window.accept(draft := window.draft(frame), window.attempt(draft))
     health = Health(TrackingState.TRACKING, DopplerState.VERIFIED)
-    BaseFrame(np.eye(4), np.eye(4)).estimate(window.newest_state(), health, NO_MOTIONS)
+    BaseFrame.of(np.eye(4), np.eye(4)).estimate(window.newest_state(), health, NO_MOTIONS)
 
 
 @contextmanager

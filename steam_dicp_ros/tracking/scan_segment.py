@@ -5,18 +5,20 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from steam_dicp_ros.config import Config
+from steam_dicp_ros.config import OUTDOOR_MAP_VOXEL, Config
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.solver.anchor import Anchor
 from steam_dicp_ros.core.solver.motion_prior import MotionPrior
 from steam_dicp_ros.core.solver.segment import Segment
 from steam_dicp_ros.core.trajectory.curve import Curve
+from steam_dicp_ros.core.trajectory.knots import LEVER
 from steam_dicp_ros.core.trajectory.motions import NO_MOTIONS, Motions
 from steam_dicp_ros.core.trajectory.process_noise import ProcessNoise
 from steam_dicp_ros.sensors.frame import Frame, Samples
 from steam_dicp_ros.sensors.geometry.degeneracy import Constraints
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.geometry.point_to_plane import PointToPlane
+from steam_dicp_ros.sensors.geometry.rigid_alignment import FIRM_SUPPORT
 from steam_dicp_ros.sensors.observability import Observability
 from steam_dicp_ros.sensors.rig.further_lidars import Part
 from steam_dicp_ros.sensors.sensor import Sensor, SensorFactor
@@ -24,6 +26,9 @@ from steam_dicp_ros.sensors.sensor import Sensor, SensorFactor
 Measured = Mapping[Sensor, Sequence[SensorFactor]]
 
 _LAGGING_SEGMENTS = 4  # a late lidar has covered at least the oldest of these
+_FORESEEN = 0.05  # map voxels
+_KNOWN_SHARE = 0.7  # of the keypoints are inliers
+_NEARLY_ALL, _SPARE_SUPPORT = 0.9, 0.06  # of the keypoints are inliers, and face the weakest motion
 _SWING_TIME = 0.5  # s, for which a turn rate says more of the next than zero does
 _INITIAL_MAP_ERROR = 0.03  # voxels: its first scan was undistorted with a guess, and must not overrule a velocity
 # The least power of the motion prior, in multiples of `qc`, where no velocity is measured. A change of speed is then
@@ -46,11 +51,13 @@ class ScanSegment(Segment):
         parts: Sequence[Part] = (),
     ) -> None:
         """`measured` are the sensors' factors. A scan `is_initial` if its map is initialising."""
-        super().__init__(curve, [])
+        super().__init__(curve, [], LEVER * min(frame.voxel_size / OUTDOOR_MAP_VOXEL, 1.0))
         self.frame, self.measured, self.opens_window = frame, measured, anchor is not None
         self.start_dejitter_ns = frame.time.dejitter_ns  # of the scan at whose end it starts
         self.own_factors = [factor for factors in measured.values() for factor in factors]
         self.parts: list[Part] = []
+        # Once it is registered: the share of its keypoints that are inliers, and how far it has moved meanwhile (m).
+        self.explained, self.surprise = 0.0, math.inf
         self.observability = own = Observability([factor.observed for factor in self.own_factors])
         self._config, self._anchor = config, anchor
         self._map_error = _INITIAL_MAP_ERROR * frame.voxel_size * own.has_velocity if is_initial else None
@@ -81,6 +88,24 @@ class ScanSegment(Segment):
     def has_points(self) -> bool:
         """False for the time of a gap, and for a scan that is unusable or contradicts the map."""
         return len(self.frame.map_points) > 0
+
+    @property
+    def was_foreseen(self) -> bool:
+        """Whether it was predicted so well that robust costs need not have started wide."""
+        return self.surprise < _FORESEEN * self.frame.voxel_size
+
+    @property
+    def is_easy(self) -> bool:
+        """Whether the map explains most of it, and no motion hangs on a few of its planes."""
+        constraints = self.constraints
+        is_carried = self.observability.has_velocity and not (constraints.free_turns.size or constraints.is_degenerate)
+        return self.explained > _KNOWN_SHARE and (constraints.support >= FIRM_SUPPORT or is_carried)
+
+    @property
+    def has_planes_to_spare(self) -> bool:
+        """Whether nearly all of it fits, and so many planes face every motion that half of them would do."""
+        least = _SPARE_SUPPORT * len(self.planes.keypoints)
+        return self.explained > _NEARLY_ALL and self.constraints.support > max(least, FIRM_SUPPORT)
 
     @property
     def gauge(self) -> Motions:
@@ -117,7 +142,8 @@ class ScanSegment(Segment):
 
 def best_informed(segments: Sequence[ScanSegment]) -> ScanSegment:
     """The segment to judge the newest scan by. That is its own, unless other lidars have yet to cover its time."""
-    recent = list(reversed(segments[-_LAGGING_SEGMENTS:]))
-    if not any(segment.parts for segment in recent):
-        return recent[0]
-    return min(recent, key=lambda one: (one.constraints.unconstrained.size, one.unobserved().size))
+    recent = segments[: -_LAGGING_SEGMENTS - 1 : -1]
+    for segment in recent:
+        if segment.parts:
+            return min(recent, key=lambda one: (one.constraints.unconstrained.size, one.unobserved().size))
+    return recent[0]

@@ -6,6 +6,7 @@ points, which the motion prior and the sensors carry.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ from steam_dicp_ros.tracking.scan_segment import Measured, ScanSegment
 from steam_dicp_ros.tracking.sensors import Sensors
 from steam_dicp_ros.tracking.track_map import TrackMap
 
+_LIKE_THE_LAST = 1.5  # times the last scan's time, within which a prediction is as good as the last
 _ORIGIN_DEVIATIONS = np.full(6, 1e-4)  # m and rad: the first pose of a map defines it
 # Of a window's first knot about its guess: pose, velocity (m/s) and turn rate (rad/s).
 _INITIAL_DEVIATIONS = np.repeat([1e3, 1e3, 3.0, 0.3], 3)
@@ -137,7 +139,16 @@ class ScanWindow:
         twist = previous.lasting_twist(timeline.seconds)
         knots = self.predictor.knots([frame, *reversed(others)], timeline, poses[-1], twist)
         knots.rates[0] = rates[-1]
-        sigma = prediction_sigma(timeline.seconds, previous.planes.is_matched and has_velocity)
+        is_informed = previous.planes.is_matched and has_velocity
+        sigma = prediction_sigma(timeline.seconds, is_informed)
+        if (
+            is_informed
+            and previous.was_foreseen
+            and timeline.seconds < _LIKE_THE_LAST * previous.curve.timeline.seconds
+        ):
+            sigma = 0.0
+        if not has_velocity and previous.has_planes_to_spare:  # it will take many steps
+            frame = replace(frame, keypoints=frame.keypoints.at_most(self._config.max_keypoints // 2))
         transition = Transition(wander, previous.gauge)
         return Draft(frame, previous, timeline, measured, parts, has_velocity, transition, knots, sigma, deadline)
 
@@ -184,7 +195,13 @@ class ScanWindow:
                 segment.add(parts)
                 amended[index] = parts
         if amended:
-            self._register(was_loose * prediction_sigma(newest.curve.timeline.seconds, True), deadline, min(amended))
+            if was_loose:
+                self._register(prediction_sigma(newest.curve.timeline.seconds, True), deadline, min(amended))
+            else:
+                with self.stopwatch.stage("search"):
+                    for index in amended:
+                        self.segments[index].associate(self.map.planes, 0.0)
+                self.solver.mark_changed(min(amended))
             with self.stopwatch.stage("map"):
                 for index, parts in amended.items():
                     self.map.add_parts(self.segments[index], parts)

@@ -15,6 +15,7 @@ from steam_dicp_ros.core.numerics.se3 import between, retract
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.curve import place_at_twist
 from steam_dicp_ros.core.trajectory.dead_reckoning import Prediction
+from steam_dicp_ros.core.trajectory.knots import LEVER, reach_of
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.sensors.frame import Frame
 from steam_dicp_ros.sensors.geometry.degeneracy import ENOUGH_SUPPORT
@@ -28,6 +29,8 @@ from steam_dicp_ros.tracking.sensors import Sensors
 # Deviations of the step between the first two scans: in metres and radians, and in map voxels and radians.
 _MEASURED_STEP, _UNKNOWN_STEP = (0.03, 0.003), (1.5, 0.12)
 _CHANCE = 2 * ENOUGH_SUPPORT  # of score, by which a rival may lead without being better
+_CLEAN = 0.25  # the share of conflicts in a fit that leaves no room for a much better one
+_SAME_PLACE = 0.3 * REACH  # map voxels
 _DECIDING_SCANS = 4  # after the first. By then, a rival has won or is dropped
 
 
@@ -37,6 +40,7 @@ class _Trial(NamedTuple):
     fit: Fit
     support: int  # the planes that face its least constrained motion
     twist: Array  # where the solve ended
+    is_clean: bool  # whether planes fix every turn, with few conflicts
 
 
 class Start:
@@ -106,15 +110,19 @@ class Start:
                 window.map.update(window.segments)
             draft = window.draft(frame)
             fits.append(window.accept(draft, window.attempt(draft)).fit)
-        return _Trial(Fit(*np.sum(fits, axis=0).tolist()), window.segments[-1].constraints.support, twist)
+        fit, constraints = Fit(*np.sum(fits, axis=0).tolist()), window.segments[-1].constraints
+        return _Trial(fit, constraints.support, twist, fit.conflict_share < _CLEAN and not constraints.free_turns.size)
 
     def _best_near(self, guess: Array) -> _Trial:
         found, measured = self._try(guess), self._window.segments[0].observability
-        if measured.has_velocity and measured.has_turn_rate:
+        if measured.has_velocity and (measured.has_turn_rate or found.is_clean):
+            return found
+        if found.is_clean and found.support >= FIRM_SUPPORT and self._window.segments[-1].is_easy:
             return found
         shift = _MEASURED_STEP[0] if measured.has_velocity else _UNKNOWN_STEP[0] * self._second.voxel_size
         turn = _MEASURED_STEP[1] if measured.has_turn_rate else _UNKNOWN_STEP[1]
-        for other in map(self._try, self._twists_by_planes(guess, np.repeat([shift, turn], 3))):
+        twists = self._twists_by_planes(guess, np.repeat([shift, turn], 3), found)
+        for other in map(self._try, [twist for twist in twists if not self._leads_to(twist, found)]):
             # A scan pattern matches itself, so a standstill that few planes confirm has no claim to stay.
             is_weak = not measured.has_velocity and found.support < ENOUGH_SUPPORT
             is_cleaner = other.fit.conflicts < found.fit.conflicts and not found.fit.is_clearly_better_than(other.fit)
@@ -126,13 +134,21 @@ class Start:
                     found = other if other.support >= FIRM_SUPPORT else other._replace(twist=twist)
         return found
 
-    def _twists_by_planes(self, guess: Array, deviations: Array) -> list[Array]:
+    def _leads_to(self, twist: Array, trial: _Trial) -> bool:
+        """Whether a registration from there would end where that trial did."""
+        size = self._second.voxel_size
+        return reach_of((twist - trial.twist) * self._seconds, 1, 6, LEVER * size) < _SAME_PLACE * size
+
+    def _twists_by_planes(self, guess: Array, deviations: Array, found: _Trial) -> list[Array]:
         self._begin(guess)
         second, pose = self._second, retract(self._pose, guess * self._seconds)
         keypoints, twist = second.keypoints.at_most(SEARCH_POINTS), self._window.segments[0].curve.mean_twist()
         points = place_at_twist(twist, keypoints.vectors, keypoints.times - second.time.last)
         match, covariance = self._window.map.planes.match, np.diag(deviations**2)
-        steps = search(points, np.ones(len(keypoints)), pose, covariance, match, second.voxel_size)
+        known = (
+            between(pose, retract(self._pose, found.twist * self._seconds)) if found.support >= FIRM_SUPPORT else None
+        )
+        steps = search(points, np.ones(len(keypoints)), pose, covariance, match, second.voxel_size, known=known)
         return [between(self._pose, retract(pose, step)) / self._seconds for step in steps]
 
     def _twists_by_overlap(self) -> list[Array]:

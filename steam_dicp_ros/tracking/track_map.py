@@ -15,6 +15,7 @@ from steam_dicp_ros.tracking.judgement import UsualFit
 from steam_dicp_ros.tracking.scan_segment import ScanSegment, best_informed
 
 _INITIAL_SCANS = 3  # a map of fewer is initialising
+_SHORT_SCAN = 0.15  # s
 _FIRST_MAP_STRIDE = 2  # scans; the first lidar's own map is matched only now and then
 
 
@@ -32,6 +33,7 @@ class TrackMap:
 
     def _begin(self) -> None:
         self.usual_fit, self._mapped_scans = UsualFit(), 0
+        self._has_skipped = False  # the last scan
         self.last_pose = np.eye(4)  # of the newest scan with points
         self._waiting: list[ScanSegment] = []
         self._initial: list[ScanSegment] = []
@@ -54,7 +56,10 @@ class TrackMap:
         # The next scan fixes where this one ended, which matters only if it has point times.
         delay = self._delay if newest.frame.is_timed else max(self._delay - 1, 0)
         # A lone patch of road may be passed before the delay ends.
-        self.flush(0 if self.is_initializing or best_informed(segments).constraints.is_degenerate else delay)
+        if self.is_initializing or best_informed(segments).constraints.is_degenerate:
+            self.flush()
+        else:
+            self.flush(delay, may_skip=True)
         for one in self._maps:
             one.crop(self.last_pose[:3, 3])
 
@@ -65,16 +70,21 @@ class TrackMap:
         self._waiting, self._initial, self.last_pose = list(initial), initial, last_pose
         self.flush()
 
-    def flush(self, keep_waiting: int = 0) -> None:
+    def flush(self, keep_waiting: int = 0, may_skip: bool = False) -> None:
         while len(self._waiting) > keep_waiting:
             segment = self._waiting.pop(0)
-            frame, points = segment.frame, segment.place(segment.frame.map_points)
-            is_for_both = frame.lidar == 0 and self._mapped_scans % _FIRST_MAP_STRIDE == 0
-            for one in self._maps if is_for_both else [self.planes]:
-                one.insert(points, frame.voxel_size, not self.is_initializing)
+            frame = segment.frame
+            # A scan that the map already explains adds little, above all if the next one follows at once.
+            is_known = segment.has_planes_to_spare or (segment.is_easy and segment.curve.timeline.seconds < _SHORT_SCAN)
+            self._has_skipped = may_skip and is_known and not self._has_skipped
+            if not self._has_skipped:
+                points = segment.place(frame.map_points)
+                is_for_both = frame.lidar == 0 and self._mapped_scans % _FIRST_MAP_STRIDE == 0
+                for one in self._maps if is_for_both else [self.planes]:
+                    one.insert(points, frame.voxel_size, not self.is_initializing)
+                self._mapped_scans += 1
             self._mapped.add(segment)
             self.add_parts(segment, segment.parts)
-            self._mapped_scans += 1
 
     def add_parts(self, segment: ScanSegment, parts: Sequence[Part]) -> None:
         """Add other lidars' points, if their segment is in the map. Otherwise they will come with it."""

@@ -85,6 +85,7 @@ class Tracker:
     def track(self, epoch: Epoch, deadline: float) -> Outcome:
         """Take the next scan of the primary lidar. Call `update_map` after its pose has been reported."""
         segments = self.window.segments
+        epoch = self._sensors.lidars.thinned(epoch, segments)
         epoch = self._sensors.lidars.place(epoch, bool(segments) and best_informed(segments).planes.needs_downweighted)
         epoch = self._sensors.prepare(epoch)
         try:

@@ -195,6 +195,26 @@ def test_max_points_takes_as_many_from_every_beam_and_says_which(kind, beams):
     assert len(Decoder(config).decode(whole).points) == 64_000 - 64  # `convert` and `play` lose nothing
 
 
+def test_a_thinned_cloud_can_be_had_whole_and_that_changes_no_later_scan():
+    clouds = [aeva(scan) for scan in scans_of(STREETS, 3)]
+    asked, unasked, plain = (Decoder(Config(max_points=5000), for_odometry) for for_odometry in (True, True, False))
+    for one in clouds:
+        scan, expected = asked.decode(one), plain.decode(one)
+        whole, kept = asked.whole(one, scan)
+        assert kept is None and len(scan.points) <= 5000 < len(whole.points)
+        assert np.array_equal(whole.points, expected.points)
+        assert np.array_equal(whole.time_offsets, expected.time_offsets)
+        assert np.array_equal(scan.time_offsets, unasked.decode(one).time_offsets)
+
+
+def test_the_empty_cells_of_an_organised_cloud_do_not_count_towards_max_points():
+    points = np.random.default_rng(0).uniform(1.0, 9.0, (100_000, 3))
+    points[np.random.default_rng(1).random(len(points)) < 0.9] = 0.0
+    sparse = Cloud.from_records(0, "lidar", np.asarray(np.rec.fromarrays(points.T, [(axis, "f4") for axis in "xyz"])))
+    decoder = Decoder(Config(max_points=20_000), for_odometry=True)
+    assert [len(decoder.decode(sparse).points) for _ in range(2)] == [points.any(axis=1).sum()] * 2
+
+
 def test_a_stream_may_change_its_fields():
     decoder, scan = Decoder(Config(), for_odometry=True), scans_of(STREETS, 1)[0]
     for missing in ("intensity", "velocity", "intensity"):

@@ -3,13 +3,14 @@ import re
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
 
 import steam_dicp_ros
 from steam_dicp_ros.core.runtime import jit
-from steam_dicp_ros.startup import warmup
+from steam_dicp_ros.startup import progress, warmup
 
 ROOT = Path(__file__).parents[2]
 
@@ -150,3 +151,14 @@ assert located(localizer, visit)[-1]
 print(signatures() - before)
 """
     assert python(SIGNATURES + code) == "set()\n"
+
+
+def test_compiling_says_how_far_it_has_come(monkeypatch, tmp_path, logged):
+    monkeypatch.setattr(progress, "_PERIOD", 0.01)
+    with progress.reporting_progress(tmp_path):
+        time.sleep(0.05)  # a file's time is coarser than the clock
+        assert not logged
+        (tmp_path / "kernel.nbi").touch()
+        for _ in range(1000):
+            time.sleep(0.0 if logged else 0.01)
+    assert logged[0].startswith("compiled 1 kernels in")

@@ -1,6 +1,6 @@
 """Poses from and to the forms that files and messages use. Free of Numba."""
 
-import warnings
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,16 +23,22 @@ def pose_from_mount(mount: Sequence[float]) -> Array:
     """The matrix of x, y, z, roll, pitch, yaw, with angles about fixed axes as in URDF. Empty is the identity."""
     pose = np.eye(4)
     if len(mount):
-        pose[:3, :3], pose[:3, 3] = Rotation.from_euler("xyz", mount[3:]).as_matrix(), mount[:3]
+        (sr, sp, sy), (cr, cp, cy) = map(math.sin, mount[3:]), map(math.cos, mount[3:])
+        pose[:3] = (
+            (cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr, mount[0]),
+            (sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr, mount[1]),
+            (0.0 - sp, cp * sr, cp * cr, mount[2]),
+        )
     return pose
 
 
 def mount_from_pose(pose: Array) -> tuple[float, ...]:
-    """The inverse of `pose_from_mount`, also for a lidar that looks straight up or down."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Gimbal lock")  # any of the equivalent angles will do
-        angles = Rotation.from_matrix(pose[:3, :3]).as_euler("xyz")
-    return tuple(float(value) for value in (*pose[:3, 3], *angles))
+    """The inverse of `pose_from_mount`, also for a lidar that looks straight up or down. SciPy takes far longer."""
+    (xx, xy, xz, x), (yx, yy, yz, y), (zx, _, _, z) = pose[:3].tolist()
+    level = math.hypot(xx, yx)
+    yaw = math.atan2(yx, xx) if level > 1e-9 else 0.0
+    sine, cosine = math.sin(yaw), math.cos(yaw)
+    return x, y, z, math.atan2(sine * xz - cosine * yz, cosine * yy - sine * xy) + 0.0, math.atan2(0.0 - zx, level), yaw
 
 
 def transformed(pose: Array, points: Array) -> Array:

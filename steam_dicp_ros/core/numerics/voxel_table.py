@@ -115,6 +115,18 @@ def _crop(slots: Array, cells: Array, data: Array, count: int, centre: Array, ra
 
 
 @kernel
+def _clear(slots: Array, cells: Array, data: Array, count: int) -> None:
+    """Only what is in use, since a map that is initialising is cleared many times while it is nearly empty."""
+    for row in range(count):
+        slot = home_slot(pack(cells[row, 0], cells[row, 1], cells[row, 2]), len(slots) - 1)
+        while slots[slot, KEY] != EMPTY:  # its own slot is in this run, or has been emptied with another
+            slots[slot, KEY] = slots[slot, ROW] = EMPTY
+            slot = (slot + 1) & (len(slots) - 1)
+        for i in range(data.shape[1]):
+            data[row, i] = 0.0
+
+
+@kernel
 def first_in_each_voxel(points: Array, size: float) -> int:
     """Move the first of the points (N, 3) in each voxel to the front, and give their number."""
     mask, count = 63, 0
@@ -164,8 +176,7 @@ class VoxelTable:
         self.count = _crop(self.slots, self.cells, self.data, self.count, self.to_grid @ centre, radius / self.size)
 
     def clear(self) -> None:
-        self.data[: self.count] = 0.0
-        self.slots.fill(EMPTY)
+        _clear(self.slots, self.cells, self.data, self.count)
         self.count = 0
 
     def reserve(self, needed: int) -> None:

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.core.numerics.elimination import back_substitute, eliminate, leading_covariance
+from steam_dicp_ros.core.numerics.elimination import back_substitute, eliminate
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE, Knots
 from steam_dicp_ros.core.trajectory.motions import NO_MOTIONS, Motions
 
 _GAUGE_DEVIATION = 0.005  # m: about how well a scan is placed where planes do constrain it
+_NEGLIGIBLE = 1e-12  # of a variance: what rounding leaves of it
 
 
 class Transition(NamedTuple):
@@ -53,34 +54,43 @@ class Marginal(NamedTuple):
 def _change_covariance(system: Array, wander: Array, twists: Array, duals: Array) -> bool:
     """In place. The twists and duals are those of the gauge. False if the system is not positive definite."""
     size, first = len(system), len(system) - len(wander)
-    positive = eliminate(system, size)
-    covariance, mean = leading_covariance(system, size), back_substitute(system, np.empty(0))
-    for i in range(len(wander)):
-        for j in range(len(wander)):
-            covariance[first + i, first + j] += wander[i, j]
-    for m in range(len(twists)):  # take each motion out of the rows, then out of the columns
-        for j in range(size):
-            along = 0.0
-            for i in range(6):
-                along += duals[m, i] * covariance[i, j]
-            for i in range(6):
-                covariance[i, j] -= twists[m, i] * along
-        for j in range(size):
-            along = 0.0
-            for i in range(6):
-                along += duals[m, i] * covariance[j, i]
-            for i in range(6):
-                covariance[j, i] -= twists[m, i] * along
-    for i in range(size):
-        for j in range(size):
-            system[i, j] = covariance[i, j]
-            for m in range(len(twists) if max(i, j) < 6 else 0):
-                system[i, j] += _GAUGE_DEVIATION**2 * twists[m, i] * twists[m, j]
-    positive &= eliminate(system, size)
-    information = leading_covariance(system, size)
-    for i in range(size):
-        system[i, size] = 0.0
-        for j in range(size):
-            system[i, j] = information[i, j]
-            system[i, size] -= information[i, j] * mean[j]
+    left, direction = wander.copy(), np.zeros(size)
+    for k in range(len(wander)):  # Cholesky's method splits it into independent directions
+        if left[k, k] > _NEGLIGIBLE * wander[k, k]:
+            for i in range(size):
+                direction[i] = left[k, i - first] / left[k, k] if i >= first + k else 0.0
+            _add_variance(system, direction, left[k, k])
+            for i in range(k + 1, len(wander)):
+                for j in range(i, len(wander) if left[k, i] != 0.0 else 0):
+                    left[i, j] -= direction[first + i] * left[k, j]
+    if len(twists) == 0:
+        return True
+    solved = system.copy()
+    positive, mean = eliminate(solved, size), back_substitute(solved, np.empty(0))
+    for m in range(len(twists)):  # forget each motion, and then measure it anew at the mean
+        for i in range(size):
+            direction[i] = twists[m, i] if i < 6 else 0.0
+        _add_variance(system, direction, np.inf)
+    for m in range(len(twists)):
+        for i in range(6):
+            for j in range(6):
+                information = duals[m, i] * duals[m, j] / _GAUGE_DEVIATION**2
+                system[i, j] += information
+                system[i, size] -= information * mean[j]
     return positive
+
+
+@kernel
+def _add_variance(system: Array, direction: Array, variance: float) -> None:
+    """Along one direction, by the formula of Sherman and Morrison. It needs no inverse."""
+    size, total = len(system), 1.0 / variance
+    column = np.zeros(size + 1)
+    for k in range(size):
+        for j in range(size + 1 if direction[k] != 0.0 else 0):
+            column[j] += direction[k] * (system[j, k] if j < k else system[k, j])
+    for k in range(size):
+        total += direction[k] * column[k]
+    for i in range(size):
+        factor = column[i] / total
+        for j in range(np.uint64(i), np.uint64(size + 1)):
+            system[i, j] -= factor * column[j]

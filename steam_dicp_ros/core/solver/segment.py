@@ -7,7 +7,7 @@ import numpy as np
 from steam_dicp_ros.core.numerics.elimination import add_bordered
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.curve import Curve
-from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE, Knots
+from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE, LEVER, Knots
 
 NO_BIAS = slice(0, 0)
 
@@ -27,8 +27,9 @@ class Factor(ABC):
 
 
 class Segment:
-    def __init__(self, curve: Curve, factors: list[Factor]) -> None:
-        self.curve, self.factors = curve, factors
+    def __init__(self, curve: Curve, factors: list[Factor], lever: float = LEVER) -> None:
+        """Its turns are measured by how far they move a point at the range `lever`."""
+        self.curve, self.factors, self.lever = curve, factors, lever
 
     @property
     def knots(self) -> Knots:

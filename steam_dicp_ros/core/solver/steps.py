@@ -44,7 +44,9 @@ def pass_on(
 
 
 @kernel
-def solve(system: Array, solved: Array, poses: Array, rates: Array, bias: Array) -> tuple[Array, Array, Array, float]:
+def solve(
+    system: Array, solved: Array, poses: Array, rates: Array, bias: Array, lever: float
+) -> tuple[Array, Array, Array, float]:
     """The new knots and bias of the newest scan, and how far it moves (m), which is not finite on failure.
 
     `solved` is a copy of its marginal, and is eliminated.
@@ -56,14 +58,15 @@ def solve(system: Array, solved: Array, poses: Array, rates: Array, bias: Array)
     for i in range(len(step)):
         positive &= abs(step[i]) < np.inf
     new_poses, new_rates = stepped(poses, rates, step)
-    return new_poses, new_rates, new_bias, reach_of(step, len(poses), KNOT_SIZE) if positive else np.inf
+    return new_poses, new_rates, new_bias, reach_of(step, len(poses), KNOT_SIZE, lever) if positive else np.inf
 
 
 @kernel
 def carry_back(
-    system: Array, poses: Array, rates: Array, bias: Array, next_poses: Array, next_rates: Array, next_bias: Array
-) -> tuple[Array, Array, float]:
+    system: Array, poses: Array, rates: Array, bias: Array, next_poses: Array, next_rates: Array, next_bias: Array,
+    lever: float,
+) -> tuple[Array, Array, float]:  # fmt: skip
     """An eliminated scan's knots, given those of the next, and how far they lie from where it was linearised (m)."""
     step = back_substitute(system, _offset(next_poses, next_rates, next_bias, poses, rates, bias))
     new_poses, new_rates = stepped(poses, rates, step)
-    return new_poses, new_rates, reach_of(step, len(poses), KNOT_SIZE)
+    return new_poses, new_rates, reach_of(step, len(poses), KNOT_SIZE, lever)

@@ -62,6 +62,10 @@ class Window(Generic[SegmentType]):
         del self._eliminated[len(self.segments) :]
         self.bias = self._bias_before
 
+    def mark_changed(self, index: int) -> None:
+        """The scan at `index` has new factors, so the next `push` is to eliminate it again."""
+        self._eliminated[index].moved = math.inf
+
     def change_gauge(self, index: int, gauge: Motions) -> None:
         """Of the transition to the segment at `index`. It takes effect with a `step` that reaches back that far."""
         if (transition := self._transitions.get(self.segments[index])) is not None:
@@ -79,7 +83,9 @@ class Window(Generic[SegmentType]):
             self._newest_prior = self._prior_of(len(self.segments) - 1)
         eliminated = self._eliminate(newest, self._newest_prior, prediction_sigma)
         solved = eliminated.marginal.system.copy()
-        poses, rates, bias, eliminated.moved = solve(eliminated.system, solved, *eliminated.knots, self.bias)
+        poses, rates, bias, eliminated.moved = solve(
+            eliminated.system, solved, *eliminated.knots, self.bias, newest.lever
+        )
         if not eliminated.moved < math.inf:
             raise SolveError("the normal equations have no finite solution")
         self._eliminated[len(self.segments) - 1 :] = [eliminated]
@@ -92,9 +98,11 @@ class Window(Generic[SegmentType]):
         """Carry the newest scan's solution back to the older ones."""
         knots = self.segments[-1].knots
         for index in range(len(self.segments) - 2, -1, -1):
-            older = self._eliminated[index]
-            poses, rates, older.moved = carry_back(older.system, *older.knots, older.marginal.bias, *knots, self.bias)
-            self.segments[index].knots = knots = Knots(poses, rates)
+            older, segment = self._eliminated[index], self.segments[index]
+            poses, rates, older.moved = carry_back(
+                older.system, *older.knots, older.marginal.bias, *knots, self.bias, segment.lever
+            )
+            segment.knots = knots = Knots(poses, rates)
 
     def marginalize_oldest(self) -> SegmentType:
         self._prior = self._eliminated.pop(0).marginal

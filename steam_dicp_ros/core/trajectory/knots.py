@@ -70,12 +70,12 @@ def step_between(poses: Array, rates: Array, origin_poses: Array, origin_rates: 
 
 
 @kernel
-def reach_of(step: Array, count: int, size: int) -> float:
-    """How far a step of `count` knots of that size moves the points that they place, in metres."""
+def reach_of(step: Array, count: int, size: int, lever: float) -> float:
+    """How far a step of `count` knots of that size moves points at the range `lever`, in metres."""
     farthest = 0.0
     for knot in range(count):
         square = 0.0
         for i in range(3):
-            square += step[knot * size + i] ** 2 + (LEVER * step[knot * size + 3 + i]) ** 2
+            square += step[knot * size + i] ** 2 + (lever * step[knot * size + 3 + i]) ** 2
         farthest = max(farthest, square)
     return np.sqrt(farthest)

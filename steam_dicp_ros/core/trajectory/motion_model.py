@@ -37,5 +37,13 @@ def interval_model(seconds: float, fractions: Array) -> IntervalModel:
 
 @lru_cache(maxsize=64)
 def uniform_interval(seconds: float, spans: int) -> IntervalModel:
-    """The model at the ends of `spans` equal parts of an interval."""
-    return interval_model(seconds, np.linspace(0.0, 1.0, spans + 1))
+    """The model at the ends of `spans` equal parts of an interval: that of one second, with its rates rescaled."""
+    unit, rate = _unit_interval(spans), 1.0 / seconds
+    information = np.array([[12.0 * rate**3, -6.0 * rate**2], [-6.0 * rate**2, 4.0 * rate]])
+    blend = unit.blend * np.array([[1.0, seconds, 1.0, seconds], [rate, 1.0, rate, 1.0]])
+    return IntervalModel(np.array([[1.0, seconds], [0.0, 1.0]]), information, blend)
+
+
+@lru_cache(maxsize=64)
+def _unit_interval(spans: int) -> IntervalModel:
+    return interval_model(1.0, np.linspace(0.0, 1.0, spans + 1))

@@ -20,6 +20,7 @@ from steam_dicp_ros.ros.node.prediction_thread import PredictionThread
 from steam_dicp_ros.ros.node.publishers import Publishers
 from steam_dicp_ros.ros.node.scan_queue import ScanQueue
 from steam_dicp_ros.ros.node.sensor_inputs import SensorInputs
+from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.sensors.rig.epochs import Prepared
 
 _IDLE_TICK = 0.2  # s
@@ -29,7 +30,7 @@ class Job(NamedTuple):
     odometry: Odometry
     prepared: Prepared
     source: Cloud
-    kept: Array | None  # the points of the source that are in the scan
+    whole: tuple[Scan, Array | None] | None  # if its points are wanted: all of them, and where they are in the source
     received: float  # time.monotonic()
     queued: float
 
@@ -121,7 +122,7 @@ class EstimatorThread(threading.Thread):
         if job.prepared.pending is None:
             if self._prediction is not None:
                 self._prediction.follow(job.odometry, estimate.stamp_ns, job.prepared.frame.scan.arrival_ns or 0)
-            self._publishers.publish_points(job.odometry, job.prepared.frame, job.source, job.kept)
+            self._publishers.publish_points(job.odometry, job.prepared.frame, job.source, job.whole)
         self._publishers.publish_settled(job.odometry)
         if self.drive_map is not None:
             for stretch in job.odometry.settled():

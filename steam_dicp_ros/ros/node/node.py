@@ -37,7 +37,7 @@ class SteamDicpNode(Node):
         self._log = RosLog(self)
         self._config = config = declare_config(self)
         self._frames = Frames(self, config)
-        publishers = Publishers(self, config, self._frames)
+        self._outputs = publishers = Publishers(self, config, self._frames)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         warm_up(config)
 
@@ -98,6 +98,7 @@ class SteamDicpNode(Node):
             odometry = self._mounted(lidar, cloud.frame_id)
             self._sensors.prepare(odometry, self._lidars[0].frame)
             prepared = odometry.prepare(scan)
+            whole = lidar.decoder.whole(cloud, scan) if prepared and self._outputs.wants_whole_scans else None
         except ScanError as error:
             self._statistics.add_rejection(error, lidar.subscriber.topic if self._config.lidars else "")
             return
@@ -105,7 +106,7 @@ class SteamDicpNode(Node):
             return
         if prepared.abandoned:
             self._statistics.add_rejection(ScanError(prepared.abandoned))
-        job = Job(odometry, prepared, cloud, lidar.decoder.kept, received, time.monotonic())
+        job = Job(odometry, prepared, cloud, whole, received, time.monotonic())
         self._estimator.queue.put(job, _HEAD_START)
 
     def _mounted(self, lidar: CloudInput, cloud_frame: str) -> Odometry:

@@ -19,6 +19,7 @@ from steam_dicp_ros.odometry import Odometry
 from steam_dicp_ros.ros.messages import cloud_message, fill_odometry, header, pose_message, with_points
 from steam_dicp_ros.ros.node.frames import Frames
 from steam_dicp_ros.ros.settled_topics import SettledPublisher
+from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.sensors.frame import Frame
 from steam_dicp_ros.tracking.output.stretch import Stretch
 
@@ -86,18 +87,27 @@ class Publishers:
         if config.predict_tf:
             self._frames.broadcast(estimate, config)
 
-    def publish_points(self, odometry: Odometry, frame: Frame, source: Cloud, kept: Array | None) -> None:
-        """`kept` are the points of the `source` that are in the frame's scan."""
-        if self._undistorted.get_subscription_count():
-            points = odometry.undistorted_points() / odometry.lidar_config().point_scale
-            self._undistorted.publish(with_points(source, frame.time.header_end_ns, points, kept))
+    @property
+    def wants_whole_scans(self) -> bool:
+        return self._undistorted.get_subscription_count() + self._moving.get_subscription_count() > 0
+
+    def publish_points(
+        self, odometry: Odometry, frame: Frame, source: Cloud, whole: tuple[Scan, Array | None] | None
+    ) -> None:
+        """`whole` is the frame's scan before it was thinned, and the points of the `source` that are in it."""
         if self._keypoints.get_subscription_count():
             self._keypoints.publish(self._in_odom_frame(odometry.keypoints()))
+        if whole is None:
+            return
+        scan, kept = whole
+        if self._undistorted.get_subscription_count():
+            points = odometry.undistorted_points(scan) / odometry.lidar_config().point_scale
+            self._undistorted.publish(with_points(source, frame.time.header_end_ns, points, kept))
         if self._moving.get_subscription_count():
-            scan, moving = frame.scan, odometry.moving_mask()
+            moving = odometry.moving_mask(scan)
             more = {} if scan.doppler is None else {"velocity": scan.doppler[moving]}
-            records = point_records(scan.points[moving] + odometry.lidar_config().ray_origin, **more)
-            self._moving.publish(cloud_message(Cloud.from_records(scan.stamp_ns, source.frame_id, records)))
+            records = point_records(scan.points[moving], **more)
+            self._moving.publish(cloud_message(Cloud.from_records(frame.scan.stamp_ns, source.frame_id, records)))
 
     def publish_settled(self, odometry: Odometry) -> None:
         self._publish_stretches(odometry.settled(), odometry.config)

@@ -156,13 +156,13 @@ class PointTimes:
         scale = SECONDS[convention.unit]
         on_header_clock = _is_near(span.scaled(scale), stamp_ns * 1e-9, convention.origin)
         if on_header_clock and convention.origin == "stamp":
-            microseconds, centre = raw.astype(np.float32), span.middle * scale * 1e6
+            seen, centre = raw, span.middle * scale * 1e6
         else:
             centred, centre = raw.astype(float) - span.middle, 0.0
             if on_header_clock:  # whole seconds first: float64 cannot hold an epoch in nanoseconds
                 centre = (span.middle - stamp_ns // 10**9 * round(1.0 / scale)) * scale * 1e6 - stamp_ns % 10**9 * 1e-3
-            microseconds = (centred + centre / (scale * 1e6)).astype(np.float32)
-        microseconds *= np.float32(scale * 1e6)
+            seen = centred + centre / (scale * 1e6)
+        microseconds = np.multiply(seen, scale * 1e6, dtype=np.float32)
         reach, start = 1.5 * span.width * scale * 1e6 + 1e4, float(microseconds.min())
         self.has_strays = not (centre - reach <= start and microseconds.max() <= centre + reach)
         if self.has_strays:
@@ -206,6 +206,8 @@ def repaired(raw: Array, sample: Array, is_counter: bool) -> tuple[Array, Array,
 
 
 def _has_unset_times(sample: Array) -> bool:
+    if len(sample) < 3 or sample.item(2) > 0.0 or sample.item(-3) < 0.0:
+        return False  # there is no room for three zeros
     zeros = sample.searchsorted(0.0, "right") - sample.searchsorted(0.0)
     if zeros <= max(_LEAST_UNSET_SHARE * len(sample), 2) or zeros == len(sample):
         return False

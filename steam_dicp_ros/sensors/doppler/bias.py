@@ -103,9 +103,13 @@ class DopplerBias(Bias):
     def _hidden_by(self, unchecked: Motions) -> Array:
         """The projector onto the scale, and onto the offset along those of the motions that are mostly shifts."""
         shifts = unchecked.twists if self._mount is None else unchecked.twists @ adjoint(inverse(self._mount)).T
-        squares, axes = np.linalg.eigh(shifts[:, :3].T @ shifts[:, :3])
         held = _ALL_STATES.copy()
-        held[:3, :3] = (axes * (squares > _MOSTLY_SHIFT**2)) @ axes.T
+        if len(shifts) == 1:  # as all along a tunnel, where LAPACK would take long
+            shift = shifts[0, :3]
+            held[:3, :3] = shift[:, None] * shift / square if (square := shift @ shift) > _MOSTLY_SHIFT**2 else 0.0
+        else:
+            squares, axes = np.linalg.eigh(shifts[:, :3].T @ shifts[:, :3])
+            held[:3, :3] = (axes * (squares > _MOSTLY_SHIFT**2)) @ axes.T
         return held
 
     def discard(self, is_rejected: bool) -> None:

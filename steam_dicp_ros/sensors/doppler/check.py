@@ -28,7 +28,7 @@ _MISLEADING_SPEED = 2.0  # m/s: slower, creeping traffic can pass for the scene
 _GROSS_SCALE = 2.0  # a wrong unit is off by more
 _SELF_MATCH = 0.6  # of a peak's hits: with as many at no shift, it may be the scan pattern that matches itself
 _RIVAL = 0.7  # of the highest peak's hits: with as many where Doppler claims, it is not contradicted
-_BLUR_GAIN = 0.3  # the weight of each scan
+_BLUR_GAIN, _BLUR_TIME = 0.3, 0.7  # the weight of each scan; s before a test, in which it is measured
 _FAULTS = "flipped", "compensated", "too fast", "too slow"
 
 
@@ -136,7 +136,7 @@ class DopplerCheck:
             return
         if previous.end_ns != self._last_ns:  # the claimed travel lacks the scans in between
             self._baseline = self._predicted = None
-        if self._predicted is not None:
+        if self._predicted is not None and self._pause < _BLUR_TIME:
             self._blur += _BLUR_GAIN * (LEVER * math.hypot(*between(self._predicted, previous_pose)[3:]) - self._blur)
         self._predicted = predicted_pose
         if previous.ego is None or frame.ego is None:

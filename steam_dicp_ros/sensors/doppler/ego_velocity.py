@@ -25,7 +25,7 @@ _CONSENSUS_WIDTH = 0.4  # m/s; covers hard braking within one scan
 CREEP = 0.25  # m/s: traffic this slow passes for static, and misleads geometry by as much
 _QUEUE_SPEED = 4.0  # m/s; slower, the traffic around may creep
 _CREEPING_SHARE, _QUEUE_TIME = 0.1, 3.0  # so many of the returns make a queue, which is expected to last so long (s)
-# The vehicles around outweigh the road if less of it is in view (m^2), and this share of the returns keeps creeping.
+# The vehicles around outweigh this much road (m^2) if this share of the returns keeps creeping, and less with fewer.
 _TELLING_ROAD, _HEMMING_SHARE = 60.0, 0.25
 _CHANGE_DEVIATIONS = np.repeat([1.0, 10.0], 3)  # m/s^2 and m/s^3, of the motion from that which the last scans foretell
 # Times the score of a velocity that the last one can reach, against a truck that fills the view.
@@ -205,4 +205,5 @@ class EgoVelocityTracker:
         if self._queue_left <= 0.0 or noise == 0.0:
             return rough
         ego = rough._replace(velocity=motion[:3], acceleration=motion[3:], noise=noise)
-        return ego._replace(in_queue=True, is_hemmed_in=road < _TELLING_ROAD and self._creeping > _HEMMING_SHARE)
+        is_hemmed_in = road < _TELLING_ROAD * min(self._creeping / _HEMMING_SHARE, 1.0)
+        return ego._replace(in_queue=True, is_hemmed_in=is_hemmed_in)

@@ -61,22 +61,40 @@ class DopplerFactor(SensorFactor):
 
         The `variances` (3,) are of what that leaves out.
         """
+        own = self.bias_slice
+        assert isinstance(own, slice)
+        indices = [*range(own.start, own.stop), *range(states.start, states.stop)]
         self.samples = self.samples.copy()
         self.samples.doppler -= (jacobian @ assumed) @ self.samples.vectors
         self.noise = self.noise._replace(jitter=self.noise.jitter + variances)
-        self.bias_jacobian, self.bias_slice = np.hstack([self.bias_jacobian, jacobian]), np.r_[self.bias_slice, states]
+        self.bias_jacobian, self.bias_slice = np.concatenate([self.bias_jacobian, jacobian], 1), np.array(indices)
 
     def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
         config, samples, (variances, jitter, *_) = self._config, self.samples, self.noise
         _, twists, _, jacobians = curve.nodes
         if self._to_lidar is not None:  # its velocity is R'(v + w x r), so the turn rate shows too
-            twists, jacobians = twists @ self._to_lidar.T, self._to_lidar[:3] @ jacobians
+            twists, jacobians = _velocities_of_lidar(twists, jacobians, self._to_lidar)
         errors = doppler_errors(twists, samples.vectors, self._node_times, samples.doppler, self.bias_jacobian, bias)
         sigma = _SPEED_PER_PREDICTION_SIGMA * prediction_sigma
         weights = _weights(errors, variances, jitter, sigma, config.doppler_cauchy_scale, config.max_doppler_error)
         add_doppler(system, jacobians, samples.vectors, self._node_times, self.bias_jacobian, errors, weights)
         if self._has_offset:
             eliminate_jitter(system, len(system) - len(bias), jitter)
+
+
+@kernel
+def _velocities_of_lidar(twists: Array, jacobians: Array, to_lidar: Array) -> tuple[Array, Array]:
+    """At each node, with their Jacobians."""
+    knots, nodes, _, columns = jacobians.shape
+    velocities, own_jacobians = np.zeros((knots, nodes, 3)), np.zeros((knots, nodes, 3, columns))
+    for knot in range(knots):
+        for node in range(nodes):
+            for i in range(3):
+                for j in range(6):
+                    velocities[knot, node, i] += to_lidar[i, j] * twists[knot, node, j]
+                    for c in range(columns):
+                        own_jacobians[knot, node, i, c] += to_lidar[i, j] * jacobians[knot, node, j, c]
+    return velocities, own_jacobians
 
 
 @kernel

@@ -81,8 +81,7 @@ def find_ray_offset(points: Samples, velocity: Array) -> Array | None:
         points = points.take(np.flatnonzero(np.abs(_linearized(points.rows, state)[_ERROR]) < limit + _LEAST_ERROR))
     if len(points) < _FEWEST_POINTS:
         return None
-    at_origin = _fitted(points, state, 6, limit, _STEPS_WITHOUT_OFFSET)[1]
-    state[2] = 0.0  # seen from an origin on the road, Doppler mimics any climb
+    guess, state[2] = state.copy(), 0.0  # seen from an origin on the road, Doppler mimics any climb
     state, elsewhere = _fitted(points, state, 9, limit, _STEPS)
     if math.hypot(*state[6:]) <= _LEAST_OFFSET:
         return None
@@ -90,7 +89,7 @@ def find_ray_offset(points: Samples, velocity: Array) -> Array | None:
     changes = math.dist(state[:2], velocity[:2]), abs(state[2]) - abs(velocity[2])
     if max(changes) > _LARGEST_CHANGE * math.hypot(*velocity):
         return None
-    scale = _robust_scale(elsewhere)
+    at_origin, scale = _fitted(points, guess, 6, limit, _STEPS_WITHOUT_OFFSET)[1], _robust_scale(elsewhere)
     gain = np.mean(np.log((scale**2 + at_origin**2) / (scale**2 + elsewhere**2)))
     return state[6:] if gain > _LEAST_GAIN else None
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.rotations import cross_matrix
 from steam_dicp_ros.core.numerics.se3 import retract
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
@@ -42,7 +43,7 @@ class Doppler(Sensor):
         # Another lidar's scan is older, and its acceleration too rough to carry it to this time.
         velocity, acceleration = ego.velocity, ego.acceleration if frame is frames[0] else np.zeros(3)
         if (mount := frame.mount) is not None:
-            velocity = mount[:3, :3] @ velocity - np.cross(prediction.twist[3:], mount[:3, 3])
+            velocity = mount[:3, :3] @ velocity - prediction.twist[3:] @ cross_matrix(mount[:3, 3])
             acceleration = mount[:3, :3] @ acceleration
         start, first = seconds_between(frame.stamp_ns, prediction.start_ns) - ego.time, frame.time.first - ego.time
         velocities = _velocities(prediction.velocities, velocity, acceleration, start, prediction.seconds, first)

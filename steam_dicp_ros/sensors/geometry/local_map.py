@@ -13,7 +13,7 @@ from steam_dicp_ros.sensors.geometry.point_map import PointMap
 from steam_dicp_ros.sensors.geometry.surfel_map import SurfelPyramid
 
 _USUAL_VOXELS = 30_000  # of 1 m in a street, for which room is made at the start
-_CROP_PERIOD = 8  # scans; at least the most tables there can be
+_CROP_PERIOD = 24  # scans; at least the most tables there can be
 _SHOWN_STRIDE = 9  # points that are only for display need not be dense
 # A finer level comes and goes at these shares of the voxel size. They differ, so that it does not flicker.
 _REFINE_BELOW, _COARSEN_ABOVE = 0.6, 0.8

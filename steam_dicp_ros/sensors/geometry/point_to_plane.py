@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from steam_dicp_ros.config import Config
-from steam_dicp_ros.core.numerics.elimination import add_lifted
+from steam_dicp_ros.core.numerics.elimination import add_lifted, eliminate
 from steam_dicp_ros.core.numerics.products import weighted_products
 from steam_dicp_ros.core.numerics.se3 import retract
 from steam_dicp_ros.core.runtime.arrays import Array
@@ -119,7 +119,7 @@ class PointToPlane(Factor):
         points, normals = self.keypoints.vectors, self.matches.normals
         add_point_to_plane(own, poses, jacobians, points, self.node_times, normals, errors, weights)
         if own is not system:
-            system[:size, [*range(size), -1]] += _without_distortion(own, curve)
+            _add_without_distortion(system, own, curve.timeline.seconds)
 
     def _placed(self, curve: Curve) -> Array:
         """The keypoints in the map's frame. Matching and the step after it ask for the same curve."""
@@ -140,19 +140,29 @@ class PointToPlane(Factor):
         return find_inliers(matches, placed, noise, limit, prediction_sigma, self._levers)
 
 
-def _without_distortion(system: Array, curve: Curve) -> Array:
-    """The planes' equations, after marginalising the error of the twist that undistorted the first scan.
+@kernel
+def _add_without_distortion(system: Array, own: Array, seconds: float) -> None:
+    """Add the planes' `own` equations, after marginalising the error of the twist that undistorted the first scan.
 
     Else each scan would take on that error, and hand it back to the map's first scan with the opposite sign.
     """
-    full, knots = np.triu(system), curve.knots
-    full[:, :-1] += np.triu(system[:, :-1], 1).T
-    distortion = np.zeros((len(knots.poses), KNOT_SIZE, 6))
-    distortion[:, :6] = np.linspace(-0.5, 0.5, len(knots.poses))[:, None, None] * np.eye(6)
-    distortion[:, 6:12] = np.eye(6) / curve.timeline.seconds
-    coupling = distortion.reshape(-1, 6).T @ full
-    information = coupling[:, :-1] @ distortion.reshape(-1, 6) + np.diag(_DISTORTION**-2.0)
-    return np.triu(full - coupling[:, :-1].T @ np.linalg.solve(information, coupling))
+    size = len(own)
+    knots, joint = size // KNOT_SIZE, np.zeros((6 + size, 6 + size + 1))  # that error, then the knots
+    mimicked = np.empty(size)  # the step of each unknown that looks like a unit of the error about its axis
+    for i in range(size):
+        mimicked[i] = (i // KNOT_SIZE) / (knots - 1) - 0.5 if i % KNOT_SIZE < 6 else 1.0 / seconds
+        for j in range(size + 1):
+            joint[6 + i, 6 + j] = own[i, j]
+            joint[i % 6, 6 + j] += mimicked[i] * (own[i, j] if i <= j else own[j, i])
+    for axis in range(6):
+        joint[axis, axis] = _DISTORTION[axis] ** -2.0
+        for j in range(size):
+            joint[axis, j % 6] += joint[axis, 6 + j] * mimicked[j]
+    eliminate(joint, 6)
+    for i in range(size):
+        system[i, len(system)] += joint[6 + i, 6 + size]
+        for j in range(i, size):
+            system[i, j] += joint[6 + i, 6 + j]
 
 
 @kernel

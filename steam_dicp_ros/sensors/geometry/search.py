@@ -23,6 +23,7 @@ _UNLIKELY = 20.0  # squared deviations
 REACH = 0.5  # map voxels: a registration finds a pose that is this far off
 _SCALES = (0.6, 0.45, 0.3, 0.2, 0.15, 0.1, 0.07)  # map voxels: the robust cost's width, at each step
 _FEWEST_GUESSES, _MOST_GUESSES, _FINALISTS = 32, 256, 3
+_HOPELESS, _CHANCE = 0.3, 5.0  # a share of the best score, and points: further behind, a guess is no finalist
 _MATCHES = 16_000  # in each step, of all guesses together. This bounds the time
 _NORMAL_DRAWS = (
     np.random.default_rng(0).normal(size=(_MOST_GUESSES, 6))
@@ -39,11 +40,11 @@ def search(
     match: Callable[[Array], Matches],
     voxel_size: float,
     centre: Array | float = 0.0,
-    uses_all_points: bool = False,
+    known: Array | None = None,
 ) -> list[Array]:
     """The likeliest steps from `pose` that put points (3, N) on the planes that `match` finds, the best first.
 
-    Each point moves by its share of a step. Guesses lie around the step `centre`.
+    Each point moves by its share of a step. Guesses lie around the step `centre`. One `known` to fit joins them.
     """
     levers = np.repeat([1.0, LEVER * voxel_size], 3)
     variances, axes = np.linalg.eigh(covariance * np.outer(levers, levers))
@@ -54,10 +55,12 @@ def search(
     steps = (_NORMAL_DRAWS[:count] * deviations) @ axes.T / levers
     steps[0] = 0.0
     steps += centre
+    if known is not None:
+        steps[1] = known
     whitening = levers[:, None] * axes / np.hypot(deviations, REACH * voxel_size)
     damping = levers**2 / voxel_size**2
     for index, scale in enumerate(_SCALES):
-        size = len(shares) if uses_all_points else min(_MATCHES // max(len(steps), 1), len(shares))
+        size = min(_MATCHES // max(len(steps), 1), len(shares))
         chosen = _evenly_chosen(len(shares), size, index)
         few, their_shares, part = points.take(chosen, axis=1), shares[chosen], size / max(len(shares), 1)
         placed = _place(few, their_shares, pose, steps)
@@ -77,7 +80,10 @@ def search(
         scores, steps = (scores - part * surprises)[surprises < _UNLIKELY], steps[surprises < _UNLIKELY]
         # The first scores are those of the draws, before any was aligned.
         kept = max(len(steps) // (3 if index else 1), _FEWEST_GUESSES // 4)
-        steps = steps[np.argsort(-scores, kind="stable")[:kept]]
+        order = np.argsort(-scores, kind="stable")[:kept]
+        steps, scores = steps[order], scores[order]
+    if len(scores):
+        steps = steps[scores > scores[0] - _HOPELESS * abs(scores[0]) - _CHANCE]
     distinct: list[Array] = []
     for step in steps:
         if all(np.linalg.norm((step - other) * levers) > REACH * voxel_size for other in distinct):

@@ -30,7 +30,7 @@ _GRID_TILT = np.array([0.0, 0.0, 0.0, 0.11, 0.07, 0.3])
 
 LEVEL_RATIO = 3  # between the voxel sizes of two levels
 _FULL_SURFEL = 50  # points, in the finest voxels
-_FINE_POINTS, _COARSE_POINTS = 5000, 2500  # of a scan are enough for the finest voxels, and for the others
+_FINE_POINTS, _COARSE_POINTS = 3500, 1200  # of a scan are enough for the finest voxels, and for the others
 
 
 @kernel
@@ -145,6 +145,7 @@ class SurfelPyramid:
             for scale in (LEVEL_RATIO**level for level in range(levels))
         ]
         self._noise, self._is_strict = noise, is_strict
+        self._matched_levels = levels  # so a scene that has called for a finer level does without the largest
 
     def add_finer_level(self) -> None:
         size = self.levels[0].table.size / LEVEL_RATIO
@@ -160,7 +161,7 @@ class SurfelPyramid:
             surfels.insert(_thinned(points, most) if thinned and points.shape[1] > most else points)
 
     def match(self, points: Array, matches: Matches, start: int, stop: int) -> None:
-        for surfels in self.levels:
+        for surfels in self.levels[: self._matched_levels]:
             surfels.match(points, matches, start, stop)
 
 

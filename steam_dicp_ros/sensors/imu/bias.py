@@ -51,7 +51,7 @@ class ImuBias(Bias):
 
     @property
     def knows_axes(self) -> bool:
-        return bool(self.mount.covariance[TURN, TURN].trace() < _KNOWN_AXES**2)
+        return self.mount.turn_variance < _KNOWN_AXES**2
 
     def prior(self, frame: Frame) -> BiasPrior:
         """A fan of beams never shows a turn within it. That offset is held, or errors of the model would drive it."""
@@ -78,7 +78,7 @@ class ImuBias(Bias):
     def correct(self, found: Explanation | None, has_settled: bool) -> bool:
         """Apply what the comparison with the planes has found. True if it is so gross that the states begin again."""
         mount, turn = self.mount, self.mount.correction[TURN]
-        turn_variance = mount.covariance[TURN, TURN].trace()
+        turn_variance = mount.turn_variance
         mount.is_confirmed |= has_settled and bool(turn_variance < _MEASURED[3] ** 2)
         if found is not None and (found.scale != 1.0 or found.lag or found.angle > _SLIGHT_TURN):
             self._begin_again(found)

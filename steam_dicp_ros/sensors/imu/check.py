@@ -14,13 +14,14 @@ from steam_dicp_ros.core.trajectory.motions import Motions
 from steam_dicp_ros.estimate import ImuState
 from steam_dicp_ros.sensors.evidence import DECISIVE, Evidence, log_likelihood_ratio
 from steam_dicp_ros.sensors.imu.explanations import ALL_LAGS, NEAR_LAGS, PRICE, Comparison, Explanation, Turn
-from steam_dicp_ros.sensors.imu.samples import ImuTrack
+from steam_dicp_ros.sensors.imu.samples import RATE, ImuTrack
 from steam_dicp_ros.sensors.imu.stream_check import ImuFinding
 
 _MOST_SCANS, _HISTORY = 30, 3.0  # that are compared, or more if they last less than this (s): lags reach a second
 _FIRST_SCANS = 10  # are each tested
-_TEST_PERIOD = 4  # scans between two later tests
-_PROVEN_PERIOD = 16  # scans between two searches for a slight fault, which the window also follows
+_TEST_PERIOD, _QUIET_PERIOD = 4, 32  # scans between two later tests; the same while a proven one gives no surprise
+_SURPRISE, _USUAL_GAIN = 30.0, 0.1  # times the least misfit, in one turn; the weight of each in the usual difference
+_PROVEN_PERIOD = 32  # scans between two searches for a slight fault, which the window also follows
 _PROVING_SCANS = 40  # in which a search has covered every lag
 _PATIENCE = 30  # scans, in which a fault that may yet be corrected is not reported
 _CHANGE = 6.0  # times the least misfit so far: then it is not what it was
@@ -43,7 +44,8 @@ class GyroCheck:
         self._evidence = Evidence((_SOUND, _FAULTY))
         self._turns: deque[Turn] = deque()
         self._last: GeometryPose | None = None
-        self._scans = self._used_at = self._changed_at = 0
+        self._scans = self._used_at = self._changed_at = self._surprised_at = 0
+        self._usual_difference = np.zeros(3)  # of the planes' rate from the readings
         self._least_misfit = math.inf  # since it last changed
 
     @property
@@ -75,16 +77,28 @@ class GyroCheck:
             if free.size and observed.trace() > 0.5:
                 axes, sizes, _ = np.linalg.svd(observed @ np.linalg.qr(free.twists[:, 3:].T)[0], False)
                 observed -= (axes * (sizes > 0.5)) @ axes.T
-        self._turns.append(
-            Turn(last.stamp_ns, seen.stamp_ns, between(last.pose, seen.pose)[3:] / (end - start), observed)
-        )
+        rate = between(last.pose, seen.pose)[3:] / (end - start)
+        self._turns.append(Turn(last.stamp_ns, seen.stamp_ns, rate, observed))
+        self._watch(observed @ (rate - correction @ track.means(RATE, np.array([start, end]))[0]))
         while self._turns and (
             (oldest := track.seconds(self._turns[0].start_ns)) < track.times[0]
             or (oldest < end - _HISTORY and len(self._turns) > _MOST_SCANS)
         ):
             self._turns.popleft()
-        is_due = len(self._turns) < _FIRST_SCANS or self._scans % _TEST_PERIOD == 0
+        period = _QUIET_PERIOD if self._is_quiet else _TEST_PERIOD
+        is_due = len(self._turns) < _FIRST_SCANS or self._scans % period == 0
         return self._test(track, correction, rate_scale) if len(self._turns) > 2 and is_due else None
+
+    @property
+    def _is_quiet(self) -> bool:
+        return self.is_proven and self._scans - self._surprised_at > _MOST_SCANS
+
+    def _watch(self, difference: Array) -> None:
+        """A glance at one turn, which costs a fraction of a test."""
+        change = difference - self._usual_difference
+        self._usual_difference += _USUAL_GAIN * change
+        if change @ change > _SURPRISE * self._least_misfit:
+            self._surprised_at = self._scans
 
     def _test(self, track: ImuTrack, correction: Array, rate_scale: float) -> Explanation | None:
         near = Comparison(self._turns, track, correction, NEAR_LAGS)
@@ -109,6 +123,7 @@ class GyroCheck:
     def _is_due_for_all_lags(self) -> bool:
         """A slow turn fits fairly well at any lag, so all lags are tried now and then, however good the fit is."""
         period = 2 * _TEST_PERIOD if self._scans - self._changed_at < _MOST_SCANS else 8 * _TEST_PERIOD
+        period = 4 * _QUIET_PERIOD if self._is_quiet else period
         return self._corrects and self._scans % period == 0
 
     def _slight_correction(self, near: Comparison) -> Explanation | None:

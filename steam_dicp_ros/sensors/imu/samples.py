@@ -8,6 +8,7 @@ import numpy as np
 
 from steam_dicp_ros.core.numerics.interval_means import interval_means
 from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.imu import ImuSample
 from steam_dicp_ros.sensors.imu.bursts import spread_bursts
 
@@ -45,7 +46,7 @@ class ImuTrack(NamedTuple):
 
     def means(self, columns: slice, edges: Array) -> Array:
         """The mean rate or force between each two of the times `edges`, in the lidar's axes."""
-        return interval_means(self.times, self.readings, edges)[:, columns] @ self.mount[:3, :3].T
+        return _turned_means(self.times, self.readings, edges, columns.start, self.mount)
 
     def in_plane(self, normal: Array) -> "ImuTrack":
         """For a fan of beams. Its points lie in its plane at any tilt, so the estimate cannot follow a road's slope."""
@@ -60,13 +61,34 @@ class ImuTrack(NamedTuple):
 
     def longest_gap(self, start: float, end: float) -> float:
         """In seconds, or 0 if there is none that matters. The last sample is taken to hold until `end`."""
-        times = self.times[self.between(start, end)]
-        longest = max(float((times[1:] - times[:-1]).max(initial=0.0)), times[0] - start, end - times[-1])
+        longest = _longest_step(self.times, start, end)
         return longest if longest > self.harmless_gap else 0.0
 
     @property
     def harmless_gap(self) -> float:
         return max(_GAP_PERIODS * self.period, _SHORTEST_GAP)
+
+
+@kernel
+def _turned_means(times: Array, readings: Array, edges: Array, first: int, mount: Array) -> Array:
+    means, turned = interval_means(times, readings, edges), np.zeros((len(edges) - 1, 3))
+    for n in range(len(turned)):
+        for i in range(3):
+            for j in range(3):
+                turned[n, i] += mount[i, j] * means[n, first + j]
+    return turned
+
+
+@kernel
+def _longest_step(times: Array, start: float, end: float) -> float:
+    """Among the samples that `ImuTrack.between` gives, or from them to either time."""
+    last = len(times) - 1
+    while last > 0 and times[last - 1] >= end:
+        last -= 1
+    longest, n = max(end - times[last], 0.0), last
+    while n > 0 and times[n] >= start:
+        longest, n = max(longest, times[n] - times[n - 1]), n - 1
+    return max(longest, times[n] - start)
 
 
 class ImuBuffer:

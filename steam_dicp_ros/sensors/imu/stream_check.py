@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.interval_means import interval_means
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.estimate import ImuState
-from steam_dicp_ros.sensors.imu.samples import FORCE, RATE, ImuTrack, interval_means
+from steam_dicp_ros.sensors.imu.samples import FORCE, RATE, ImuTrack
 
 _OTHER_CLOCK = 1.0  # s; no transport delays a sample by more
 _LONGEST_SEGMENT_NS = 10**9  # after a longer pause, a scan begins a new window
@@ -17,7 +18,7 @@ _LEAST_RANGE = 0.1  # rad/s; slower, equal values come from coarse steps, not fr
 _BIN, _BINS, _BAND = 0.01, 128, slice(4, 26)  # s; a count; 3 to 20 Hz
 _SHAKING = 16  # the first of those above 12 Hz
 _QUIET_SHARE = 0.25  # of that band is taken to hold neither motion nor vibration
-_NOISE_PERIOD_NS = 500_000_000
+_NOISE_PERIOD_NS = 10**9
 
 
 class ImuNoise(NamedTuple):

@@ -19,6 +19,7 @@ _OUTLIER, _STEPS = 2.5, 3  # deviations, the scale of Cauchy's weight; the steps
 class ElevationEstimate:
     def __init__(self) -> None:
         self.angle, self.deviation = 0.0, PRIOR_DEVIATION  # rad. The angle is 0 unless an error is likelier than none
+        self.vagueness = 1.0  # the usual variance of a fit, over the prior's
         self._fits: deque[ElevationFit] = deque(maxlen=_MOST_FITS)
 
     def __len__(self) -> int:
@@ -28,6 +29,7 @@ class ElevationEstimate:
         self._fits.append(fit)
         angles, variances = np.array(self._fits).T
         mean, prior = float(np.median(angles)), PRIOR_DEVIATION**2
+        self.vagueness = float(np.median(variances)) / prior
         variances *= max(float(np.median((angles - mean) ** 2 / variances)) / _MEDIAN_SQUARE, _LEAST_SCATTER)
         for _ in range(_STEPS):
             weights = 1.0 / (variances + ((angles - mean) / _OUTLIER) ** 2)

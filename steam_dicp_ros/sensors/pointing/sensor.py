@@ -14,7 +14,9 @@ from steam_dicp_ros.sensors.sampling import moved_rows, raised_rows
 from steam_dicp_ros.sensors.sensor import Sensor, SolvedScan
 
 _BASELINE = 6.0  # map voxels between the scans of a pair; further apart, they share too little
-_PAUSE_NS = 50_000_000  # between two pairs, for each pair so far: later ones add less, and each takes time
+# Between two pairs, for each pair so far, if each tells as much as the prior. Later ones add less, as do vague ones.
+_PAUSE_NS, _LEAST_VAGUE, _MOST_VAGUE = 400_000_000, 0.1, 10.0
+_IDLE_FACTOR = 4.0  # on that pause, while no error is likely
 
 
 class Pointing(Sensor):
@@ -47,7 +49,9 @@ class Pointing(Sensor):
                 points, _undistorted(scan, frame.keypoints), pose, frame.voxel_size, self._config.point_noise
             )
             self._estimate.add(fit._replace(angle=fit.angle + frame.elevation - self._given))
-            self._due_ns = earlier.frame.end_ns + _PAUSE_NS * len(self._estimate)
+            vagueness = max(self._estimate.vagueness, _LEAST_VAGUE) * (1.0 if self._estimate.angle else _IDLE_FACTOR)
+            pause_ns = round(_PAUSE_NS * min(vagueness, _MOST_VAGUE))
+            self._due_ns = earlier.frame.end_ns + pause_ns * len(self._estimate)
             self._earlier = scan if frame.end_ns >= self._due_ns else None
 
     def calibration(self) -> PointingCalibration:

@@ -8,13 +8,15 @@ from collections import deque
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.rotations import cross_matrix
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.curve import Curve
 from steam_dicp_ros.sensors.evidence import DECISIVE
 from steam_dicp_ros.sensors.frame import Frame
 
 _OFFSETS = np.linspace(-1.05, 1.05, 106)  # s
-_SCANS, _FEWEST_SCANS, _TEST_PERIOD = 50, 8, 5
+_SCANS, _FEWEST_SCANS = 50, 8  # that are compared
+_TEST_PERIOD, _LATER_PERIOD = 5, 15  # scans between two tests, until that many have come, and after
 _LEAST_NOISE, _BIAS, _SCALE = 0.05, 0.06, 0.003  # of a speed: m/s in one scan, m/s in all, and a share
 _SCANS_PER_ERROR = 3.0  # successive errors are alike
 _FINE = 0.03  # s: what is left to the planes
@@ -35,11 +37,12 @@ class ClockSearch:
             time = 0.5e-9 * (curve.timeline.start_ns + curve.timeline.end_ns - 2 * self._origin_ns)
             if not self._expected or time > self._expected[-1][0]:
                 twist = curve.mean_twist()
-                self._expected.append((time, math.hypot(*twist[:3] + np.cross(twist[3:], frame.mount[:3, 3]))))
+                self._expected.append((time, math.hypot(*twist[:3] + twist[3:] @ cross_matrix(frame.mount[:3, 3]))))
         time = 1e-9 * (frame.stamp_ns - frame.offset.found_ns - self._origin_ns) + frame.ego.time
         self._seen.append((time, math.hypot(*frame.ego.velocity)))
         self._scans += 1
-        return None if self._scans % _TEST_PERIOD else self._test(1e-9 * frame.offset.found_ns)
+        period = _TEST_PERIOD if self._scans < _SCANS else _LATER_PERIOD
+        return None if self._scans % period else self._test(1e-9 * frame.offset.found_ns)
 
     def _test(self, found: float) -> tuple[float, float] | None:
         (times, speeds), (known_times, known) = np.array(self._seen).T, np.array(self._expected).T

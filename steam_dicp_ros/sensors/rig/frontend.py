@@ -17,7 +17,8 @@ from steam_dicp_ros.sensors.geometry.up import find_up
 from steam_dicp_ros.sensors.rig.unit_check import UnitCheck
 from steam_dicp_ros.sensors.sampling import DOPPLER, TIME
 
-_UP_PERIOD_NS, _UP_SAMPLE, _FEWEST_RETURNS = 2 * 10**9, 4000, 100  # of a search for the ground
+_UP_PERIOD_NS, _UP_SCANS = 2 * 10**9, 10  # at least, between two searches for the ground
+_UP_SAMPLE, _FEWEST_RETURNS = 4000, 100  # of such a search
 _TIME_SLICES = 2  # returns far apart in time are not averaged: the sensor moved in between
 # The grid shifts from scan to scan, so that no voxel face stays on the road and biases what is sampled there.
 _GRID_STEP = (0.8191725134, 0.6710436067, 0.5497004779)
@@ -32,6 +33,7 @@ class Frontend:
         self._units, self._scans = UnitCheck(config), 0
         self._up = self._given_up = pose_from_mount(config.sensor_mount)[2, :3].copy()
         self._up_ns: int | None = None  # when it was last sought
+        self._scans_since_up = 0
 
     def prepare(self, scan: Scan, time: ScanTime) -> Frame:
         config, sizes, doppler = self._config, self._scale.update(scan.coordinates), self._doppler
@@ -53,10 +55,12 @@ class Frontend:
         return frame.raised(config.elevation_offset)
 
     def _update_up(self, returns: Array, stamp_ns: int) -> None:
-        is_due = self._up_ns is None or abs(stamp_ns - self._up_ns) > _UP_PERIOD_NS
+        self._scans_since_up += 1
+        is_late = self._up_ns is not None and abs(stamp_ns - self._up_ns) > _UP_PERIOD_NS
+        is_due = self._up_ns is None or (is_late and self._scans_since_up >= _UP_SCANS)
         if is_due and returns.shape[1] >= _FEWEST_RETURNS:
             sample = returns[:3].take(sampling.spread_indices(returns.shape[1], _UP_SAMPLE), axis=1).astype(float)
-            self._up, self._up_ns = find_up(sample, self._given_up), stamp_ns
+            self._up, self._up_ns, self._scans_since_up = find_up(sample, self._given_up), stamp_ns, 0
 
     def _keypoints(self, map_points: Samples, sample_voxel: float, shift: Array) -> Samples:
         most = self._config.max_keypoints

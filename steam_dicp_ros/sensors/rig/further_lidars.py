@@ -13,6 +13,7 @@ from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.sensors.doppler.sensor import Doppler
 from steam_dicp_ros.sensors.frame import Epoch, Frame, Samples
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
+from steam_dicp_ros.sensors.geometry.rigid_alignment import FIRM_SUPPORT
 from steam_dicp_ros.sensors.mount import MountEstimate
 from steam_dicp_ros.sensors.rig.epochs import LidarFinding
 from steam_dicp_ros.sensors.rig.mount import LidarMount
@@ -20,6 +21,7 @@ from steam_dicp_ros.sensors.rig.mount_check import MountCheck
 from steam_dicp_ros.sensors.sensor import ScanContext, Sensor, SensorFactor, SensorHealth, SolvedScan
 
 _INITIAL_SCANS = 5  # of the primary lidar, in which another need not have been heard
+_SPARE_INTERVAL_NS = 350_000_000  # at least, between the scans that are used of a lidar that is not needed
 _ARRIVAL_FAULTS = {
     LidarState.SILENT: "is silent, or its stamps are over a second from the others'",
     LidarState.COVERED: "has almost no usable points",
@@ -46,10 +48,23 @@ class FurtherLidars(Sensor):
         self._mounts = {index: LidarMount() for index in further if self._config.calibrate}
         self._checks = {index: MountCheck(self._config, self._mounts.get(index)) for index in further}
         self.biases, self._scans = list(self._mounts.values()), 0
+        self._used_ns: dict[int, int] = {}  # the end of each lidar's last scan that was used
         self._last: dict[int, tuple[Frame, Array]] = {}  # each lidar's last scan, and its pose then
 
     def prepare(self, epoch: Epoch) -> None:
         self._scans += 1
+
+    def thinned(self, epoch: Epoch, scans: Sequence[SolvedScan]) -> Epoch:
+        """While planes fix every motion firmly in all `scans`, a proven lidar adds little, and is used less often."""
+        if not epoch.others or min((one.planes.constraints.support for one in scans), default=0) < FIRM_SUPPORT:
+            return epoch
+        others = []
+        for other in epoch.others:
+            is_recent = 0 < other.end_ns - self._used_ns.get(other.lidar, 0) < _SPARE_INTERVAL_NS
+            if not (is_recent and other.lidar > 0 and self._checks[other.lidar].is_proven):
+                self._used_ns[other.lidar] = other.end_ns
+                others.append(other)
+        return epoch._replace(others=tuple(others))
 
     def place(self, epoch: Epoch, are_needed: bool) -> Epoch:
         """Apply the mounts and clocks found so far. Their keypoints `are_needed` if some motion hangs on them."""

@@ -33,7 +33,7 @@ class Lidar:
 
     def take(self, scan: Scan) -> Clocked:
         """Raises `ScanError` if the scan is to be skipped. A recording that begins again counts in `restarts`."""
-        scan = self._as_measured(scan)
+        scan = as_measured(scan, self.config)
         self._view.require_same_view(scan)
         try:
             clocked = self.clock.take(scan)
@@ -44,13 +44,6 @@ class Lidar:
             clocked = clocked._replace(frames=(*(one.frames[0] for one in earlier), *clocked.frames))
         pending = clocked.pending and clocked.pending._replace(frame=self._in_reference(clocked.pending.frame))
         return Clocked(tuple(map(self._in_reference, clocked.frames)), pending, clocked.abandoned)
-
-    def _as_measured(self, scan: Scan) -> Scan:
-        """With its points relative to where the rays start, and without times that are to be ignored."""
-        if any(self.config.ray_origin):
-            unset = ~scan.points.any(axis=1, keepdims=True)
-            scan = replace(scan, points=np.where(unset, np.nan, scan.points - np.array(self.config.ray_origin)))
-        return scan if self.config.use_point_times else replace(scan, time_offsets=None)
 
     def _in_reference(self, frame: Frame) -> Frame:
         if (mount := self._mount) is None:
@@ -64,6 +57,14 @@ class Lidar:
             mount=mount,
             own=frame,
         )
+
+
+def as_measured(scan: Scan, config: Config) -> Scan:
+    """With its points relative to where the rays start, and without times that are to be ignored."""
+    if any(config.ray_origin):
+        unset = ~scan.points.any(axis=1, keepdims=True)
+        scan = replace(scan, points=np.where(unset, np.nan, scan.points - np.array(config.ray_origin)))
+    return scan if config.use_point_times else replace(scan, time_offsets=None)
 
 
 def at_ray_origin(config: Config, mount: Sequence[float]) -> Sequence[float]:

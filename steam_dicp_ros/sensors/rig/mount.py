@@ -12,8 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.elimination import eliminate
 from steam_dicp_ros.core.numerics.se3 import ad, adjoint, inverse
 from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.trajectory.curve import Curve
 from steam_dicp_ros.core.trajectory.knots import mean_motion
 from steam_dicp_ros.core.trajectory.motions import Motions
@@ -64,6 +66,7 @@ class LidarMount(Bias):
         self._applied = np.zeros(7)  # the correction with which scans are placed
         self._offset: ClockOffset | None = None  # of its last scan
         self._pending: list[SensorFactor] = []  # for the next scan
+        self._coupled: tuple[int, Array, Array] | None = None  # the last scan's stamp, and its `_coupling`
         self._is_known = self._is_frozen = self._is_mapped = False
         self._learning_for = self._settled_for = 0.0  # s of driving
 
@@ -92,8 +95,10 @@ class LidarMount(Bias):
         if frame.offset[:2] != before[:2]:
             self.mount.widen(np.diag(per_state(0.0, 0.0, frame.offset.deviation) ** 2))
         self.mount.given, self.mount.given_offset = frame.mount, 1e-9 * frame.offset.given_ns
-        pose, own = self.mount.pose(self._applied), frame.own
-        map_points, keypoints = own.map_points.moved(pose), own.keypoints.moved(pose)
+        pose, map_points, keypoints = frame.mount, frame.map_points, frame.keypoints
+        if self._applied[:6].any():
+            pose = self.mount.pose(self._applied)
+            map_points, keypoints = frame.own.map_points.moved(pose), frame.own.keypoints.moved(pose)
         if not is_primary:
             frame = frame.with_offset(frame.offset._replace(found_ns=self.found_ns))
             if (progress := self._settled_for / _WEIGHT_TIME) < 1.0:
@@ -104,24 +109,34 @@ class LidarMount(Bias):
 
     def couple(self, doppler: DopplerFactor, frame: Frame, curves: Sequence[Curve], is_spare: bool) -> None:
         """Let the factor of one of its scans inform the mount. It `is_spare` if the first lidar has Doppler too."""
-        assert frame.mount is not None and frame.mount_states is not None
+        assert frame.mount_states is not None
+        if self._coupled is None or self._coupled[0] != frame.stamp_ns:  # the pieces of one scan share it
+            self._coupled = frame.stamp_ns, *self._coupling(frame, curves, is_spare)
+        _, jacobian, variances = self._coupled
+        states = slice(self.place.start, self.place.start + TIME)
+        doppler.depend_on(states, jacobian, frame.mount_states[:TIME], variances)
+
+    def _coupling(self, frame: Frame, curves: Sequence[Curve], is_spare: bool) -> tuple[Array, Array]:
+        """The Jacobian of the lidar's velocity against its mount, and the variances of what that leaves out."""
+        assert frame.mount is not None
         first, last, covariance = curves[-_MOTION_SCANS:][0], curves[-1], self.mount.covariance
         motion = mean_motion(*first.knots, *last.knots, seconds_between(first.timeline.start_ns, last.timeline.end_ns))
-        speed, turn_rate = math.hypot(*motion[:3]), math.hypot(*motion[3:6])
+        speed, turn_rate, acceleration = (math.hypot(*part) for part in motion.reshape(3, 3).tolist())
         ignored_rate = min(turn_rate, _LEAST_TURN_RATE) if self.knows_time else turn_rate
         motion[3:6] *= 1.0 - ignored_rate / max(turn_rate, 1e-9)
         motion[:3] *= speed > _LEAST_SPEED
         jacobian = ad(adjoint(inverse(frame.mount)) @ motion[:6])[:3] @ to_sensor_axes(frame.mount)
-        # What the Jacobian leaves out is noise.
         variances = _NONLINEAR_SHARE**2 * ((jacobian @ covariance[:6, :6]) * jacobian).sum(axis=1)
-        variances += ignored_rate**2 * covariance.diagonal()[SHIFT].max()
-        variances += motion[6:] @ motion[6:] * covariance[TIME, TIME]
-        variances += (speed <= _LEAST_SPEED) * speed**2 * covariance.diagonal()[TURN].max()
+        of_states = covariance.diagonal().tolist()
+        variances += (
+            ignored_rate**2 * max(of_states[SHIFT])
+            + acceleration**2 * of_states[TIME]
+            + (speed <= _LEAST_SPEED) * speed**2 * max(of_states[TURN])
+        )
         if is_spare and self._is_mapped and not self._is_frozen:  # its bias is no better than its mount
             ahead = (motion[:3] @ frame.mount[:3, :3]) ** 2 / max(speed, _LEAST_SPEED) ** 2
             variances += ahead * _UNSETTLED_DOPPLER**2 * max(1.0 - self._settled_for / _WEIGHT_TIME, 0.0)
-        states = slice(self.place.start, self.place.start + TIME)
-        doppler.depend_on(states, jacobian, frame.mount_states[:TIME], variances)
+        return jacobian, variances
 
     def add_alignment(self, frame: Frame, jacobian: Array, step: Array, information: Array) -> None:
         """Keep the step by which the planes have moved a scan. It enters the window with the next one."""
@@ -177,17 +192,33 @@ class LidarMount(Bias):
         mount, was_settled = self.mount, self.is_settled
         mount.follow(value, covariance)
         found, known = mount.correction, mount.covariance
-        weighted = np.linalg.solve(known[:6, :6] + np.diag(_LASTING_ERRORS[:6] ** 2), found[:6] - self._held)
-        self._is_known |= bool(known.diagonal()[TURN].max() < _KNOWN_TURN**2)
-        self.agrees = float(weighted @ (found[:6] - self._held)) < _AGREEING_MISFIT * (1 + was_settled)
+        misfit, time = _against_held(found, known, self._held)
+        self._is_known |= max(known.diagonal()[TURN].tolist()) < _KNOWN_TURN**2
+        self.agrees = misfit < _AGREEING_MISFIT * (1 + was_settled)
         if self.agrees:
-            self._applied = np.append(self._held, found[TIME] - known[TIME, :6] @ weighted)
+            self._applied = np.append(self._held, time)
         elif not self._is_frozen:
             self._applied = found
 
     def _restart_at(self, correction: Array) -> None:
         self.mount.restart_at(correction)
         self._applied, self._pending = correction, []
+
+
+@kernel
+def _against_held(found: Array, covariance: Array, held: Array) -> tuple[float, float]:
+    """The squared deviations of the correction `found` from the six values `held`, and its time if those are true."""
+    system = np.zeros((7, 8))
+    for i in range(7):
+        for j in range(7):
+            system[i, j] = covariance[i, j]
+        system[i, i] += _LASTING_ERRORS[i] ** 2
+        system[i, 7] = found[i] - held[i] if i < TIME else found[i]
+    eliminate(system, TIME)
+    misfit = 0.0
+    for i in range(TIME):
+        misfit += system[i, 7] ** 2 / system[i, i]
+    return misfit, system[TIME, 7]
 
 
 def with_noise(information: Array, covariance: Array) -> Array:

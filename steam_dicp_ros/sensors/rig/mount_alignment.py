@@ -9,15 +9,15 @@ import numpy as np
 from steam_dicp_ros.core.numerics.se3 import adjoint, between, inverse, retract
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.curve import Curve
-from steam_dicp_ros.core.trajectory.knots import reach_of
+from steam_dicp_ros.core.trajectory.knots import LEVER, reach_of
 from steam_dicp_ros.scan import seconds_between
-from steam_dicp_ros.sensors.frame import Frame
+from steam_dicp_ros.sensors.frame import Frame, Samples
 from steam_dicp_ros.sensors.geometry.fit import Fit
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.geometry.rigid_alignment import align_rigidly
 from steam_dicp_ros.sensors.geometry.search import REACH, SEARCH_POINTS, search
 from steam_dicp_ros.sensors.mount import to_sensor_axes
-from steam_dicp_ros.sensors.sampling import moved_rows
+from steam_dicp_ros.sensors.sampling import columns_during, moved_rows
 
 _KEYPOINTS = 600  # with more, trees and poles, which two lidars see from opposite sides, would pass for walls
 _NEAR = 30.0  # map voxels; a few degrees move farther points beyond the reach of their planes
@@ -45,7 +45,7 @@ def align_scan(
     guess = middle.node_poses[node] @ frame.mount
     jacobian = np.column_stack([to_sensor_axes(frame.mount), adjoint(inverse(frame.mount)) @ middle.mean_twist()])
     expected = np.zeros((6, 6)) if covariance is None else jacobian @ covariance @ jacobian.T
-    is_close = covariance is not None and reach_of(np.sqrt(expected.diagonal()), 1, 6) < REACH * size
+    is_close = covariance is not None and reach_of(np.sqrt(expected.diagonal()), 1, 6, LEVER) < REACH * size
 
     points = moved_rows(_placed(frame, curves), inverse(guess))
     points = points if is_close else points[:, np.linalg.norm(points, axis=0) < _NEAR * size]
@@ -69,7 +69,7 @@ def _placed(frame: Frame, curves: Sequence[Curve]) -> Array:
     keypoints, placed = frame.keypoints, []
     for curve in curves:
         start, end = (seconds_between(frame.stamp_ns, one) for one in (curve.timeline.start_ns, curve.timeline.end_ns))
-        inside = keypoints.take(np.flatnonzero((keypoints.times > start) & (keypoints.times <= end)))
+        inside = Samples(columns_during(keypoints.rows, start, end)[0])
         placed.append(curve.place(inside.vectors, curve.timeline.node_times(frame.stamp_ns, inside.times)))
     return np.hstack(placed)
 

@@ -11,10 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.numerics.products import gram
+from steam_dicp_ros.core.numerics.rotations import cross_matrix
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.curve import Curve
-from steam_dicp_ros.core.trajectory.knots import reach_of
+from steam_dicp_ros.core.trajectory.knots import LEVER, reach_of
 from steam_dicp_ros.estimate import LidarState
+from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.sensors.evidence import DECISIVE, Evidence
 from steam_dicp_ros.sensors.frame import Frame
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
@@ -39,6 +42,7 @@ _TESTING_SCANS = 40  # a lidar that meets no planes in this time cannot spoil an
 _LEAST_MOTION = 0.3  # m/s of its points; at rest, no new planes are met
 _PROVEN_SCANS = 100  # after which a search has succeeded, and a new failure is a new fault
 _TESTING_PERIOD, _LEARNING_PERIOD, _USUAL_PERIOD = 3, 5, 20  # scans between two alignments
+_MOST_PASSED = 5  # scans between two that are used; more are a dropout
 _UNKNOWN_CLOCK = 0.2  # s; more shows in the speeds
 _INITIAL_SCANS = 5  # a map that is initialising would take up the error of the mount
 _SEARCHES = 2  # in a row, the second of which includes the clock
@@ -49,7 +53,7 @@ class MountCheck:
     def __init__(self, config: Config, estimated: LidarMount | None) -> None:
         """`estimated` is None if the mount is held as given."""
         self._estimated, self._noise, self._searches, self._age = estimated, config.point_noise, 0, 0
-        self._clock, self._given_ns = ClockSearch(), 0
+        self._clock, self._given_ns, self._last_ns = ClockSearch(), 0, 0
         self._tolerated_turn = _LARGEST_TURN if estimated is None else _KNOWN_TURN
         self._usual_difference, self._usual_change = np.zeros(3), 0.0  # of its velocity from the trajectory's
         self._begin()
@@ -64,6 +68,11 @@ class MountCheck:
     @property
     def is_trusted(self) -> bool:
         return self.state is LidarState.ACTIVE and self._doppler_agrees
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether it is trusted, and nothing about its mount is still being learned or doubted."""
+        return self.is_trusted and self._planes_agree and (self._estimated is None or self._estimated.is_settled)
 
     def usable(self, frame: Frame, needs_doppler: bool) -> Frame | None:
         """What the window may have of a scan. Doppler helps to find the mount, and leaves nothing in the map."""
@@ -101,11 +110,14 @@ class MountCheck:
     def test_planes(self, frame: Frame, curves: Sequence[Curve], local_map: LocalMap) -> None:
         """Align the scan to the map, if that is due. The `curves` must cover it."""
         twist, estimated = curves[-1].mean_twist(), self._estimated
-        is_moving = reach_of(twist, 1, 6) > _LEAST_MOTION
-        self._scans, self._age = self._scans + 1, self._age + 1
-        self._moving_scans += is_moving or estimated is None
+        is_moving = reach_of(twist, 1, 6, LEVER) > _LEAST_MOTION
+        # Scans that were passed over count too, so that a knock shows as soon.
+        passed = round(seconds_between(self._last_ns, frame.end_ns) / max(frame.time.period, 0.01))
+        passed, self._last_ns = min(max(passed, 1), _MOST_PASSED) if self.is_proven else 1, frame.end_ns
+        self._scans, self._age = self._scans + passed, self._age + passed
+        self._moving_scans += passed * (is_moving or estimated is None)
         if estimated is not None and self.is_trusted:
-            estimated.drive(is_moving * frame.time.period)
+            estimated.drive(is_moving * passed * frame.time.period)
         confirms = False
         if self._scans >= self._next_alignment:
             covariance = None if estimated is None else estimated.mount.covariance
@@ -149,10 +161,10 @@ class MountCheck:
     def _compare_velocities(self, frame: Frame, curve: Curve) -> None:
         assert frame.ego is not None and frame.doppler is not None and frame.mount is not None
         twist, mount = curve.twist_near(frame.stamp_ns, frame.ego.time), frame.mount
-        expected, seen = (twist[:3] + np.cross(twist[3:], mount[:3, 3])) @ mount[:3, :3], frame.ego.velocity
-        speed = float(np.linalg.norm(expected))
-        mismatch = _along_rays(seen - expected, frame)
-        change = _along_rays(seen - expected - self._usual_difference, frame)
+        expected, seen = (twist[:3] + twist[3:] @ cross_matrix(mount[:3, 3])) @ mount[:3, :3], frame.ego.velocity
+        speed, rays = math.hypot(*expected), frame.doppler.samples.vectors
+        difference, spread = seen - expected, gram(rays) / rays.shape[1]
+        mismatch, change = _along_rays(difference, spread), _along_rays(difference - self._usual_difference, spread)
         explained = self._explained_mismatch(speed, twist, frame.ego.acceleration)
         # Its own Doppler bias hides a slight knock, but that bias does not change at once.
         is_steady = self._estimated is not None and self._estimated.is_settled
@@ -160,7 +172,7 @@ class MountCheck:
         tolerance = _DOPPLER_TOLERANCE + _SHOWN_SHARE * self._tolerated_turn * speed + explained
         self._doppler_agrees = not is_knocked and mismatch <= tolerance
         if self._doppler_agrees:
-            self._usual_difference += _USUAL_GAIN * (seen - expected - self._usual_difference)
+            self._usual_difference += _USUAL_GAIN * (difference - self._usual_difference)
             self._usual_change += _USUAL_GAIN * (change - self._usual_change)
             if speed > _TELLING_SPEED:
                 self._by_doppler.add({_FITS: _OF_A_VELOCITY})
@@ -180,10 +192,10 @@ class MountCheck:
     def _explained_mismatch(self, speed: float, twist: Array, acceleration: Array) -> float:
         if self._estimated is None:
             return 0.0
-        deviations = np.sqrt(self._estimated.mount.covariance.diagonal())
-        by_place = math.hypot(*twist[3:]) * deviations[:3].max()
+        deviations = np.sqrt(self._estimated.mount.covariance.diagonal()).tolist()
+        by_place = math.hypot(*twist[3:]) * max(deviations[:3])
         return _SIGMAS * (
-            _SHOWN_SHARE * deviations[TURN].max() * speed + by_place + math.hypot(*acceleration) * deviations[TIME]
+            _SHOWN_SHARE * max(deviations[TURN]) * speed + by_place + math.hypot(*acceleration) * deviations[TIME]
         )
 
     def _weigh(self, frame: Frame, found: MountAlignment) -> bool:
@@ -201,7 +213,7 @@ class MountCheck:
             is_wrong = fit.mostly_conflicts or step @ with_noise(shared, expected) @ step > _SURPRISE
             off_planes = np.sum(information * (expected + np.outer(step, step))) / information[:3, :3].trace()
             is_known = off_planes < (_KNOWN_PLACE * frame.voxel_size) ** 2
-            is_known &= covariance[TURN, TURN].trace() < _KNOWN_TURN**2
+            is_known &= estimated.mount.turn_variance < _KNOWN_TURN**2
             is_known &= not free_turns or (knows_heading and estimated.agrees and estimated.knows_time)
             if not is_wrong:
                 estimated.add_alignment(frame, jacobian, step, shared)
@@ -218,7 +230,6 @@ class MountCheck:
         return bool(is_clean and is_known)
 
 
-def _along_rays(velocity: Array, frame: Frame) -> float:
-    """Its root mean square Doppler. A lidar that faces a wall cannot tell its velocity along that wall."""
-    assert frame.doppler is not None
-    return math.sqrt(float(np.mean((velocity @ frame.doppler.samples.vectors) ** 2)))
+def _along_rays(velocity: Array, spread: Array) -> float:
+    """Its root mean square Doppler, on rays of that mean outer product. A lidar cannot tell its speed along a wall."""
+    return math.sqrt(max(velocity @ spread @ velocity, 0.0))

@@ -11,7 +11,7 @@ from steam_dicp_ros.scan import Scan
 from steam_dicp_ros.sensors.sampling import spread_indices
 
 _SAMPLED_RETURNS, _FEWEST_RETURNS = 300, 20  # enough for a median
-_PAUSE = 20  # scans between looks while all is well
+_PAUSE = 100  # scans between looks while all is well
 _MOST = 0.6  # of the returns: a range limit that drops more is a mistake
 _OWN_BODY = 0.5  # m: nearer returns are the lidar's cover, which min_range is there to drop
 _FARTHEST_MEDIAN = 120.0  # m: no lidar has half its returns further off

@@ -1,11 +1,14 @@
 """Keeping to one lidar where two that look different ways share a topic and a frame."""
 
+import math
+
 import numpy as np
 
 from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.scan import Scan
-from steam_dicp_ros.sensors.sampling import spread_indices
+from steam_dicp_ros.sensors.sampling import GOLDEN_STEP
 
 _SAMPLED_RETURNS = 200  # enough for the mean ray to within a few degrees
 _ONE_SIDED = 0.5  # the length of the mean ray of a view of about 210 degrees
@@ -41,11 +44,20 @@ class ViewCheck:
 
 def _way_of(scan: Scan) -> Array | None:
     """The unit vector along which a one-sided view looks."""
-    with np.errstate(all="ignore"):
-        points = scan.points[spread_indices(len(scan.points), _SAMPLED_RETURNS)].astype(float)
-        rays = points / np.linalg.norm(points, axis=1, keepdims=True)
-    rays = rays[np.isfinite(rays).all(axis=1)]
-    if 2 * len(rays) < _SAMPLED_RETURNS:
-        return None
-    length = float(np.linalg.norm(mean := rays.mean(axis=0)))
-    return mean / length if length > _ONE_SIDED else None
+    total, count = _sum_of_rays(scan.coordinates)
+    length = math.hypot(*total)
+    return total / length if 2 * count >= _SAMPLED_RETURNS and length > _ONE_SIDED * count else None
+
+
+@kernel
+def _sum_of_rays(points: Array) -> tuple[Array, int]:
+    """Of the unit vectors to a sample of the points (3, N), and their number."""
+    total, count = np.zeros(3), 0
+    for k in range(min(_SAMPLED_RETURNS, points.shape[1])):
+        n = int(k * GOLDEN_STEP % 1.0 * points.shape[1])
+        distance = math.sqrt(float(points[0, n]) ** 2 + float(points[1, n]) ** 2 + float(points[2, n]) ** 2)
+        if 0.0 < distance < np.inf:
+            for i in range(3):
+                total[i] += points[i, n] / distance
+            count += 1
+    return total, count

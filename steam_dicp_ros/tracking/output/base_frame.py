@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,22 +21,28 @@ _MAP_ERROR_FACTOR = 2.0
 # Noisy normals mimic information along directions that no plane faces. This much (m) is assumed unknown there.
 _UNCONSTRAINED_DEVIATION = 0.1
 MAP_AGE = 1.0  # s: the pose's covariance is of the error made in about this time
+_NO_OFFSET = np.zeros(6)
 
 
-class BaseFrame:
-    def __init__(self, mount: Array, to_odom: Array) -> None:
-        self.to_odom = to_odom  # T_odom_map: the estimator works in the map's frame, whose origin is the first pose
-        self._unmount, self._to_base = inverse(mount), adjoint(mount)
-        self._offset, self._offset_ns = np.zeros(6), 0
+class BaseFrame(NamedTuple):
+    to_odom: Array  # T_odom_map: the estimator works in the map's frame, whose origin is the first pose
+    unmount: Array
+    to_base: Array
+    offset: Array = _NO_OFFSET  # of the poses that users get, at the time `offset_ns`
+    offset_ns: int = 0
 
-    def carry_on_from(self, coasted_pose: Array, state: SensorState) -> None:
+    @classmethod
+    def of(cls, mount: Array, to_odom: Array) -> "BaseFrame":
+        return cls(to_odom, inverse(mount), adjoint(mount))
+
+    def carried_on_from(self, coasted_pose: Array, state: SensorState) -> "BaseFrame":
         """After coasting, report `coasted_pose` for `state` and fade the correction in, so that no pose jumps."""
-        self._offset = between(state.pose, self.given_out(coasted_pose, state.stamp_ns))
-        self._offset_ns = state.stamp_ns
+        offset = between(state.pose, self.given_out(coasted_pose, state.stamp_ns))
+        return self._replace(offset=offset, offset_ns=state.stamp_ns)
 
     def given_out(self, pose: Array, stamp_ns: int) -> Array:
         """The sensor's pose in the map as users get it, while a correction fades in."""
-        return matmul(pose, exp(self._offset_at(stamp_ns)))
+        return pose if self.offset is _NO_OFFSET else matmul(pose, exp(self._offset_at(stamp_ns)))
 
     def estimate(
         self, state: SensorState, health: Health, unconstrained: Motions, unobserved: Motions = NO_MOTIONS
@@ -43,15 +50,17 @@ class BaseFrame:
         """Geometry did not constrain the sensor's motions `unconstrained`, and nothing at all saw `unobserved`."""
         offset, free = self._offset_at(state.stamp_ns), unconstrained.twists
         pose, twist, directions = _in_base(
-            self.to_odom, state.pose, offset, self._unmount, self._to_base, state.twist, free
+            self.to_odom, state.pose, offset, self.unmount, self.to_base, state.twist, free
         )
-        covariances = _covariances(state.covariance, offset, free, *unobserved, pose, self._to_base)
+        covariances = _covariances(state.covariance, offset, free, *unobserved, pose, self.to_base)
         if len(free):
             health = replace(health, unconstrained=directions)
         return Estimate(state.stamp_ns, pose, twist, *covariances, health)
 
     def _offset_at(self, stamp_ns: int) -> Array:
-        return self._offset * math.exp(-abs(seconds_between(self._offset_ns, stamp_ns)) / _FADE_TIME)
+        if self.offset is _NO_OFFSET:
+            return _NO_OFFSET
+        return self.offset * math.exp(-abs(seconds_between(self.offset_ns, stamp_ns)) / _FADE_TIME)
 
 
 @kernel

@@ -1,6 +1,5 @@
 """Carrying the newest estimate to the present, between two scans."""
 
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +18,7 @@ class Forecast:
     def __init__(self, base: BaseFrame, state: SensorState, time: ScanTime, health: Health, *motions: Motions) -> None:
         """The `motions` are those that `BaseFrame.estimate` takes."""
         self.stamp_ns, self._step_ns = time.header_end_ns, time.step_ns  # the times asked for are on the header's clock
-        self._base, self._state, self._health, self._motions = copy(base), state, health, motions
+        self._base, self._state, self._health, self._motions = base, state, health, motions
 
     def at(self, stamp_ns: int, sensors: Sensors, max_gap: float) -> Estimate | None:
         """Beyond `max_gap` seconds it is coasting, and None unless a sensor measures the velocity."""

@@ -5,8 +5,9 @@ from logging import WARNING
 
 import numpy as np
 
-from steam_dicp_ros.core.numerics.se3 import exp
+from steam_dicp_ros.core.numerics.se3 import exp, matmul
 from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.runtime.notices import Notices
 from steam_dicp_ros.sensors.geometry.up import Z
 from steam_dicp_ros.sensors.sensor import Gravity
@@ -32,10 +33,23 @@ class Levelling:
                 f"{gravity.source} puts up far from the base's z, so levelling waits until the motion confirms it. "
                 "Check its sign, and the mounts",
             )
-        axis = np.array([up[j] * wanted[k] - up[k] * wanted[j] for j, k in ((1, 2), (2, 0), (0, 1))])
-        axis[0] += 1e-12  # any axis will do for no turn, or for half a turn
-        sine = math.hypot(*axis)
-        angle = min(math.atan2(sine, up @ wanted), _FASTEST_TURN * seconds)
-        turn, pivot = exp(np.append(np.zeros(3), axis * (angle / sine))), to_odom[:3, :3] @ position + to_odom[:3, 3]
-        turn[:3, 3] = pivot - turn[:3, :3] @ pivot
-        return turn @ to_odom
+        return _turned(to_odom, position.copy(), up, wanted, _FASTEST_TURN * seconds)
+
+
+@kernel
+def _turned(to_odom: Array, position: Array, up: Array, wanted: Array, most: float) -> Array:
+    """About the position, from `up` towards `wanted`, by at `most` that angle."""
+    step, cosine = np.zeros(6), 0.0
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        step[3 + i], cosine = up[j] * wanted[k] - up[k] * wanted[j], cosine + up[i] * wanted[i]
+    step[3] += 1e-12  # any axis will do for no turn, or for half a turn
+    sine = math.sqrt(step[3] ** 2 + step[4] ** 2 + step[5] ** 2)
+    for i in range(3):
+        step[3 + i] *= min(math.atan2(sine, cosine), most) / sine
+    turned = matmul(exp(step), to_odom)
+    for i in range(3):
+        turned[i, 3] = to_odom[i, 3]
+        for j in range(3):
+            turned[i, 3] += (to_odom[i, j] - turned[i, j]) * position[j]
+    return turned

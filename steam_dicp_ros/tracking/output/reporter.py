@@ -35,7 +35,7 @@ class Reporter:
         self.forecast: Forecast | None = None  # from the last state that was reported
         self.settled: tuple[Stretch, ...] = ()  # the scans that left the window with the last one
         self._tracker, self._sensors, self._mount = tracker, sensors, mount
-        self._base = BaseFrame(mount, pose_from_mount(config.initial_pose))
+        self._base = BaseFrame.of(mount, pose_from_mount(config.initial_pose))
         self._origin, self._levelling = self._base.to_odom @ mount, Levelling(config.level_with_gravity)
         self._first: Scan | None = None  # its end stays at the origin while the window still moves it
         self._last: SensorState | None = None  # the last one solved, as of the last report
@@ -64,7 +64,7 @@ class Reporter:
             motions = newest.constraints.unconstrained, newest.unobserved()
             if self._has_coasted:
                 coasted = last.carried(self._sensors.predict(last.guess(state.stamp_ns, frame.time.step_ns), []))
-                self._base.carry_on_from(coasted.pose, state)
+                self._base = self._base.carried_on_from(coasted.pose, state)
         outcome = self._in_hindsight(outcome, state, before)
         self._has_coasted, health = outcome.is_coasted, self._health(epoch, outcome)
         if self._last is not None:
@@ -90,18 +90,19 @@ class Reporter:
     def local_map(self) -> Array:
         return transformed(self._base.to_odom, self._tracker.map.planes.points())
 
-    def undistorted(self, frame: Frame) -> Array:
-        """All points of the newest frame's scan, (N, 3), in the lidar's frame at its end."""
-        if self._scans and self._scans[-1].frame.scan is frame.scan:
-            return undistorted_along(self._scans[-1].curve, replace(frame, elevation=self._scans[-1].frame.elevation))
-        return undistorted_at(np.zeros(6) if self._last is None else self._last.twist, frame)
+    def undistorted(self, frame: Frame, scan: Scan) -> Array:
+        """All points of `scan`, which stands for the newest frame's, (N, 3), in the lidar's frame at its end."""
+        if self._scans and (newest := self._scans[-1]).frame.scan is frame.scan:
+            return undistorted_along(newest.curve, replace(frame, scan=scan, elevation=newest.frame.elevation))
+        return undistorted_at(np.zeros(6) if self._last is None else self._last.twist, replace(frame, scan=scan))
 
     def _in_hindsight(self, outcome: Outcome, state: SensorState, before: Sequence[ScanSegment]) -> Outcome:
         """Take `tracking` back if the last pose has been corrected by much, or a correction is still fading in."""
         if len(self._scans) > 2 and before and (previous := self._scans[-2]).frame.scan is before[-1].frame.scan:
             self._hindsight.compare(previous.frame.end_ns, self._given_out, previous.knots.poses[-1])
         self._given_out = self._base.given_out(state.pose, state.stamp_ns)
-        self._hindsight.compare(state.stamp_ns, self._given_out, state.pose)
+        if self._given_out is not state.pose:
+            self._hindsight.compare(state.stamp_ns, self._given_out, state.pose)
         if outcome.state is TrackingState.TRACKING and (doubt := self._hindsight.doubt(state.stamp_ns)):
             return outcome._replace(state=TrackingState.DEGRADED, message=doubt)
         return outcome
@@ -111,21 +112,23 @@ class Reporter:
 
     def _place_the_map(self, state: SensorState, seconds: float) -> Array | None:
         """Hold the odometry frame's origin at the first scan's end, and keep the frame level. Gives up, if known."""
-        base, segments = self._base, self._tracker.window.segments
+        segments = self._tracker.window.segments
         is_starting = segments[0].frame.scan is self._first
         if is_starting and len(segments) <= _SETTLING_SCANS:
-            base.to_odom = self._origin @ inverse(segments[0].knots.poses[-1])
-            self._levelling.first_turn = base.to_odom[:3, :3]
+            self._base = self._base._replace(to_odom=self._origin @ inverse(segments[0].knots.poses[-1]))
+            self._levelling.first_turn = self._base.to_odom[:3, :3]
         if (gravity := next(filter(None, (sensor.gravity() for sensor in self._sensors)), None)) is None:
             return None
         seconds = math.inf if is_starting else seconds
-        base.to_odom = self._levelling.levelled(base.to_odom, state.pose[:3, 3], gravity, seconds)
-        return base.to_odom[:3, :3] @ gravity.now / math.hypot(*gravity.now) if gravity.is_verified else None
+        to_odom = self._levelling.levelled(self._base.to_odom, state.pose[:3, 3], gravity, seconds)
+        self._base = self._base._replace(to_odom=to_odom)
+        return to_odom[:3, :3] @ gravity.now / math.hypot(*gravity.now) if gravity.is_verified else None
 
     def _health(self, epoch: Epoch, outcome: Outcome) -> Health:
         fields: dict[str, Any] = {"keypoints": len(epoch.frame.keypoints)}
         if (registration := outcome.registration) is not None:
             fields |= {"inliers": int(registration.fit.inliers), "iterations": registration.iterations}
+            fields["keypoints"] = len(self._tracker.window.segments[-1].frame.keypoints) or fields["keypoints"]
         messages = [outcome.message]
         for sensor in self._sensors:
             own = sensor.health(epoch, not outcome.is_coasted)

@@ -30,3 +30,12 @@ def test_a_table_with_more_than_sixteen_million_slots_uses_them_all():
     mask = 2**27 - 1
     slots = np.array([home_slot(pack(x, y, 3), mask) for x in range(100) for y in range(100)])
     assert np.bincount(slots >> 24, minlength=8).min() > 1000
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_crowded_table_is_empty_after_clearing(seed):
+    rng, table = np.random.default_rng(seed), VoxelTable(1.0, 2, capacity=256)
+    table.data[table.claim(rng.uniform(-50.0, 50.0, (3, 255)))[0]] = 1.0
+    table.crop(np.zeros(3), 60.0)
+    table.clear()
+    assert table.count == 0 and (table.slots == EMPTY).all() and not table.data.any()

@@ -17,6 +17,8 @@ KNOT, BIAS, SCANS = 12, 3, 9
 class LinearScan:
     """Random linear factors on three knots and the bias. Rotations are pinned, so the problem is exactly linear."""
 
+    lever = 1.0
+
     def __init__(self, rng, first):
         rest = at_rest(2)
         self.knots = Knots(np.concatenate([first.poses, rest.poses]), np.concatenate([first.rates, rest.rates]))
@@ -111,3 +113,14 @@ def test_some_of_the_biases_alone_have_their_block_of_the_covariance():
     covariance = np.linalg.inv(oracles.symmetric(marginal.system)[0])
     information = oracles.symmetric(marginal.bias_system(slice(0, 2)))[0]
     np.testing.assert_allclose(np.linalg.inv(information), covariance[KNOT:-1, KNOT:-1], atol=1e-12)
+
+
+@pytest.mark.parametrize("rank", [1, 4, KNOT + BIAS])
+def test_any_covariance_can_be_gained_even_a_singular_one(rank):
+    rng = np.random.default_rng(rank)
+    root, steps = rng.normal(size=(40, KNOT + BIAS + 1)), rng.normal(size=(rank, KNOT + BIAS))
+    before = unit_prior()._replace(system=np.triu(root.T @ root)[:-1].copy())
+    after = before.after(Transition(steps.T @ steps))
+    (old_h, old_g), (new_h, new_g) = oracles.symmetric(before.system), oracles.symmetric(after.system)
+    np.testing.assert_allclose(np.linalg.solve(new_h, new_g), np.linalg.solve(old_h, old_g), atol=1e-9)
+    np.testing.assert_allclose(np.linalg.inv(new_h) - np.linalg.inv(old_h), steps.T @ steps, atol=1e-8)

@@ -87,7 +87,8 @@ def test_undistorted_points_keep_their_layout_and_fields(start_node):
         x = np.where(np.arange(len(scan.points)) == 7, np.nan, scan.points[:, 0])
         return organised(aeva(scan, x=("f4", x), ring=("u2", np.arange(len(x)) % 64)), 4, 10)
 
-    node, odometry = start_node(outputs=("odometry", "undistorted_points")).connect(), Odometry()
+    thinned = {"max_points": 12_000}  # yet all points come out
+    node, odometry = start_node(parameters=thinned, outputs=("odometry", "undistorted_points")).connect(), Odometry()
     pose = node.feed(map(cloud_of, SCANS[:5]))[-1]
     (message,) = node.wait(lambda: node.heard["undistorted_points"][4:])
     sent, heard = cloud_of(SCANS[4]), Cloud.from_message(message)

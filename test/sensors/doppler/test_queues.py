@@ -45,3 +45,7 @@ def test_parked_trucks_are_no_queue(seed):
     ego = last_velocity(seed, 0.0)
     assert not ego.in_queue
     assert ego.velocity[0] == pytest.approx(VELOCITY[0], abs=0.03)
+
+
+def test_the_less_road_there_is_the_sooner_it_doubts():
+    assert last_velocity(0, 0.5, 4.0, 3).is_hemmed_in

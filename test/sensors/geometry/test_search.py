@@ -24,3 +24,13 @@ def test_a_pose_that_is_far_off_is_found_with_a_bounded_number_of_matches(seed):
     steps = search(points, np.ones(points.shape[1]), pose, np.diag(deviations**2), match, frame.voxel_size)
     assert pose @ exp(steps[0]) == pytest.approx(np.eye(4), abs=0.15)
     assert sum(counts) < 70_000
+
+
+def test_a_guess_that_fits_far_worse_than_a_known_pose_is_no_finalist():
+    frame, local_map = Odometry().prepare(scans_of(STREETS, 1)[0]).frame, LocalMap(Config(), Workers(1))
+    local_map.insert(frame.map_points.vectors, frame.voxel_size, False)
+    points, known = frame.keypoints.at_most(SEARCH_POINTS).vectors, np.array([0.0, 0.0, 0.0, 0.0, 0.0, 0.4])
+    covariance = np.diag([1.0, 1.0, 0.3, 0.03, 0.03, 0.12]) ** 2
+    steps = search(points, np.ones(points.shape[1]), exp(-known), covariance, local_map.match, 1.0, known=known)
+    assert steps[0] == pytest.approx(known, abs=0.05)
+    assert all(abs(step[5] - known[5]) < 0.05 for step in steps)

@@ -58,3 +58,12 @@ def test_a_gyroscope_clips_at_either_of_its_two_limits():
         fault = check.examine(buffer.track(end_ns), end_ns - 9 * 10**7, end_ns).fault
         states.append(fault and fault.state.value)
     assert states == [None, "saturated"] * 3
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "gap"), [(0.0, 0.1, 0.0), (0.05, 0.15, 0.2), (0.15, 0.2, 0.2), (0.31, 0.4, 0.0), (0.35, 0.5, 0.1)]
+)
+def test_only_a_gap_that_reaches_into_the_time_counts(start, end, gap):
+    track = filled([*range(0, 101, 10), *range(300, 401, 10)]).track(10**9)
+    assert track.longest_gap(start, end) == pytest.approx(gap)
+    assert track.longest_gap(-0.07, 0.05) == pytest.approx(0.07)

@@ -1,0 +1,58 @@
+"""Work that is left out while the track is easy, and taken up again when it is not. All drives are simulated."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from steam_dicp_ros import Config, Odometry
+from steam_dicp_ros.sensors.geometry.local_map import LocalMap
+from steam_dicp_ros.tracking import starting
+from support.drives import STREETS, scans_of, score, track
+from support.rigs import NAMES, mounts_of, rig_scans, while_
+
+
+def calls_of(monkeypatch, owner, name):
+    calls, real = [], getattr(owner, name)
+
+    def counted(*arguments, **keywords):
+        calls.append(arguments)
+        return real(*arguments, **keywords)
+
+    monkeypatch.setattr(owner, name, counted)
+    return calls
+
+
+def test_a_start_that_fits_cleanly_needs_no_search_but_one_without_a_speed_does(monkeypatch):
+    searches = calls_of(monkeypatch, starting, "search")
+    track(scans_of(STREETS, 2))
+    assert not searches
+    track(scans_of(STREETS, 5)[::4], use_doppler=False)
+    assert searches
+
+
+def test_every_second_scan_is_mapped_while_the_map_explains_them(monkeypatch):
+    odometry, scans = Odometry(), scans_of(STREETS, 30)
+    estimates = [odometry.process(scan) for scan in scans[:10]]
+    inserts = calls_of(monkeypatch, LocalMap, "insert")
+    estimates += [odometry.process(scan) for scan in scans[10:]]
+    assert len(inserts) == 10
+    assert score(STREETS, estimates)["final_error_m"] < 0.05
+
+
+def only_the_road(scan):
+    chosen = (scan.points[:, 2] < -1.7) & (np.abs(scan.points[:, 1]) < 3.0)
+    return replace(
+        scan, points=scan.points[chosen], time_offsets=scan.time_offsets[chosen], doppler=scan.doppler[chosen]
+    )
+
+
+@pytest.mark.parametrize(("blind_from", "used"), [(9.0, 3), (2.5, 12)])
+def test_a_proven_lidar_is_spared_unless_the_first_needs_it(monkeypatch, blind_from, used):
+    odometry = Odometry(Config(lidars=NAMES[:2], lidar_mounts=mounts_of(2), calibrate=False))
+    epochs = calls_of(monkeypatch, odometry._sensors.lidars, "place")
+    estimates = list(
+        filter(None, map(odometry.process, rig_scans(42, change=while_("front", blind_from, 9, only_the_road))))
+    )
+    assert sum(len(epoch.others) for epoch, _ in epochs[-12:]) == used
+    assert {estimate.health.state.value for estimate in estimates[-12:]} == {"tracking"}
