@@ -69,7 +69,7 @@ class Start:
             if sensor.reading_type and any(not factor.is_verified for factor in factors):
                 sensor.set_aside(True)
                 without = self._best_near(np.append(guess[:3], np.zeros(3)))
-                if without.fit.is_clearly_better_than(found.fit):
+                if without.fit.is_clearly_better_than(found.fit) and not self._may_match_itself(without):
                     found = without
                 else:
                     sensor.set_aside(False)
@@ -133,6 +133,12 @@ class Start:
                 if not found.fit.is_clearly_better_than((other := self._try(twist)).fit):
                     found = other if other.support >= FIRM_SUPPORT else other._replace(twist=twist)
         return found
+
+    def _may_match_itself(self, trial: _Trial) -> bool:
+        """Whether it is a standstill that few planes confirm. A scan pattern, or traffic that keeps pace, gives one."""
+        is_standstill = math.hypot(*trial.twist[:3]) * self._seconds < REACH * self._second.voxel_size
+        has_velocity = self._window.segments[0].observability.has_velocity
+        return is_standstill and not has_velocity and trial.support < ENOUGH_SUPPORT
 
     def _leads_to(self, twist: Array, trial: _Trial) -> bool:
         """Whether a registration from there would end where that trial did."""

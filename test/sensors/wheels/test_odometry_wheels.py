@@ -54,8 +54,9 @@ def test_they_hold_a_tunnel_without_doppler():
     assert score(TUNNEL, estimates)["final_error_m"] < 1.0 and states_of(estimates)[-10:] == ["tracking"] * 10
 
 
-def test_they_keep_trucks_that_hem_it_in_from_taking_the_pose_along():
-    convoy = Drive("convoy", seed=5, rays=RAYS)
+@pytest.mark.parametrize("seed", [0, 5, 7])
+def test_they_keep_trucks_that_hem_it_in_from_taking_the_pose_along(seed):
+    convoy = Drive("convoy", seed=seed, rays=RAYS)
     odometry = with_wheels(convoy, wheels_of(convoy, 3.2), use_doppler=False)
     assert score(convoy, estimates_of(odometry, scans_of(convoy, 30)))["final_error_m"] < 3.0
     assert score(convoy, track(scans_of(convoy, 30), use_doppler=False))["final_error_m"] > 20.0
