@@ -25,7 +25,7 @@ def test_a_gap_in_a_tunnel_is_flagged_and_bridged():
     assert after.health.state is TrackingState.RECOVERING
     assert "2.10 s" in after.health.message
     assert np.trace(after.pose_covariance) > 10 * np.trace(before.pose_covariance)
-    assert estimates[71].health.state is TrackingState.TRACKING
+    assert all(one.health.state is TrackingState.TRACKING for one in estimates[72:])
     assert score(TUNNEL, estimates)["final_error_m"] < 1.5
 
 

@@ -30,7 +30,8 @@ def npy(array):
 
 def test_numpy_alone_reads_it_as_the_manual_says(town_map):
     stored = np.load(town_map / MAP_FILE)
-    assert json.loads(stored["header.json"]) == {"format": "steam_dicp_ros map", "version": 2}
+    header = json.loads(stored["header.json"])
+    assert header.pop("frame_id") and header == {"format": "steam_dicp_ros map", "version": 2}
     pose, points = stored["poses"][3], stored["points_3"] * stored["resolutions"][3]
     assert abs(np.percentile(pose[2, :3] @ points + pose[2, 3], 10) + 1.8) < 0.05
     assert len(stored["landmarks"]) == stored["landmark_counts"].sum()

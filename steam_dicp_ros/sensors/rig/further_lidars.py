@@ -22,6 +22,7 @@ from steam_dicp_ros.sensors.sensor import ScanContext, Sensor, SensorFactor, Sen
 
 _INITIAL_SCANS = 5  # of the primary lidar, in which another need not have been heard
 _SPARE_INTERVAL_NS = 350_000_000  # at least, between the scans that are used of a lidar that is not needed
+_NEEDED_FOR_NS = 1_000_000_000  # after a weak scan: those that follow may be firm only by the other lidars' points
 _ARRIVAL_FAULTS = {
     LidarState.SILENT: "is silent, or its stamps are over a second from the others'",
     LidarState.COVERED: "has almost no usable points",
@@ -49,14 +50,19 @@ class FurtherLidars(Sensor):
         self._checks = {index: MountCheck(self._config, self._mounts.get(index)) for index in further}
         self.biases, self._scans = list(self._mounts.values()), 0
         self._used_ns: dict[int, int] = {}  # the end of each lidar's last scan that was used
+        self._needed_ns = 0  # when a scan was last weak
         self._last: dict[int, tuple[Frame, Array]] = {}  # each lidar's last scan, and its pose then
 
     def prepare(self, epoch: Epoch) -> None:
         self._scans += 1
 
     def thinned(self, epoch: Epoch, scans: Sequence[SolvedScan]) -> Epoch:
-        """While planes fix every motion firmly in all `scans`, a proven lidar adds little, and is used less often."""
-        if not epoch.others or min((one.planes.constraints.support for one in scans), default=0) < FIRM_SUPPORT:
+        """While planes fix every motion firmly in each scan, a proven lidar adds little, and is used less often."""
+        if not epoch.others:
+            return epoch
+        if min((one.planes.constraints.support for one in scans), default=0) < FIRM_SUPPORT:
+            self._needed_ns = epoch.frame.end_ns
+        if abs(epoch.frame.end_ns - self._needed_ns) < _NEEDED_FOR_NS:
             return epoch
         others = []
         for other in epoch.others:

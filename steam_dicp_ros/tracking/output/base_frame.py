@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from steam_dicp_ros.core.numerics.products import transformed_covariance
-from steam_dicp_ros.core.numerics.se3 import adjoint, between, exp, inverse, matmul
+from steam_dicp_ros.core.numerics.se3 import adjoint, between, exp, inverse, matmul, retract
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.trajectory.dead_reckoning import SensorState
@@ -42,7 +42,7 @@ class BaseFrame(NamedTuple):
 
     def given_out(self, pose: Array, stamp_ns: int) -> Array:
         """The sensor's pose in the map as users get it, while a correction fades in."""
-        return pose if self.offset is _NO_OFFSET else matmul(pose, exp(self._offset_at(stamp_ns)))
+        return pose if self.offset is _NO_OFFSET else retract(pose, self._offset_at(stamp_ns))
 
     def estimate(
         self, state: SensorState, health: Health, unconstrained: Motions, unobserved: Motions = NO_MOTIONS

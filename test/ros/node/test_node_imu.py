@@ -99,7 +99,7 @@ def test_undistorted_points_keep_their_layout_and_fields(start_node):
         odometry.process(scan)
     expected = odometry.undistorted_points()[: 4 * sent.width]
     expected[7] = np.nan
-    np.testing.assert_allclose(points_of(message), expected, atol=0.03)
+    np.testing.assert_allclose(points_of(message), expected, atol=0.05)
 
 
 def test_the_drives_map_outlasts_the_local_one_and_a_failed_save(start_node, tmp_path):

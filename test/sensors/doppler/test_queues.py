@@ -48,4 +48,5 @@ def test_parked_trucks_are_no_queue(seed):
 
 
 def test_the_less_road_there_is_the_sooner_it_doubts():
-    assert last_velocity(0, 0.5, 4.0, 3).is_hemmed_in
+    assert last_velocity(0, 0.5, 10.0, 5).is_hemmed_in
+    assert not last_velocity(0, 0.5, 16.0, 5).is_hemmed_in

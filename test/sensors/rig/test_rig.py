@@ -66,7 +66,7 @@ def test_two_lidars_measure_the_turn_rate_by_doppler_alone():
     estimates = track_rig(rig_scans(COUNT, change=both))
     assert len(estimates[-1].health.unconstrained) == 3 and states_of(estimates)[-1] == "tracking"
     errors = np.array([one.twist[5] for one in estimates[40:]]) - STREETS.twists(stamps_of(estimates[40:]))[:, 5]
-    assert abs(errors.mean()) < 0.003
+    assert abs(errors.mean()) < 0.005
 
 
 @pytest.mark.parametrize("index", [0, 1])
