@@ -1,7 +1,7 @@
 """A user's guess, and the poses that it may mean."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -40,20 +40,27 @@ class Guess:
         if not all(map(math.isfinite, given.values())):
             raise InputError(f"a guess must be finite, not {', '.join(f'{name} {one}' for name, one in given.items())}")
 
-    def beliefs(self, atlas: Atlas, odometry_pose: Array, own_stance: Callable[[], Stance]) -> list[Belief]:
-        """One for each floor that it may be on. The height and the tilt are the mapping drive's, if there was one."""
+    def beliefs(
+        self, atlas: Atlas, odometry_pose: Array, own_stances: Callable[[], Sequence[Stance | None]]
+    ) -> list[Belief]:
+        """One for each floor and stance. The height and the tilt are the mapping drive's, if there was one."""
         position = np.array([self.x, self.y, self.z or 0.0])
         floors = atlas.floors_at(position, _Z, doubt=2.0 * self.deviation)
         if not floors:
             nearest = int(np.argmin(np.linalg.norm((atlas.poses[:, :3, 3] - position)[:, :2], axis=1)))
             floors = [Spot(nearest, atlas.middles[nearest] if nearest < atlas.tiles else atlas.poses[nearest, :3, 3])]
-        stance = own_stance() if any(floor.submap < atlas.tiles for floor in floors) else None
-        stands = [_standing_on(floor, atlas, stance if floor.submap < atlas.tiles else None) for floor in floors]
-        if self.z is not None:
-            stands = [min(stands, key=lambda one: abs(one[0][2, 3] - position[2]))]
-            if abs(stands[0][0][2, 3] - self.z) >= _SAME_FLOOR:
-                stands[0][0][2, 3] = self.z
+        stances = own_stances() if any(floor.submap < atlas.tiles for floor in floors) else [None]
+        stands = [stand for stance in stances for stand in self._stands(floors, atlas, stance)]
         return [self._belief(pose, up, odometry_pose) for pose, up in stands]
+
+    def _stands(self, floors: list[Spot], atlas: Atlas, stance: Stance | None) -> list[tuple[Array, Array]]:
+        """On each floor, or with a height on the nearest."""
+        stands = [_standing_on(floor, atlas, stance if floor.submap < atlas.tiles else None) for floor in floors]
+        if (z := self.z) is not None:
+            stands = [min(stands, key=lambda one: abs(one[0][2, 3] - z))]
+            if abs(stands[0][0][2, 3] - z) >= _SAME_FLOOR:
+                stands[0][0][2, 3] = z
+        return stands
 
     def _belief(self, pose: Array, up: Array, odometry_pose: Array) -> Belief:
         pose[:2, 3] = self.x, self.y

@@ -22,7 +22,7 @@ class Hint(NamedTuple):
     beliefs: list[Belief]  # one for each floor
 
     @classmethod
-    def of(cls, gnss: GnssLocalizer | None, saved: SavedMap, stance: Callable[[], Stance]) -> "Hint | None":
+    def of(cls, gnss: GnssLocalizer | None, saved: SavedMap, stances: Callable[[], list[Stance]]) -> "Hint | None":
         belief, placement = None if gnss is None else gnss.belief, saved.graph.placement
         if belief is None or placement is None:
             return None
@@ -31,7 +31,7 @@ class Hint(NamedTuple):
         if (deviation := math.sqrt(covariance.diagonal()[:2].max())) > _VAGUEST:
             return None
         guess = Guess(pose[0, 3], pose[1, 3], float(np.arctan2(pose[1, 0], pose[0, 0])), deviation, None)
-        return cls(guess.beliefs(saved.atlas, belief.odometry_pose, stance))
+        return cls(guess.beliefs(saved.atlas, belief.odometry_pose, stances))
 
     def log_prior(self, pose: Array) -> float:
         surprise = min(belief.expectation.surprise(pose) for belief in self.beliefs)

@@ -197,7 +197,7 @@ class Localizer:
     def _place_guess(self) -> None:
         if self._guess is not None and self._trail and not self._continuity.is_doubted:
             (guess, present), self._guess = self._guess, None
-            beliefs = guess.beliefs(self._atlas, self._settled if present is None else present, self._trail.stance)
+            beliefs = guess.beliefs(self._atlas, self._settled if present is None else present, self._trail.stances)
             self._start_search([belief.at(self._settled) for belief in beliefs])
             self._scans = MATCH_PERIOD - 1
 
@@ -233,7 +233,7 @@ class Localizer:
             self._start_search([belief])
 
     def _look(self) -> None:
-        self._hint = None if self._state in _WITH_POSE else Hint.of(self.gnss, self.map, self._trail.stance)
+        self._hint = None if self._state in _WITH_POSE else Hint.of(self.gnss, self.map, self._trail.stances)
         if self._guess is not None or not (self._expected or self._searches_all):
             return
         whole, place = self._trail.landmarks(self._settled)

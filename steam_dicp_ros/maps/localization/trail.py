@@ -17,6 +17,7 @@ from steam_dicp_ros.settled_scan import SettledScan
 
 MATCH_PERIOD = 5  # scans
 _MATCH_POINTS, _PLACE_POINTS, _LANDMARK_POINTS = 2000, 3000, 60_000
+_STEEP = np.cos(np.radians(45.0))
 _SEEN_VOXEL, _NEW_SHARE = 2.0, 0.1  # m; of the newest points lie in voxels that were empty, if the view has changed
 
 
@@ -69,11 +70,15 @@ class Trail:
         place = find_landmarks(cloud[:3], path, self.scale, None if up is None else up @ origin[:3, :3])
         return Submap.of(cloud, self.scale, path), place
 
-    def stance(self) -> Stance:
+    def stances(self) -> list[Stance]:
+        """On the commonest surface. If that is steep it may be a wall or a truck, so an upright base is its rival."""
         scans = [scan for _, scan in self._stretch]
         points, path = gathered(scans, scans[-1].pose, _LANDMARK_POINTS)[:3], path_of(scans, scans[-1].pose)
-        level = level_frame(ground_normal(points, path, self.scale))[:3, :3]
-        return Stance(level, float(Ground(level @ points, path @ level.T, self.scale).heights_of(np.zeros((3, 1)))[0]))
+        levels = [level_frame(ground_normal(points, path, self.scale))[:3, :3]]
+        levels += [np.eye(3)] if levels[0][2, 2] < _STEEP else []
+        grounds = [Ground(level @ points, path @ level.T, self.scale) for level in levels]
+        heights = [float(ground.heights_of(np.zeros((3, 1)))[0]) for ground in grounds]
+        return list(map(Stance, levels, heights))
 
     def look(self, origin: Array, whole: Submap, place: Landmarks) -> Look:
         return Look(

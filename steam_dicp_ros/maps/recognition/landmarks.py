@@ -20,6 +20,7 @@ _LAYERS, _LAYERS_BELOW = 32, 12  # of one cell's height each; of these, below th
 _FULL_COLUMN = 6  # layers: a taller thing is no better, since its top is seen only from afar
 _MOST_LANDMARKS, _FAINTEST = 60, 0.01
 _ALIKE = np.cos(np.radians(12.0))  # between two normals of the ground
+_LEVEL = np.cos(np.radians(20.0))  # between the ground's normal and a z that is about up
 _LOWEST_CEILING, _CEILING_SHARE = 0.5, 0.1  # m above the path; of the planes
 _FLOOR_SHARE = 0.03  # of the planes: up a ramp, the lidar sees little but the ceiling
 _Z_PREFERENCE = 4.0  # most rigs follow REP 103; it settles floor against ceiling
@@ -65,9 +66,12 @@ def sample_planes(points: Array, scale: float, count: int) -> tuple[Array, Array
     return samples.T[is_plane], matches.normals.T[is_plane]
 
 
-def ground_normal(points: Array, path: Array, scale: float) -> Array:
+def ground_normal(points: Array, path: Array, scale: float, is_z_up: bool = False) -> Array:
     """The commonest normal, where each plane counts by how large it looks from the path."""
     samples, normals = sample_planes(points, scale, 600)
+    if is_z_up:
+        is_level = np.abs(normals[:, 2]) > _LEVEL
+        samples, normals = samples[is_level], normals[is_level]
     if not len(samples):
         return np.array([0.0, 0.0, 1.0])
     rays = thinned(path.T, 8).T[:, None] - samples
@@ -78,7 +82,7 @@ def ground_normal(points: Array, path: Array, scale: float) -> Array:
     alike = (normals @ normals.T > _ALIKE) * weights
     normal = alike[np.argmax(alike.sum(axis=1))] @ normals
     faces_a_floor = np.mean(normals @ normal < -_ALIKE * np.linalg.norm(normal)) > _FLOOR_SHARE
-    return -normal if normal[2] < 0.0 and faces_a_floor else normal
+    return -normal if normal[2] < 0.0 and (faces_a_floor or is_z_up) else normal
 
 
 def level_frame(up: Array) -> Array:

@@ -16,7 +16,7 @@ from steam_dicp_ros.maps.atlas import PATH_ABOVE_FLOOR, Atlas
 from steam_dicp_ros.maps.earth.geodesy import UNKNOWN_HEIGHT
 from steam_dicp_ros.maps.earth.projection import ProjectedFrame
 from steam_dicp_ros.maps.graph.edges import NO_FIXES, Graph, Placement
-from steam_dicp_ros.maps.recognition.landmarks import Landmarks, find_landmarks
+from steam_dicp_ros.maps.recognition.landmarks import Landmarks, find_landmarks, ground_normal
 from steam_dicp_ros.maps.saved_map import MOST_SUBMAPS, write_saved_map
 from steam_dicp_ros.maps.space.ground import find_sheets
 from steam_dicp_ros.maps.submaps import POINT_SPACING, Submap
@@ -68,7 +68,8 @@ def landmarks_of_tile(tiles: Sequence[Submap], poses: Array, index: int) -> Land
     points = np.hstack([tiles[one].cloud(to_tile @ poses[one], _LANDMARK_POINTS)[:3] for one in near])
     points = np.ascontiguousarray(points[:, np.abs(points[:2]).max(axis=0) < size])
     lowest = tile.path[tile.path[:, 2] <= np.median(tile.path[:, 2])]
-    return find_landmarks(points, lowest, tile.scale, None, _LANDMARKS, np.zeros(3))
+    up = ground_normal(points, lowest, tile.scale, is_z_up=True)
+    return find_landmarks(points, lowest, tile.scale, up, _LANDMARKS, np.zeros(3))
 
 
 class _Tiles(Sequence[Submap]):

@@ -5,8 +5,10 @@ import pytest
 
 from steam_dicp_ros import InputError, Localizer
 from steam_dicp_ros.core.numerics.rotations import pose_from_mount, transformed
+from steam_dicp_ros.maps.localization.trail import Trail
 from steam_dicp_ros.maps.tiles import squares
 from steam_dicp_ros.maps.tiles.importing import import_cloud
+from steam_dicp_ros.settled_scan import FIRST_POSE, SettledScan
 from support.places import STOREY, car_park, drive, errors_of, extended, located, town
 
 FAR = pose_from_mount((691_200.0, 5_334_100.0, 520.0, 0.0, 0.0, 1.0))  # as in UTM
@@ -31,6 +33,20 @@ def test_a_drive_is_found_in_the_clouds_frame_at_any_height_and_tilt(imported, m
         localizer.guess(*(truth[0, :2, 3] + 0.7), 1.05)
     errors = errors_of(located(localizer, scans), truth)
     assert len(errors) >= 0.8 * len(scans) and errors.max() < 0.05
+
+
+def test_a_tile_that_has_only_a_wall_stays_level(tmp_path):
+    import_cloud([np.random.default_rng(0).uniform([0, 4, 0], [50, 4, 30], (90_000, 3))], tmp_path)
+    assert (Localizer(tmp_path).map.atlas.ups[:, 2] > 0.99).all()
+
+
+def test_behind_a_truck_an_upright_stance_stays_a_rival():
+    rng, trail = np.random.default_rng(0), Trail()
+    road, back = rng.uniform([3, -9, -2], [9, 9, -2], (900, 3)), rng.uniform([4, -6, -1], [4, 6, 9], (20_000, 3))
+    trail.add(SettledScan(0, np.eye(4), np.vstack([road, back]), FIRST_POSE), False)
+    on_the_truck, upright = trail.stances()
+    assert on_the_truck.level[2, 0] < -0.99
+    assert upright.level[2, 2] == 1.0 and upright.height == pytest.approx(2.0, abs=0.05)
 
 
 def test_each_deck_of_one_tile_is_a_floor(tmp_path):
