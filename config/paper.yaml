@@ -3,6 +3,7 @@
   ros__parameters:
     min_range: 5.0
     max_range: 100.0
+    max_points: 0
     max_returns: 5000000
     sample_voxel_size: 0.5
     average_points: false
@@ -15,6 +16,7 @@
     map_points_per_voxel: 20
     map_point_spacing: 0.1
     map_delay: 4
+    thin_map: false
     plane_source: neighbors
     plane_neighbors: 20
 

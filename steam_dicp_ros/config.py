@@ -328,6 +328,7 @@ class Config:
     gnss_time_offset: float = _number(
         0.0, -_LONGEST_OFFSET, _LONGEST_OFFSET, "Added to the fixes' stamps (s): -0.1 if they are 0.1 s late."
     )
+    thin_map: bool = _plain(True, "Add fewer points and scans to the local map. It saves time, for some more drift.")
 
     def __post_init__(self) -> None:
         for spec in fields(self):

@@ -41,9 +41,17 @@ def find_config(name: Path | str) -> Path:
     raise ConfigError(f"the config {name} is neither a file nor a preset ({names})")
 
 
-def load_config(name: Path | str | None, overrides: Sequence[str] = (), topics: Sequence[str] = ()) -> Config:
-    """`topics` choose among the configuration's `lidars`, or are those if it names none."""
-    values = {} if name is None else _read_parameters(find_config(name))
+def mapping_preset() -> Path:
+    """A map is used for years, so making one starts from these settings."""
+    return shared_file("config/precise.yaml")
+
+
+def load_config(
+    name: Path | str | None, overrides: Sequence[str] = (), topics: Sequence[str] = (), base: Path | None = None
+) -> Config:
+    """`topics` choose among the configuration's `lidars`, or are those if it names none. `base` has the defaults."""
+    values = {} if base is None else _read_parameters(base)
+    values |= {} if name is None else _read_parameters(find_config(name))
     for override in overrides:
         key, equals, text = (part.strip() for part in override.partition("="))
         if not equals:

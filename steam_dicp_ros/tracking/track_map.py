@@ -21,7 +21,7 @@ _FIRST_MAP_STRIDE = 2  # scans; the first lidar's own map is matched only now an
 
 class TrackMap:
     def __init__(self, config: Config, workers: Workers) -> None:
-        self.planes, self._delay = LocalMap(config, workers), config.map_delay
+        self.planes, self._delay, self._is_thin = LocalMap(config, workers), config.map_delay, config.thin_map
         # Mounts are learned against the first lidar's points alone: in its own, a further lidar would confirm any.
         # A bush looks different from each side, so that map is strict, and it needs no very large planes.
         self.of_first_lidar = self.planes
@@ -59,7 +59,7 @@ class TrackMap:
         if self.is_initializing or best_informed(segments).constraints.is_degenerate:
             self.flush()
         else:
-            self.flush(delay, may_skip=True)
+            self.flush(delay, may_skip=self._is_thin)
         for one in self._maps:
             one.crop(self.last_pose[:3, 3])
 

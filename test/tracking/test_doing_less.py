@@ -31,12 +31,13 @@ def test_a_start_that_fits_cleanly_needs_no_search_but_one_without_a_speed_does(
     assert searches
 
 
-def test_every_second_scan_is_mapped_while_the_map_explains_them(monkeypatch):
-    odometry, scans = Odometry(), scans_of(STREETS, 30)
+@pytest.mark.parametrize(("thin_map", "mapped"), [(True, 10), (False, 20)])
+def test_every_second_scan_is_mapped_while_the_map_explains_them(monkeypatch, thin_map, mapped):
+    odometry, scans = Odometry(Config(thin_map=thin_map)), scans_of(STREETS, 30)
     estimates = [odometry.process(scan) for scan in scans[:10]]
     inserts = calls_of(monkeypatch, LocalMap, "insert")
     estimates += [odometry.process(scan) for scan in scans[10:]]
-    assert len(inserts) == 10
+    assert len(inserts) == mapped
     assert score(STREETS, estimates)["final_error_m"] < 0.05
 
 

@@ -14,7 +14,7 @@ from steam_dicp_ros.config import GNSS_PARAMETERS, MAP_NODE_PARAMETERS, Config, 
 from steam_dicp_ros.core.runtime.shared_files import shared_file
 from steam_dicp_ros.core.runtime.whole_file import require_writable
 from steam_dicp_ros.errors import ConfigError
-from steam_dicp_ros.io.config_file import for_ros, load_config, read_sections
+from steam_dicp_ros.io.config_file import for_ros, load_config, mapping_preset, read_sections
 from steam_dicp_ros.io.streams.listed import STREAMS
 from steam_dicp_ros.ros.arguments import NODE_NAME
 from steam_dicp_ros.ros.environment import profile_environment
@@ -46,14 +46,15 @@ def estimating_nodes(
 ) -> list[Node]:
     """`overrides` are parameters of the odometry. `map_node` is an executable's name, or empty."""
     given = context.launch_configurations
-    config = load_config(given["config"] or None, topics=[] if topics == ["points"] else topics)
+    base = mapping_preset() if map_node == "steam_dicp_mapper" else None
+    config = load_config(given["config"] or None, topics=[] if topics == ["points"] else topics, base=base)
     options = process_options(context) | {"respawn": flag(context, "respawn"), "respawn_delay": _RESPAWN_DELAY}
     clock = {name: value for name, value in overrides.items() if name == "use_sim_time"}
     odometry = Node(
         package=PACKAGE,
         executable="steam_dicp_node",
         name=NODE_NAME,
-        parameters=_odometry_parameters(context, config, overrides),
+        parameters=[*([str(base)] if base else []), *_odometry_parameters(context, config, overrides)],
         remappings=[("points", topics[0]), *stream_topics.items()],
         on_exit=exits.of_odometry,
         **options,

@@ -10,7 +10,7 @@ from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.workers import Workers
 from steam_dicp_ros.sensors.geometry.planes import Matches
 from steam_dicp_ros.sensors.geometry.point_map import PointMap
-from steam_dicp_ros.sensors.geometry.surfel_map import SurfelPyramid
+from steam_dicp_ros.sensors.geometry.surfel_map import ENOUGH_POINTS, FEW_POINTS, SurfelPyramid
 
 _USUAL_VOXELS = 30_000  # of 1 m in a street, for which room is made at the start
 _CROP_PERIOD = 24  # scans; at least the most tables there can be
@@ -26,6 +26,7 @@ class LocalMap:
         """If it `is_strict`, foliage gives no planes."""
         self._radius, self._workers = config.map_radius, workers
         self._centre, self._crops = np.zeros(3), 0
+        self._limits = FEW_POINTS if config.thin_map else ENOUGH_POINTS
         self._size = config.map_voxel_size or OUTDOOR_MAP_VOXEL
         self._points = PointMap(
             self._size, config.map_points_per_voxel, config.map_point_spacing, config.plane_neighbors
@@ -39,7 +40,7 @@ class LocalMap:
         return self._points.table.count > 0
 
     def insert(self, points: Array, voxel_size: float, thinned: bool) -> None:
-        """Add points (3, N) of a scene that calls for voxels of this size."""
+        """Add points (3, N) of a scene that calls for voxels of this size. A new map needs them all."""
         if not self._surfels.levels:
             self._points.insert(points)
             return
@@ -49,7 +50,7 @@ class LocalMap:
         elif refined and voxel_size > _COARSEN_ABOVE * self._size:
             self._surfels.drop_finest_level()
         self._points.insert(points[:, ::_SHOWN_STRIDE].copy())
-        self._surfels.insert(points, thinned)
+        self._surfels.insert(points, self._limits if thinned else None)
 
     def crop(self, centre: Array) -> None:
         """Drop what is beyond the radius. That takes a pass over a table, so they take turns."""

@@ -30,7 +30,7 @@ _GRID_TILT = np.array([0.0, 0.0, 0.0, 0.11, 0.07, 0.3])
 
 LEVEL_RATIO = 3  # between the voxel sizes of two levels
 _FULL_SURFEL = 50  # points, in the finest voxels
-_FINE_POINTS, _COARSE_POINTS = 3500, 1200  # of a scan are enough for the finest voxels, and for the others
+ENOUGH_POINTS, FEW_POINTS = (5000, 2500), (3500, 1200)  # of a scan: for the finest voxels, and for the others
 
 
 @kernel
@@ -154,11 +154,11 @@ class SurfelPyramid:
     def drop_finest_level(self) -> None:
         del self.levels[0]
 
-    def insert(self, points: Array, thinned: bool) -> None:
-        """Add points (3, N). A map that is initialising needs all of them."""
+    def insert(self, points: Array, limits: tuple[int, int] | None = None) -> None:
+        """Add points (3, N): at most the first of `limits` to the finest voxels, and the second to the others."""
         for level, surfels in enumerate(self.levels):
-            most = _COARSE_POINTS if level else _FINE_POINTS
-            surfels.insert(_thinned(points, most) if thinned and points.shape[1] > most else points)
+            most = points.shape[1] if limits is None else limits[level > 0]
+            surfels.insert(_thinned(points, most) if points.shape[1] > most else points)
 
     def match(self, points: Array, matches: Matches, start: int, stop: int) -> None:
         for surfels in self.levels[: self._matched_levels]:

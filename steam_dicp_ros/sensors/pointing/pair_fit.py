@@ -27,7 +27,7 @@ class ElevationFit(NamedTuple):
 def fit_elevation(earlier: Array, later: Array, pose: Array, voxel_size: float, noise: float) -> ElevationFit:
     """For undistorted points (3, N), each in its own lidar's frame. `pose` is a good guess of T_earlier_later."""
     planes = SurfelPyramid(voxel_size, _LEVELS, noise)
-    planes.insert(earlier, False)
+    planes.insert(earlier)
     matches, placed = Matches.none(later.shape[1]), moved_rows(later, pose)
     planes.match(placed, matches, 0, later.shape[1])
     found = np.flatnonzero(matches.planarity)

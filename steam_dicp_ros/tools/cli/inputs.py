@@ -1,6 +1,7 @@
 """The configuration and the recording that a command's arguments name."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.io.config_file import load_config
@@ -9,9 +10,9 @@ from steam_dicp_ros.io.recording import Recording
 from steam_dicp_ros.io.streams.listed import STREAMS
 
 
-def config_of(arguments: Namespace) -> Config:
+def config_of(arguments: Namespace, base: Path | None = None) -> Config:
     implied = [f"{stream.switch}=true" for stream in STREAMS if getattr(arguments, stream.topic_option)]
-    return load_config(arguments.config, implied + arguments.set, arguments.topic or ())
+    return load_config(arguments.config, implied + arguments.set, arguments.topic or (), base)
 
 
 def recording_of(arguments: Namespace) -> Recording:

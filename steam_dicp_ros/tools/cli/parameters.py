@@ -22,8 +22,8 @@ _TOPICS = {
         path_length predict_tf drive_map_megabytes drive_map_voxel_size drive_map_path""",
     "Sampling": """max_points max_returns sample_voxel_size average_points keypoint_voxel_size max_keypoints
         remove_moving_points moving_sigmas""",
-    "The map": """map_radius map_voxel_size map_points_per_voxel map_point_spacing map_delay plane_source surfel_levels
-        plane_neighbors""",
+    "The map": """map_radius map_voxel_size map_points_per_voxel map_point_spacing map_delay thin_map plane_source
+        surfel_levels plane_neighbors""",
     "The motion prior": """motion_prior qc qc_jerk adaptive_qc prior_safeguards singer_decay states_per_scan
         spans_per_scan""",
     "The point-to-plane factor": """weighting point_noise point_cauchy_scale max_point_error min_matches

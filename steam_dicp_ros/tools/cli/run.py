@@ -20,7 +20,7 @@ from steam_dicp_ros.io.calibration_file import (
     describe_wheels,
     write_calibration,
 )
-from steam_dicp_ros.io.config_file import config_as_yaml
+from steam_dicp_ros.io.config_file import config_as_yaml, mapping_preset
 from steam_dicp_ros.io.health_log import UNTESTED_DOPPLER
 from steam_dicp_ros.io.map_file import write_map
 from steam_dicp_ros.io.map_folder import folder_for_interrupted, require_apart
@@ -76,7 +76,7 @@ def make_map(arguments: Namespace) -> int:
         require_apart(arguments.extend, folder)
     check_output(folder, arguments.force, is_map=True)
     require_gtsam()
-    job = _job_of(arguments)
+    job = _job_of(arguments, mapping_preset())
     mapper: Mapper | Extender = Mapper(job.config)
     if arguments.extend:
         mapper = Extender(arguments.extend, not arguments.no_search_whole_map, job.config)
@@ -106,8 +106,8 @@ def _check_guess(arguments: Namespace, saved: Path | None, flag: str) -> None:
         raise InputError("with --no-search-whole-map there is nowhere to look, unless you give --first-guess")
 
 
-def _job_of(arguments: Namespace) -> Run:
-    config, recording = config_of(arguments), recording_of(arguments)
+def _job_of(arguments: Namespace, base: Path | None = None) -> Run:
+    config, recording = config_of(arguments, base), recording_of(arguments)
     selected_count(recording, arguments.start, arguments.stop)
     return Run(recording, with_recorded_mount(config, recording))
 

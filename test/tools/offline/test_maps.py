@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from steam_dicp_ros.io.config_file import load_config
 from steam_dicp_ros.io.result_names import RESULT_NAMES
 from steam_dicp_ros.tools.cli.main import main
 from steam_dicp_ros.tools.offline import mapping
@@ -171,3 +172,10 @@ def test_extending_writes_the_drive_in_the_maps_frame_and_never_touches_the_map(
     monkeypatch.setattr(np, "save", lambda *_, **__: 1 / 0)
     assert cli(*words, tmp_path / "new")[0] == 1
     assert contents(made) == before and contents(tmp_path / "new") == earlier and not (tmp_path / "none").exists()
+
+
+def test_a_map_starts_from_the_precise_preset_and_the_users_settings_win(cli, streets_folder, tmp_path):
+    pytest.importorskip("gtsam", reason="the extra `maps` is not installed")
+    assert cli("map", streets_folder, "--stop", 5, "-o", tmp_path / "map", "--set", "max_returns=9000")[0] == 0
+    used = load_config(tmp_path / "map/config.yaml")
+    assert (used.thin_map, used.max_points, used.max_returns) == (False, 0, 9000)
