@@ -5,13 +5,11 @@ import numpy as np
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.se3 import adjoint
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.trajectory.knots import Knots
 
 FADE_TIME = 4.0  # s, in which a turn rate that nothing observes falls to 1/e: about the time of a bend
 _MEMORY = 2.0  # s: long enough to average, short enough to follow a change of road
 _UNSEEN_FACTOR = 2.5  # the smoothed trajectory shows only part of the noise that drove it
-_WOBBLE_GAIN = 0.2  # the weight of each scan in the running mean of the wobble
 _LEAST, _MOST = 0.2, 300.0  # times the configured power: from a car that glides to a robot that shakes
 # In the same terms, the power until some motion has been seen: the vehicle may shake. It counts as one scan.
 _AT_START, _START_SECONDS = np.repeat([1.0, 15.0], 3), 0.1
@@ -24,7 +22,7 @@ class ProcessNoise:
     def __init__(self, config: Config, mount: Array) -> None:
         self._configured = np.array(config.qc)
         self._power, self._seconds = _AT_START * self._configured, _START_SECONDS
-        self._factors, self._wobble = _AT_START, np.zeros((0, 6))
+        self._factors = _AT_START
         self.to_base, self._adaptive = adjoint(mount), config.adaptive_qc
         self.safeguarded = (
             config.adaptive_qc if config.prior_safeguards == "auto" else config.prior_safeguards == "always"
@@ -38,30 +36,12 @@ class ProcessNoise:
         return self._configured * (np.maximum(factors, least) if self.safeguarded else factors)
 
     def observe(self, knots: Knots, seconds: float) -> None:
-        """Learn from the smoothed knots of one scan: Qc is the mean square change of the twist, per second."""
-        if len(self._wobble) != len(knots.rates) - 1:
-            self._wobble = np.zeros((len(knots.rates) - 1, 6))
+        """Learn from the smoothed knots of one scan: Qc is the mean square change of the twist, per second.
+
+        Only the change over the whole scan counts. Parts of a scan may see little, so the twist wobbles within it, and
+        the more the looser the prior is.
+        """
+        change = self.to_base @ (knots.rates[-1] - knots.rates[0])
         self._seconds = min(self._seconds + seconds, max(_MEMORY, seconds))
-        _observe(self._power, self._wobble, knots.rates, self.to_base, seconds, self._seconds)
+        self._power += (_UNSEEN_FACTOR * change**2 - seconds * self._power) / self._seconds
         self._factors = np.minimum(np.maximum(self._power / self._configured, _LEAST), _MOST)
-
-
-@kernel
-def _observe(power: Array, wobble: Array, rates: Array, to_base: Array, seconds: float, memory: float) -> None:
-    """Update the running means `power` and `wobble`.
-
-    A wobble that repeats with every scan is an error of the scan pattern, which a looser prior would let grow.
-    """
-    changes = np.zeros(len(wobble))
-    for axis in range(6):
-        mean = squares = 0.0
-        for n in range(len(changes)):
-            changes[n] = 0.0
-            for j in range(6):
-                changes[n] += to_base[axis, j] * (rates[n + 1, j] - rates[n, j])
-            mean += changes[n] / len(changes)
-        for n in range(len(changes)):
-            surprise = changes[n] - wobble[n, axis]
-            wobble[n, axis] += _WOBBLE_GAIN * (surprise - mean)
-            squares += surprise * surprise
-        power[axis] += (_UNSEEN_FACTOR * squares - seconds * power[axis]) / memory

@@ -53,10 +53,7 @@ def test_the_realistic_lidar_has_the_errors_of_real_frames():
     assert np.corrcoef(line[1:], line[:-1])[0, 1] > 0.7
 
 
-WOBBLES = pytest.mark.xfail(reason="on this drive the pitch wobbles for seconds, and the drift is 0.9 %", strict=False)
-
-
-@pytest.mark.parametrize("scene", ["streets", "tunnel", pytest.param("highway", marks=WOBBLES)])
+@pytest.mark.parametrize("scene", ["streets", "tunnel", "highway"])
 def test_it_tracks_with_a_realistic_lidar_and_states_its_errors(scene):
     drive = REALISTIC[scene]
     estimates = track(scans_of(drive, 100))
