@@ -24,6 +24,7 @@ class SensorFactor(Factor):
     """A sensor's readings over one segment of the window."""
 
     observed = Observed()
+    is_predicted = True  # whether the prediction follows it. If not, its robust weights are wrong in the first step
     is_verified = False  # whether its sensor has agreed with the planes
     doubt = ""  # why the speed that it measures may be wrong, if it knows of a reason
 

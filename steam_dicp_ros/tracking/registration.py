@@ -56,6 +56,8 @@ def register(
         moved, steps, travelled = moved + step, steps + 1, travelled + step
         # Steps shrink by a steady factor, so the next one need not be taken to know that it is small.
         left = step * (_FIRST_CONTRACTION if iteration == 1 else min(2.0 * step / max(last_step, 1e-9), 1.0))
+        if iteration == 1 and not all(factor.is_predicted for factor in newest.own_factors):
+            left = math.inf
         if prediction_sigma == 0.0 and (left < config.convergence or time.perf_counter() > deadline):
             break
         wanted = max(_FASTEST_SHRINKING * prediction_sigma, step)

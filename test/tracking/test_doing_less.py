@@ -8,7 +8,8 @@ import pytest
 from steam_dicp_ros import Config, Odometry
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.tracking import starting
-from support.drives import STREETS, scans_of, score, track
+from support.drives import STREETS, TUNNEL, scans_of, score, track
+from support.imu import samples_of, track_with_imu
 from support.rigs import NAMES, mounts_of, rig_scans, while_
 
 
@@ -39,6 +40,12 @@ def test_every_second_scan_is_mapped_while_the_map_explains_them(monkeypatch, th
     estimates += [odometry.process(scan) for scan in scans[10:]]
     assert len(inserts) == mapped
     assert score(STREETS, estimates)["final_error_m"] < 0.05
+
+
+def test_one_step_may_do_but_not_with_an_accelerometer():
+    scans = scans_of(TUNNEL, 40)
+    assert min(one.health.iterations for one in track(scans)[5:]) == 1
+    assert min(one.health.iterations for one in track_with_imu(scans, samples_of(TUNNEL, 40))[5:]) == 2
 
 
 def only_the_road(scan):

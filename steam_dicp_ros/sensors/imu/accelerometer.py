@@ -84,12 +84,8 @@ def add_accelerometer(
     bias: Array,
     span: float,
     variance: float,
-    slack: float,
 ) -> None:
-    """The factor of `velocity_errors` for the `corrected_readings`. Each error has this variance.
-
-    The variance `slack` widens what counts as no outlier, and lowers no weight.
-    """
+    """The factor of `velocity_errors` for the `corrected_readings`. Each error has this variance."""
     forces, lever_speeds = corrected_readings(readings, given_speeds, turn_rates, bias)
     spans, columns, first_bias = node_poses.shape[1] - 1, pose_jacobians.shape[3], len(system) - BIAS_SIZE
     errors = velocity_errors(node_poses, node_twists, forces, lever_speeds, bias, span)
@@ -119,4 +115,4 @@ def add_accelerometer(
                         row[first + c] += sign * axis[j] * twist_jacobians[knot, node, j, c]
             row[first_bias + GRAVITY + i] = row[first_bias + TILT + i] = spans * span
             row[-1] = errors[knot, i]
-            add_row(system, row, 1.0 / (variance * (1.0 + square / (OUTLIER**2 * (variance + slack)))))
+            add_row(system, row, 1.0 / (variance + square / OUTLIER**2))

@@ -18,7 +18,6 @@ from steam_dicp_ros.sensors.sensor import SensorFactor
 
 _USEFUL_RATE = 0.05  # rad/s of noise over a scan: with more, the motion prior knows the turn better
 _UNMODELLED = 8.0  # times the power of the rates' white noise: a curve cannot follow all that the sensor does
-_PREDICTED_CHANGE = 0.1  # m/s, by which a predicted change of velocity between two knots may be off
 _TELLING_RATE = 0.1  # rad/s; slower turns are mostly noise and offset, which would pull the IMU's position to zero
 
 
@@ -40,15 +39,14 @@ class ImuFactor(SensorFactor):
         """
         count, lag, self._origin = timeline.intervals * timeline.spans, lag_of(bias), origin
         self._span, self._noise, self.bias_slice = timeline.seconds / count, noise, bias_slice
-        self.is_verified = verified
+        self.is_verified, self.is_predicted = verified, not force_scale
         if noise.rate < _USEFUL_RATE**2 * timeline.seconds:
             self.observed = Observed(turn_axes=ALL_AXES)
         start = track.seconds(timeline.start_ns) + lag
         rates, self.smooth = span_rates(track, start, self._span, count)
         self._slopes = (self.smooth[1:] - self.smooth[:-1])[: len(rates)] / self._span
         self._without_lag = rates - lag * self._slopes
-        # A prediction knows nothing of the forces, so at the first step, which may be the last, a misfit is its own.
-        self.forces, self._slack = None, _PREDICTED_CHANGE**2
+        self.forces = None
         self._sign = math.copysign(1.0, force_scale)
         if force_scale:
             self.forces = abs(force_scale) * track.means(FORCE, start + self._span * np.arange(count + 1))
@@ -93,6 +91,5 @@ class ImuFactor(SensorFactor):
             twists, jacobians = self._sign * nodes.twists, self._sign * nodes.twist_jacobians
             add_accelerometer(
                 system, nodes.poses, twists, nodes.pose_jacobians, jacobians,
-                self.forces, self.lever_speeds, self.turn_rates, bias, self._span, variance, self._slack,
+                self.forces, self.lever_speeds, self.turn_rates, bias, self._span, variance,
             )  # fmt: skip
-            self._slack = 0.0

@@ -6,7 +6,7 @@ from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE
 from steam_dicp_ros.sensors.imu import accelerometer, gyroscope
 from steam_dicp_ros.sensors.imu.factor import ImuFactor
 from steam_dicp_ros.sensors.imu.samples import ImuTrack
-from steam_dicp_ros.sensors.imu.states import BIAS_SIZE, GRAVITY
+from steam_dicp_ros.sensors.imu.states import BIAS_SIZE
 from steam_dicp_ros.sensors.imu.stream_check import ImuNoise
 from support import oracles
 from support.curves import SECONDS, SPANS, make_case, plus
@@ -57,16 +57,7 @@ def test_the_accelerometers_jacobian_against_finite_differences():
         corrected = accelerometer.corrected_readings(*readings, moved)
         return accelerometer.velocity_errors(*nodes[:2], *corrected, moved, SPAN).ravel()
 
-    accelerometer.add_accelerometer(system, *curve.nodes, *readings, bias, SPAN, variance, 0.0)
+    accelerometer.add_accelerometer(system, *curve.nodes, *readings, bias, SPAN, variance)
     assert_normal_equations(
         variance * system, oracles.finite_differences(errors, len(system)), errors(np.zeros(len(system)))
     )
-
-
-def test_the_first_step_does_not_blame_the_accelerometer_for_a_rough_prediction():
-    factor, curve, bias, size, first = imu_case()
-    later = first.copy()
-    for system in (first, later):
-        factor.add_to(system, curve, bias, 0.0)
-    gravity = size + GRAVITY
-    assert first[gravity, gravity] > 10.0 * later[gravity, gravity] > 0.0

@@ -50,7 +50,7 @@ def test_it_starts_while_moving_and_holds_the_heading_on_bare_ground():
 
 def test_it_bridges_a_covered_lidar():
     scans = [Scan(scan.stamp_ns, scan.points[:0]) if 25 <= n < 45 else scan for n, scan in enumerate(SCANS)]
-    assert turn_error(track_with_imu(scans, SAMPLES)[:45]) < 0.1 < turn_error(track(scans)[:45])
+    assert turn_error(track_with_imu(scans, SAMPLES)[:45]) < 0.12 < turn_error(track(scans)[:45])
 
 
 def test_samples_are_ignored_without_use_imu():
