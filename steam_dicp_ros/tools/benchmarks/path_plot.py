@@ -14,7 +14,7 @@ _STYLE = (
     ".dots{stroke-width:7;stroke-linecap:round}.truth{stroke:#bbb;stroke-width:6}"
     + "".join(f".s{number}{{stroke:{colour}}}" for number, colour in enumerate(_COLOURS))
 )
-_KEY_WIDTH, _KEY_HEIGHT, _KEYS_IN_A_ROW = 165, 16, 3
+_KEY_WIDTH, _KEY_HEIGHT, _KEYS_IN_A_ROW = 230, 16, 2
 
 
 def path_plot(paths: Mapping[str, tuple[Array, Array]]) -> str:
