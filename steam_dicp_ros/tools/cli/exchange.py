@@ -34,16 +34,19 @@ def import_map(arguments: Namespace) -> None:
     _check_output(folder, [MAP_FILE], arguments.force)
     on_earth: Any = arguments.origin and Config().updated({"gnss_origin": arguments.origin}).gnss_origin
     on_earth = on_earth or autoware.read_projector(arguments.cloud)
+    point_count = 0  # a bar that is turned off does not count
     with replacing_together(folder) as scratch, _progress(unit="point", unit_scale=True) as bar:
 
         def chunks() -> Iterator[Array]:
+            nonlocal point_count
             for chunk in (chunk for file in files for chunk in read_in_chunks(file, scratch)):
+                point_count += len(chunk)
                 bar.update(len(chunk))
                 yield chunk
 
         tiles = import_cloud(chunks(), scratch, arguments.spacing, on_earth, partial(_progress, unit="tile"))
     place = on_earth["projector_type"] if isinstance(on_earth, dict) else "east, north and up from the origin given"
-    facts = {"Cloud": f"{bar.n:,} points in {len(files)} file(s)", "Map": f"{tiles} tiles, in {folder}"}
+    facts = {"Cloud": f"{point_count:,} points in {len(files)} file(s)", "Map": f"{tiles} tiles, in {folder}"}
     print_facts(facts | {"On the earth": place if on_earth else f"not placed: there is no {autoware.PROJECTOR} for it"})
 
 

@@ -1,5 +1,7 @@
 """steam-dicp import-map and export-map. What is exported is read back by other people's readers."""
 
+from functools import partial
+
 import laspy
 import numpy as np
 import pyproj
@@ -8,11 +10,13 @@ import yaml
 from PIL import Image
 from pypcd4 import PointCloud
 from scipy.spatial import cKDTree
+from tqdm import tqdm
 
 from steam_dicp_ros.io.map_file import write_map
 from steam_dicp_ros.maps.earth.geodesy import LocalFrame
 from steam_dicp_ros.maps.saved_map import SavedMap
 from steam_dicp_ros.maps.space.occupancy import GridSettings, occupancy_grid
+from steam_dicp_ros.tools.cli import exchange
 from steam_dicp_ros.tools.cli.main import main
 from support.places import town
 
@@ -94,6 +98,11 @@ def test_autowares_folder_comes_back_with_its_frame_and_its_projector(cli, made,
     next((tmp_path / "autoware/pointcloud_map.pcd").iterdir()).unlink()
     code, _, said = cli("import-map", tmp_path / "autoware", "-o", tmp_path / "again", "--force")
     assert code == 1 and "lacks 1 of the tiles" in said
+
+
+def test_the_points_are_counted_when_progress_bars_are_turned_off(cli, made, tmp_path, monkeypatch):
+    monkeypatch.setattr(exchange, "_progress", partial(tqdm, disable=True))  # as TQDM_DISABLE=1 does
+    assert f" {len(CLOUD):,} points in 1 file(s)" in cli("import-map", made / "cloud.ply", "-o", tmp_path)[1]
 
 
 def test_nothing_is_replaced_unasked_or_by_a_failure(cli, made, tmp_path):
