@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cache
 from logging import WARNING
 from typing import Any
 
@@ -16,7 +17,7 @@ from steam_dicp_ros.calibration import (
 )
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.rotations import mount_from_pose, pose_from_mount
-from steam_dicp_ros.core.numerics.se3 import between
+from steam_dicp_ros.core.numerics.se3 import between, inverse
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import Notices
 from steam_dicp_ros.sensors.imu.sensor import Imu
@@ -58,7 +59,7 @@ class CalibrationReport:
             settings["lidar_time_offsets"] = tuple(offsets)
         of_imu = None
         if imu is not None:
-            in_cloud = np.linalg.solve(pose_from_mount(mounts[0] or ()), self._reference)
+            in_cloud = inverse(pose_from_mount(mounts[0] or ())).dot(self._reference)
             of_imu = _calibration("imu", imu.mount_estimate(), in_cloud, np.eye(4), config.imu_time_offset)
             settings |= {"imu_mount": of_imu.mount, "imu_time_offset": of_imu.time_offset, **imu.found_settings()}
         if pointing.correction:
@@ -133,7 +134,7 @@ def _calibration(
     axes = np.eye(7)
     axes[:3, :3] = axes[3:6, 3:6] = before[:3, :3]
     deviations = np.sqrt(((axes @ estimate.covariance) * axes).sum(axis=1))
-    is_unobserved = deviations > _OBSERVED * estimate.prior_deviations
+    is_unobserved = tuple((deviations > _OBSERVED * estimate.prior_deviations).tolist())
     return SensorCalibration(
         name,
         mount_from_pose(pose),
@@ -151,8 +152,9 @@ def _step(first: Array, second: Array) -> Array:
     return np.append(second[:3, 3] - first[:3, 3], first[:3, :3] @ between(first, second)[3:])
 
 
-def _advice(is_unobserved: Array, is_imu: bool) -> str:
-    axes = np.array(VALUE_NAMES[:3])
+@cache
+def _advice(unobserved: tuple[bool, ...], is_imu: bool) -> str:
+    axes, is_unobserved = np.array(VALUE_NAMES[:3]), np.array(unobserved)
     along, about = (
         f"an axis other than {axes[flags][0]}" if flags.sum() == 1 else "each axis"
         for flags in is_unobserved[:6].reshape(2, 3)

@@ -14,6 +14,7 @@ from steam_dicp_ros.core.numerics.se3 import exp
 from steam_dicp_ros.core.runtime.arrays import Array
 
 SHIFT, TURN, TIME = slice(0, 3), slice(3, 6), 6
+NO_WIDENING = np.zeros((7, 7))
 
 
 def per_state(shift: float, turn: float, time: float) -> Array:
@@ -54,7 +55,7 @@ class Mount:
         self.states, self.origin, self.covariance = np.zeros(7), np.zeros(7), np.diag(deviations**2)
         self.is_confirmed, self.times_moved = False, 0
         self._deviations, self._lasting_errors = deviations, lasting_errors
-        self._widening = np.zeros((7, 7))  # what the window has yet to add to its own covariance
+        self._widening = NO_WIDENING  # what the window has yet to add to its own covariance
 
     @property
     def correction(self) -> Array:
@@ -97,7 +98,7 @@ class Mount:
 
     def take_widening(self) -> Array:
         """Hand the window the covariance that it has yet to add."""
-        widening, self._widening = self._widening, np.zeros((7, 7))
+        widening, self._widening = self._widening, NO_WIDENING
         return widening
 
     def estimate(self, correction: Array | None) -> MountEstimate:

@@ -175,6 +175,13 @@ def average(labels: Array, count: int, points: Array, times: Array, doppler: Arr
 
 
 @kernel
+def voxel_means(returns: Array, keep: Array, size: float, shift: Array, first: float, rate: float) -> Array:
+    """The `average` of the returns with the same `voxel_keys`."""
+    labels, count = group(voxel_keys(returns, returns[TIME], keep, size, shift, first, rate))
+    return average(labels, count, returns, returns[TIME], returns[DOPPLER])
+
+
+@kernel
 def means_of(sums: Array, size: int) -> Array:
     """From a row of sums for each group, one of them its `COUNT`, to a column of `size` means and that count."""
     means = np.empty((size, len(sums)))
@@ -196,6 +203,12 @@ def one_per_voxel(points: Array, size: float, shift: Array) -> Array:
         )
     labels, count = group(keys)
     return pick(labels, count)
+
+
+@kernel
+def spread_columns(rows: Array, size: float, shift: Array, limit: int) -> Array:
+    """The columns of `one_per_voxel`, in the order of time, and evenly thinned to `limit`."""
+    return take_columns(rows, time_order(rows[TIME], one_per_voxel(rows, size, shift)), limit)
 
 
 @kernel

@@ -43,6 +43,7 @@ from steam_dicp_ros.sensors.geometry.rigid_alignment import align_rigidly
 from steam_dicp_ros.sensors.geometry.search import search
 from steam_dicp_ros.sensors.imu.bursts import spread_bursts
 from steam_dicp_ros.sensors.imu.factor import ImuFactor
+from steam_dicp_ros.sensors.imu.gyroscope import corrected_rates
 from steam_dicp_ros.sensors.imu.samples import ImuTrack
 from steam_dicp_ros.sensors.imu.states import BIAS_SIZE
 from steam_dicp_ros.sensors.imu.stream_check import StreamCheck
@@ -174,6 +175,7 @@ def _drive(settings: dict[str, Any], is_compiling: bool = False) -> None:
         reach_of(np.zeros(6), 1, 6, 1.0)
         quaternion(estimates[-1].pose)
         odometry.state_at(estimates[-1].stamp_ns)
+        odometry.predict(estimates[-1].stamp_ns + 10**7)
         odometry.moving_mask()
         odometry.window()[-1].scan()
         if config.lidars:
@@ -198,6 +200,7 @@ def _warm_up_planes(config: Config, keypoints: Samples, local_map: LocalMap) -> 
 
 def _warm_up_further_lidar(config: Config, frame: Frame) -> None:
     samples, states = frame.during(0, 10**7).keypoints.moved(np.eye(4)), np.zeros(0)
+    samples = samples.in_time_order(np.arange(len(samples)), len(samples) + 1)
     noise = DopplerNoise(samples.counts, np.zeros(3), 1.0)
     factor = DopplerFactor(config, samples, np.zeros(len(samples)), noise, np.empty((3, 0)), slice(0), np.eye(4))
     factor.add_to(np.zeros((24, 25)), _curve_at_rest(), states, 0.0)
@@ -216,6 +219,7 @@ def _warm_up_imu() -> None:
     factor = ImuFactor(track, noise, 1.0, curve.timeline, bias, slice(BIAS_SIZE))
     factor.add_to(system, curve, bias, 0.0)
     factor.force_error(curve, bias)
+    corrected_rates(factor.rates(bias), bias)
     Levelling(True).levelled(np.eye(4), np.zeros(3), Gravity(np.ones(3), np.ones(3), True, ""), 0.0)
 
 

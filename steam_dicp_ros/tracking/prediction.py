@@ -2,13 +2,11 @@
 
 import math
 
-import numpy as np
-
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.curve import Timeline
 from steam_dicp_ros.core.trajectory.dead_reckoning import Prediction
-from steam_dicp_ros.core.trajectory.knots import Knots, integrate
+from steam_dicp_ros.core.trajectory.knots import Knots
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.sensors.frame import Frame
 from steam_dicp_ros.tracking.sensors import Sensors
@@ -40,10 +38,7 @@ class Predictor:
     ) -> Knots:
         """Go on from `pose` at the motion that the sensors show, and for the rest at `twist`."""
         guess = Prediction.steady(timeline.start_ns, timeline.end_ns, frames[0].time.step_ns, twist, timeline.intervals)
-        prediction = self._sensors.predict(guess, frames, lidar_only)
-        twists, rates = prediction.twists(), np.empty((timeline.intervals + 1, 6))
-        rates[:, :3], rates[0, 3:], rates[1:, 3:] = prediction.velocities, twists[0, 3:], twists[:, 3:]
-        return Knots(integrate(pose, twists, timeline.seconds / timeline.intervals), rates)
+        return self._sensors.predict(guess, frames, lidar_only).knots(pose, timeline.seconds)
 
 
 def prediction_sigma(seconds: float, is_well_informed: bool) -> float:

@@ -6,14 +6,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from steam_dicp_ros.config import OUTDOOR_MAP_VOXEL, Config
+from steam_dicp_ros.core.numerics.se3 import between
 from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.solver.anchor import Anchor
 from steam_dicp_ros.core.solver.motion_prior import MotionPrior
 from steam_dicp_ros.core.solver.segment import Segment
 from steam_dicp_ros.core.trajectory.curve import Curve
 from steam_dicp_ros.core.trajectory.knots import LEVER
 from steam_dicp_ros.core.trajectory.motions import NO_MOTIONS, Motions
-from steam_dicp_ros.core.trajectory.process_noise import ProcessNoise
+from steam_dicp_ros.core.trajectory.process_noise import ANY, ProcessNoise
 from steam_dicp_ros.sensors.frame import Frame, Samples
 from steam_dicp_ros.sensors.geometry.degeneracy import Constraints
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
@@ -61,8 +63,8 @@ class ScanSegment(Segment):
         self.observability = own = Observability([factor.observed for factor in self.own_factors])
         self._config, self._anchor = config, anchor
         self._map_error = _INITIAL_MAP_ERROR * frame.voxel_size * own.has_velocity if is_initial else None
-        least = 0.0 if own.has_velocity else _WITHOUT_VELOCITY
-        turn_rate = float(frame.up @ curve.knots.rates[-1, 3:])  # about up alone: roll and pitch wobble
+        least = ANY if own.has_velocity else _WITHOUT_VELOCITY
+        turn_rate = float(frame.up.dot(curve.knots.rates[-1, 3:]))  # about up alone: roll and pitch wobble
         power = noise.power(least) * _WITH_TURN_RATE if own.has_turn_rate else noise.power(least, turn_rate)
         self.prior = MotionPrior(noise, power, curve, swings_back=not own.has_turn_rate)
         self.add(parts)
@@ -119,9 +121,8 @@ class ScanSegment(Segment):
 
     def lasting_twist(self, seconds: float) -> Array:
         """The twist to predict that time with: the last one, with less turn. Vibration does not last, nor a swing."""
-        twist, lasting = self.curve.mean_twist(), -math.expm1(-seconds / _SWING_TIME) * _SWING_TIME / seconds
-        twist[:3], twist[3:] = self.knots.rates[-1, :3], 0.5 * lasting * (twist[3:] + self.knots.rates[-1, 3:])
-        return twist
+        lasting = -math.expm1(-seconds / _SWING_TIME) * _SWING_TIME / seconds
+        return _lasting_twist(*self.knots, self.curve.timeline.seconds, lasting)
 
     def unobserved(self) -> Motions:
         """The motions that neither the planes nor any sensor observe."""
@@ -138,6 +139,14 @@ class ScanSegment(Segment):
     def _fade_unobserved_turns(self) -> None:
         if self._config.handle_degeneracy and not self.opens_window and not self.observability.has_turn_rate:
             self.prior.unobserved_turns = self.observability.unobserved_turns(self.constraints.free_turns)
+
+
+@kernel
+def _lasting_twist(poses: Array, rates: Array, seconds: float, lasting: float) -> Array:
+    twist = between(poses[0], poses[-1])
+    for i in range(3):
+        twist[i], twist[3 + i] = rates[-1, i], 0.5 * lasting * (twist[3 + i] / seconds + rates[-1, 3 + i])
+    return twist
 
 
 def best_informed(segments: Sequence[ScanSegment]) -> ScanSegment:

@@ -41,12 +41,11 @@ class Sensors:
 
     def add(self, reading: object) -> None:
         """Hand a reading to the sensor that takes its type, unless that one is disabled."""
-        kind = next((one for one in SENSORS if one.reading_type in type(reading).__mro__), None)
-        if kind is None:
-            known = ", ".join(one.reading_type.__name__ for one in SENSORS if one.reading_type)
-            raise InputError(f"no sensor takes a reading of the type {type(reading).__name__}; they take {known}")
-        if kind in self._by_kind:
-            self._by_kind[kind].add(reading)
+        for kind in SENSORS:
+            if kind.reading_type and isinstance(reading, kind.reading_type):
+                return self._by_kind[kind].add(reading) if kind in self._by_kind else None
+        known = ", ".join(one.reading_type.__name__ for one in SENSORS if one.reading_type)
+        raise InputError(f"no sensor takes a reading of the type {type(reading).__name__}; they take {known}")
 
     def prepare(self, epoch: Epoch) -> Epoch:
         """Let each correct the new scans, and look at its own readings for them."""

@@ -78,6 +78,15 @@ def _look_up(slots: Array, row_cells: Array, count: int, cells: Array, keys: Arr
 
 
 @kernel
+def rows_of(
+    points: Array, to_grid: Array, from_grid: Array, slots: Array, row_cells: Array, count: int, claim: bool
+) -> tuple[Array, Array, int]:
+    """`VoxelTable.find` or `claim`, and the new count, on a table's `index`. Other kernels can call it."""
+    cells, rows, offsets = _locate(points, to_grid, from_grid)
+    return rows, offsets, _look_up(slots, row_cells, count, cells, rows, claim)
+
+
+@kernel
 def _release(slots: Array, hole: int) -> None:
     """Empty a slot, and shift back the entries that had probed past it."""
     mask = len(slots) - 1
@@ -158,17 +167,18 @@ class VoxelTable:
         self.data = np.zeros((capacity, width), np.float32)
         self.slots = np.full((2 * capacity, 2), EMPTY, np.int64)
 
+    @property
+    def index(self) -> tuple[Array, Array, Array, Array, int]:
+        return self.to_grid, self.from_grid, self.slots, self.cells, self.count
+
     def find(self, points: Array) -> tuple[Array, Array]:
         """The row of each point's voxel, or EMPTY, and the point's offset from that voxel's corner."""
-        cells, rows, offsets = _locate(points, self.to_grid, self.from_grid)
-        _look_up(self.slots, self.cells, self.count, cells, rows, False)
-        return rows, offsets
+        return rows_of(points, *self.index, False)[:2]
 
     def claim(self, points: Array) -> tuple[Array, Array]:
         """The same, but a row is made where there is none."""
         self.reserve(self.count + points.shape[1])
-        cells, rows, offsets = _locate(points, self.to_grid, self.from_grid)
-        self.count = _look_up(self.slots, self.cells, self.count, cells, rows, True)
+        rows, offsets, self.count = rows_of(points, *self.index, True)
         return rows, offsets
 
     def crop(self, centre: Array, radius: float) -> None:
@@ -191,4 +201,4 @@ class VoxelTable:
         self.data = memory[first : first - _LINE_FLOATS].reshape(capacity, -1)
         self.data[: self.count] = data
         self.slots = np.full((2 * capacity, 2), EMPTY, np.int64)
-        _look_up(self.slots, self.cells, 0, *_locate(cells + 0.5, np.eye(3), np.eye(3))[:2], True)
+        rows_of(cells + 0.5, np.eye(3), np.eye(3), self.slots, self.cells, 0, True)

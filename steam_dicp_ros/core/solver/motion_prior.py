@@ -37,14 +37,23 @@ class MotionPrior(Factor):
         """While the matches are weighted as `prediction_sigma` wrong, so is the prior, or it would overrule them."""
         timeline, (poses, rates), decay = curve.timeline, curve.knots, _NO_DECAY
         transition, over_time, _ = timeline.interval
-        information = _information(over_time, self._to_base, self._power, self._loosening * prediction_sigma**2)
-        add_motion_prior(system, poses, rates, transition, information)
         if self.unobserved_turns.size:
             axes = self.unobserved_turns.twists[:, 3:]
             decay = axes.T @ np.linalg.solve(axes @ axes.T, axes) / FADE_TIME
-        if self._tilt_decay or self.unobserved_turns.size:
-            step = timeline.seconds / timeline.intervals
-            _add_fading(system, rates, decay, self._tilt_decay, self._up, self._to_base, self._power, step)
+        _add_with_fading(
+            system, poses, rates, transition, over_time, self._to_base, self._power,
+            self._loosening * prediction_sigma**2, decay, self._tilt_decay, self._up,
+            timeline.seconds / timeline.intervals,
+        )  # fmt: skip
+
+
+@kernel
+def _add_with_fading(
+    system: Array, poses: Array, rates: Array, transition: Array, over_time: Array, to_base: Array, power: Array,
+    loosening: float, decay: Array, tilt_decay: float, up: Array, step: float,
+) -> None:  # fmt: skip
+    add_motion_prior(system, poses, rates, transition, _information(over_time, to_base, power, loosening))
+    _add_fading(system, rates, decay, tilt_decay, up, to_base, power, step)
 
 
 @kernel

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.core.trajectory.knots import integrate
+from steam_dicp_ros.core.runtime.jit import kernel
+from steam_dicp_ros.core.trajectory.knots import Knots, integrate
 from steam_dicp_ros.core.trajectory.process_noise import FADE_TIME
 from steam_dicp_ros.scan import seconds_between
 
@@ -42,10 +43,35 @@ class Prediction(NamedTuple):
 
     def twists(self) -> Array:
         """The mean twist of each interval."""
-        twists = np.empty((len(self.velocities) - 1, 6))
-        twists[:, :3] = 0.5 * (self.velocities[:-1] + self.velocities[1:])
-        twists[:, 3:] = self.twist[3:] if self.turn_rates is None else self.turn_rates
-        return twists
+        return _mean_twists(self.velocities, self._turn_rates)
+
+    def knots(self, pose: Array, seconds: float) -> Knots:
+        """At the ends of the intervals, which together last that long, from `pose` on."""
+        return Knots(*_knots(pose, self.velocities, self._turn_rates, seconds / (len(self.velocities) - 1)))
+
+    @property
+    def _turn_rates(self) -> Array:
+        """One for each interval, or one for all."""
+        return self.twist[None, 3:] if self.turn_rates is None else self.turn_rates
+
+
+@kernel
+def _mean_twists(velocities: Array, turn_rates: Array) -> Array:
+    twists = np.empty((len(velocities) - 1, 6))
+    for n in range(len(twists)):
+        for i in range(3):
+            twists[n, i] = 0.5 * (velocities[n, i] + velocities[n + 1, i])
+            twists[n, 3 + i] = turn_rates[n % len(turn_rates), i]
+    return twists
+
+
+@kernel
+def _knots(pose: Array, velocities: Array, turn_rates: Array, step: float) -> tuple[Array, Array]:
+    twists, rates = _mean_twists(velocities, turn_rates), np.empty((len(velocities), 6))
+    for n in range(len(rates)):
+        for i in range(3):
+            rates[n, i], rates[n, 3 + i] = velocities[n, i], twists[max(n - 1, 0), 3 + i]
+    return integrate(pose, twists, step), rates
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,12 +29,13 @@ class Motions(NamedTuple):
         """The 6 x 6 matrix that takes that part out of a twist."""
         return np.eye(6) - self.projector()
 
-    def where(self, chosen: Array | slice | list[int]) -> "Motions":
-        return Motions(self.twists[chosen], self.duals[chosen])
+    def where(self, chosen: Array | list[int]) -> "Motions":
+        """Those with these indices."""
+        return Motions(self.twists.take(chosen, 0), self.duals.take(chosen, 0)) if len(chosen) else NO_MOTIONS
 
 
 ALL_MOTIONS = Motions(np.diag(1.0 / _AXIS_LEVERS), np.diag(_AXIS_LEVERS))
-ALL_TURNS, NO_MOTIONS = ALL_MOTIONS.where(slice(3, 6)), ALL_MOTIONS.where(slice(0))
+ALL_TURNS, NO_MOTIONS = ALL_MOTIONS.where([3, 4, 5]), Motions(np.empty((0, 6)), np.empty((0, 6)))
 
 
 def axis_names(twists: Array) -> str:

@@ -100,6 +100,19 @@ def _equations(sample: Array, voters: Array, road_sample: Array, road_voters: Ar
 
 
 @kernel
+def _ballot(sample: Array, up: Array) -> tuple[Array, float, int, int]:
+    """The `_equations` and their time, the number of voters, and that of the road's."""
+    shift, level = np.zeros(3), 0
+    voters = one_per_voxel(sample, _VOTING_VOXELS[0], shift)
+    while len(voters) < 2 * _FEWEST_VOTES and (level := level + 1) < len(_VOTING_VOXELS):
+        voters = one_per_voxel(sample, _VOTING_VOXELS[level], shift)
+    road = lowest(sample, up, _ROAD_SHARE)
+    road_voters = one_per_voxel(take_columns(sample, road, sample.shape[1] + 1), ROAD_VOXEL, shift)
+    equations, time = _equations(sample, voters, road, road_voters)
+    return equations, time, len(voters), len(road_voters)
+
+
+@kernel
 def _consensus(equations: Array, width: float, previous: Array, reach: float) -> tuple[Array, int]:
     """RANSAC, starting from `previous`. Velocities near it, on the scale `reach`, are favoured.
 
@@ -163,18 +176,13 @@ class EgoVelocityTracker:
             wanted = _QUEUE_SAMPLE if self._last[1].level_speed < _QUEUE_SPEED else _SAMPLE
 
         sample, width = _spread_sample(returns, wanted), max(width, 3.0 * least_noise)
-        for size in _VOTING_VOXELS:
-            if len(voters := one_per_voxel(sample, size, _ZEROS)) >= 2 * _FEWEST_VOTES:
-                break
-        if len(voters) < _FEWEST_VOTES:
+        equations, time, voters, road_voters = _ballot(sample, up)
+        if voters < _FEWEST_VOTES:
             return None
-        road = lowest(sample, up, _ROAD_SHARE)
-        road_voters = one_per_voxel(take_columns(sample, road, sample.shape[1]), ROAD_VOXEL, _ZEROS)
-        equations, time = _equations(sample, voters, road, road_voters)
         velocity, votes = _consensus(equations, width, previous, reach)
         if votes < max(_FEWEST_VOTES, _LEAST_CONSENSUS * equations.shape[1]):
             return None
-        motion, noise = _refine(equations, len(voters) + len(road_voters), velocity, width)
+        motion, noise = _refine(equations, voters + road_voters, velocity, width)
         ego = EgoVelocity(
             motion[:3], motion[3:], time, max(noise, least_noise), up, consensus=votes / equations.shape[1]
         )

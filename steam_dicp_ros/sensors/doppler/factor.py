@@ -15,6 +15,7 @@ from steam_dicp_ros.core.trajectory.curve import Curve, span_ends
 from steam_dicp_ros.sensors.doppler.ego_velocity import CREEP
 from steam_dicp_ros.sensors.frame import Samples
 from steam_dicp_ros.sensors.observability import ALL_AXES, Observed
+from steam_dicp_ros.sensors.sampling import DOPPLER
 from steam_dicp_ros.sensors.sensor import SensorFactor
 
 _SPEED_PER_PREDICTION_SIGMA = 2.0  # 1/s: a prediction that is a metre off may be this far off in speed
@@ -46,7 +47,6 @@ class DopplerFactor(SensorFactor):
         self.observed = _AT_ORIGIN if mount is None else Observed(ALL_AXES, place=mount[:3, 3])
         self.noise, self.bias_jacobian, self.bias_slice = noise, bias_jacobian, bias_slice
         self._config, self.samples, self._node_times = config, samples, node_times
-        self._has_offset = bias_jacobian.size > 0
         self.doubt = "creeping traffic hides the road, so the speed may be that against it" * noise.is_hemmed_in
 
     def withheld_covariance(self) -> Array:
@@ -74,12 +74,22 @@ class DopplerFactor(SensorFactor):
         _, twists, _, jacobians = curve.nodes
         if self._to_lidar is not None:  # its velocity is R'(v + w x r), so the turn rate shows too
             twists, jacobians = _velocities_of_lidar(twists, jacobians, self._to_lidar)
-        errors = doppler_errors(twists, samples.vectors, self._node_times, samples.doppler, self.bias_jacobian, bias)
-        sigma = _SPEED_PER_PREDICTION_SIGMA * prediction_sigma
-        weights = _weights(errors, variances, jitter, sigma, config.doppler_cauchy_scale, config.max_doppler_error)
-        add_doppler(system, jacobians, samples.vectors, self._node_times, self.bias_jacobian, errors, weights)
-        if self._has_offset:
-            eliminate_jitter(system, len(system) - len(bias), jitter)
+        _add_weighted(
+            system, twists, jacobians, samples.rows, self._node_times, self.bias_jacobian, bias, variances, jitter,
+            _SPEED_PER_PREDICTION_SIGMA * prediction_sigma, config.doppler_cauchy_scale, config.max_doppler_error,
+        )  # fmt: skip
+
+
+@kernel
+def _add_weighted(
+    system: Array, twists: Array, jacobians: Array, samples: Array, node_times: Array, bias_jacobian: Array,
+    bias: Array, variances: Array, jitter: Array, sigma: float, scale: float, gate: float,
+) -> None:  # fmt: skip
+    errors = doppler_errors(twists, samples, node_times, samples[DOPPLER], bias_jacobian, bias)
+    weights = _weights(errors, variances, jitter, sigma, scale, gate)
+    add_doppler(system, jacobians, samples, node_times, bias_jacobian, errors, weights)
+    if bias_jacobian.size:
+        eliminate_jitter(system, len(system) - len(bias), jitter)
 
 
 @kernel

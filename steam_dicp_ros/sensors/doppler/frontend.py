@@ -6,13 +6,13 @@ import numpy as np
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.runtime.arrays import Array
-from steam_dicp_ros.sensors.doppler.cells import CELL_COUNT, DopplerPattern, doppler_cells
+from steam_dicp_ros.sensors.doppler.cells import DopplerPattern, doppler_cells
 from steam_dicp_ros.sensors.doppler.ego_velocity import EgoVelocity, EgoVelocityTracker
 from steam_dicp_ros.sensors.doppler.moving import may_be_static, static_means
 from steam_dicp_ros.sensors.doppler.ray_origin import RayOriginCheck
 from steam_dicp_ros.sensors.doppler.readout import Steps, Wrapping
 from steam_dicp_ros.sensors.frame import Samples
-from steam_dicp_ros.sensors.sampling import DOPPLER, TIME, take_columns, time_order
+from steam_dicp_ros.sensors.sampling import DOPPLER
 
 if TYPE_CHECKING:
     from steam_dicp_ros.sensors.clock.scan_time import ScanTime
@@ -64,7 +64,7 @@ class DopplerFrontend:
 
     def without_movers(self, means: Samples, ego: EgoVelocity) -> Samples:
         config = self._config
-        return means.take(static_means(means.rows, ego, config.moving_sigmas)) if config.remove_moving_points else means
+        return Samples(static_means(means.rows, ego, config.moving_sigmas)) if config.remove_moving_points else means
 
     def measure(
         self, returns: Array, static: Array, keypoints: Samples, time: "ScanTime", ego: EgoVelocity
@@ -75,8 +75,7 @@ class DopplerFrontend:
             variances = np.full(len(keypoints), ego.noise**2 + shared * len(keypoints))
             return DopplerScan(ego, keypoints.as_directions(), variances, np.zeros(3), self._origin.offset)
         cells = doppler_cells(returns, static, time.first, time.last)
-        order = time_order(cells[TIME], static_means(cells, ego, self._config.moving_sigmas))
-        means, variances, jitter = self._pattern.measurements(
-            take_columns(cells, order, CELL_COUNT), time.stamp_ns, ego
-        )
-        return DopplerScan(ego, means, variances + shared * len(means), jitter, self._origin.offset)
+        cells = static_means(cells, ego, self._config.moving_sigmas, in_time_order=True)
+        means, variances, jitter = self._pattern.measurements(cells, time.stamp_ns, ego)
+        variances = variances + shared * len(means) if shared else variances
+        return DopplerScan(ego, means, variances, jitter, self._origin.offset)

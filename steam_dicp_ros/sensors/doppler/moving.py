@@ -14,6 +14,8 @@ from steam_dicp_ros.sensors.sampling import (
     RANGE,
     TIME,
     group,
+    take_columns,
+    time_order,
     usable_ranges,
     voxel_keys,
 )
@@ -61,14 +63,16 @@ def may_be_static(returns: Array, ego: EgoVelocity, sigmas: float) -> Array:
     return _speeds_within(returns[:3], returns[TIME], returns[DOPPLER], returns[RANGE], *ego[:3], -1.0, fastest)
 
 
-def static_means(rows: Array, ego: EgoVelocity, sigmas: float) -> Array:
-    """The indices of the static ones among means of returns. A mean has less noise, so it shows slower movers."""
+def static_means(rows: Array, ego: EgoVelocity, sigmas: float, in_time_order: bool = False) -> Array:
+    """The static ones among means of returns. A mean has less noise, so it shows slower movers."""
     threshold = sigmas * ego.noise * (_QUEUE_SHARE if ego.in_queue else 1.0)
-    return _static_means(rows, ego.velocity, ego.acceleration, ego.time, threshold)
+    return _static_means(rows, ego.velocity, ego.acceleration, ego.time, threshold, in_time_order)
 
 
 @kernel
-def _static_means(rows: Array, velocity: Array, acceleration: Array, time: float, threshold: float) -> Array:
+def _static_means(
+    rows: Array, velocity: Array, acceleration: Array, time: float, threshold: float, in_time_order: bool
+) -> Array:
     indices, count = np.empty(rows.shape[1], np.int64), np.uint64(0)
     vx, vy, vz, ax, ay, az = velocity[0], velocity[1], velocity[2], acceleration[0], acceleration[1], acceleration[2]
     for n in range(len(indices)):
@@ -80,7 +84,8 @@ def _static_means(rows: Array, velocity: Array, acceleration: Array, time: float
     for n in range(len(indices)):  # from flags to indices, in place
         is_static, indices[count] = np.uint64(indices[n]), n
         count += is_static
-    return indices[:count]
+    chosen = time_order(rows[TIME], indices[:count]) if in_time_order else indices[:count]
+    return take_columns(rows, chosen, len(chosen) + 1)
 
 
 def moving_mask(scan: Scan, ego: EgoVelocity, sigmas: float) -> Array:

@@ -4,6 +4,7 @@ Noisy normals resist every motion a little, so eigenvalues alone never reach zer
 the planes are counted that face it by more than their normal can be wrong.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -110,6 +111,28 @@ def _principal_motions(information: Array, metric: Array, first_axis: int) -> tu
     return twists, duals
 
 
+@kernel
+def _survey(points: Array, matches: Array, pose: Array, inliers: Array, enough: int) -> tuple[Array, Array, Array]:
+    """The principal motions and turns, as twists and duals (9, 6) in that order, and their counts of planes (2, 9).
+
+    The turns are examined only if too few planes face some motion.
+    """
+    rows, tilts = plane_jacobians(points, matches[:3], pose, inliers), matches[TILT]
+    information, metric = gram(rows), _displacement_metric(points, inliers)
+    twists, duals, counts = np.zeros((9, 6)), np.zeros((9, 6)), np.zeros((2, 9), np.int64)
+    for first_axis in (0, 3):
+        some, their_duals = _principal_motions(information, metric, first_axis)
+        their_counts = _count_planes(points, rows, tilts, some)
+        for m in range(len(some)):
+            at = 2 * first_axis + m
+            counts[0, at], counts[1, at] = their_counts[0, m], their_counts[1, m]
+            for i in range(6):
+                twists[at, i], duals[at, i] = some[m, i], their_duals[m, i]
+        if their_counts[0].min() >= enough:
+            break
+    return twists, duals, counts
+
+
 def find_constraints(
     points: Array, matches: Matches, pose: Array, inliers: Array, slopes: bool, enough: int = ENOUGH_SUPPORT
 ) -> Constraints:
@@ -117,14 +140,11 @@ def find_constraints(
 
     `enough` planes that face a motion constrain it. With `slopes`, gentle ones may inform it too.
     """
-    rows, tilts = plane_jacobians(points, matches.normals, pose, inliers), matches.rows[TILT]
-    information, metric = gram(rows), _displacement_metric(points, inliers)
-    motions = Motions(*_principal_motions(information, metric, 0))
-    facing, sloping = _count_planes(points, rows, tilts, motions.twists).tolist()
-    if min(facing) >= enough:
-        return Constraints(min(facing), NO_MOTIONS, NO_MOTIONS)
-    turns = Motions(*_principal_motions(information, metric, 3))
-    free_turns = [m for m, count in enumerate(_count_planes(points, rows, tilts, turns.twists)[0]) if count < enough]
-    unconstrained = [m for m, count in enumerate(facing) if count < enough]
-    featureless = [m for m in unconstrained if not slopes or sloping[m] < _SLOPING_SHARE * inliers.sum()]
-    return Constraints(min(facing), motions.where(unconstrained), turns.where(free_turns), motions.where(featureless))
+    twists, duals, counts = _survey(points, matches.rows, pose, inliers, enough)
+    facing, sloping = counts.tolist()
+    if (support := min(facing[:6])) >= enough:
+        return Constraints(support, NO_MOTIONS, NO_MOTIONS)
+    unconstrained, free_turns = ([m for m in among if facing[m] < enough] for among in (range(6), range(6, 9)))
+    least_sloping = _SLOPING_SHARE * np.count_nonzero(inliers) if slopes else math.inf
+    featureless = [m for m in unconstrained if sloping[m] < least_sloping]
+    return Constraints(support, *map(Motions(twists, duals).where, (unconstrained, free_turns, featureless)))

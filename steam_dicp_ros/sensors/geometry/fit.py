@@ -31,9 +31,10 @@ class Fit(NamedTuple):
     @property
     def conflict_share(self) -> float:
         """On the commonest surface or off it, whichever is worse: a wrong pose may show on either alone."""
-        common = self.conflicts - self.upright_conflicts, self.inliers - self.upright
+        common, upright = self.conflicts - self.upright_conflicts, self.upright_conflicts
         return max(
-            bad / (bad + max(good, FEWEST_CONFLICTS)) for bad, good in (common, (self.upright_conflicts, self.upright))
+            common / (common + max(self.inliers - self.upright, FEWEST_CONFLICTS)),
+            upright / (upright + max(self.upright, FEWEST_CONFLICTS)),
         )
 
     @property

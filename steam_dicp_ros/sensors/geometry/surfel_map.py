@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from steam_dicp_ros.core.numerics.se3 import exp
-from steam_dicp_ros.core.numerics.voxel_table import EMPTY, VoxelTable
+from steam_dicp_ros.core.numerics.voxel_table import EMPTY, VoxelTable, rows_of
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.intrinsics import AHEAD, add_to_row, prefetch_row
 from steam_dicp_ros.core.runtime.jit import kernel
@@ -34,8 +34,8 @@ ENOUGH_POINTS, FEW_POINTS = (5000, 2500), (3500, 1200)  # of a scan: for the fin
 
 
 @kernel
-def _insert(data: Array, rows: Array, offsets: Array, full: float) -> tuple[Array, Array]:
-    """Add points to their rows. Gives the rows whose planes are to be fitted again, and their covariances."""
+def _insert(data: Array, rows: Array, offsets: Array, full: float, narrowest: float, is_strict: bool) -> None:
+    """Add points to their rows, and fit the planes again that are due."""
     stale, count, zero, one = np.empty(len(rows) + 1, np.uint64), np.uint64(0), np.float32(0.0), np.float32(1.0)
     for n in range(len(rows)):  # without a branch, which would often be mispredicted
         prefetch_row(data, rows[np.uint64(min(n + AHEAD, len(rows) - 1))])
@@ -61,7 +61,7 @@ def _insert(data: Array, rows: Array, offsets: Array, full: float) -> tuple[Arra
         scale = one / data[stale[n], _COUNT]
         for i in range(6):
             covariances[i, n] = scale * data[stale[n], _SCATTER + i]
-    return stale[:count], covariances
+    _store(data, stale[:count], fit_planes(covariances), narrowest, is_strict)
 
 
 @kernel
@@ -79,8 +79,12 @@ def _store(data: Array, rows: Array, planes: Array, narrowest: float, is_strict:
 
 
 @kernel
-def _match(data: Array, rows: Array, offsets: Array, points: Array, start: int, noise: float, matches: Array) -> None:
+def _match(
+    points: Array, to_grid: Array, from_grid: Array, slots: Array, cells: Array, voxels: int,
+    data: Array, start: int, noise: float, matches: Array,
+) -> None:  # fmt: skip
     """First the surfels are gathered, so that the arithmetic can take several at once."""
+    rows, offsets, _ = rows_of(points, to_grid, from_grid, slots, cells, voxels, False)
     count, first, square_noise = len(rows), np.uint64(start), np.float32(noise * noise)
     found, scores = np.empty((_NORMAL + 6, count), np.float32), np.empty((3, count), np.float32)
     for n in range(count):
@@ -128,14 +132,13 @@ class SurfelMap:
         """Add points (3, N), and refit the planes that they changed. Gives each point's row of the table."""
         table = self.table
         rows, offsets = table.claim(points)
-        stale, covariances = _insert(table.data, rows, offsets, self._full)
-        _store(table.data, stale, fit_planes(covariances), _NARROWEST * table.size, self._is_strict)
+        _insert(table.data, rows, offsets, self._full, _NARROWEST * table.size, self._is_strict)
         return rows
 
     def match(self, points: Array, matches: Matches, start: int, stop: int) -> None:
         """Give points[:, start:stop] the plane of their voxel, where it is surer than the one that they have."""
         part = points if stop - start == points.shape[1] else points[:, start:stop].copy()
-        _match(self.table.data, *self.table.find(part), part, start, self._noise, matches.rows)
+        _match(part, *self.table.index, self.table.data, start, self._noise, matches.rows)
 
 
 class SurfelPyramid:

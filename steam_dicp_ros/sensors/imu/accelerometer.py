@@ -16,6 +16,24 @@ from steam_dicp_ros.sensors.imu.states import (
     TILT,
 )
 
+_TELLING_RATE = 0.1  # rad/s; slower turns are mostly noise and offset, which would pull the IMU's position to zero
+
+
+@kernel
+def lever_terms(smooth: Array, spans: int, mount: Array, bias: Array, sign: float) -> tuple[Array, Array]:
+    """At each knot: the part of the turn rate w that tells of the error in the position r, and the rest of w x r."""
+    knots = (len(smooth) - 1) // spans + 1
+    turn_rates, speeds = np.empty((knots, 3)), np.empty((knots, 3))
+    for knot in range(knots):
+        rate = smooth[knot * spans]
+        share = 1.0 - _TELLING_RATE / max(np.sqrt(rate[0] ** 2 + rate[1] ** 2 + rate[2] ** 2), _TELLING_RATE)
+        for i in range(3):
+            j, k = (i + 1) % 3, (i + 2) % 3
+            along_j, along_k = mount[j, 3] + (1.0 - share) * bias[ARM + j], mount[k, 3] + (1.0 - share) * bias[ARM + k]
+            turn_rates[knot, i] = sign * share * rate[i]
+            speeds[knot, i] = sign * (rate[j] * along_k - rate[k] * along_j)
+    return turn_rates, speeds
+
 
 @kernel
 def corrected_readings(forces: Array, lever_speeds: Array, turn_rates: Array, bias: Array) -> tuple[Array, Array]:

@@ -22,12 +22,13 @@ from steam_dicp_ros.sensors.imu.states import (
     TO_MOUNT,
     WANDER,
 )
-from steam_dicp_ros.sensors.mount import TURN, Mount, per_state, turn_covariance
+from steam_dicp_ros.sensors.mount import NO_WIDENING, TURN, Mount, per_state, turn_covariance
 
 _MEASURED = per_state(0.2, math.radians(1.0), 0.01)  # the deviations of a mount that was measured by hand
 _LASTING_ERRORS = per_state(0.05, math.radians(0.1), 0.0015)
 _LINEAR_TURN, _SLIGHT_TURN = math.radians(1.5), math.radians(15.0)  # that the states hold; that they can find
 _KNOCK_ERROR, _LARGEST_ERROR, _KNOCK_TIME = 0.15, 0.5, 1.0  # m/s^2 on average, and in one scan; s
+_WANDER_POWER = np.diag(WANDER**2)
 _HELD_OFFSET = 1e-4  # rad/s
 _SURPRISE = 3.0  # deviations
 _KNOWN_AXES = math.radians(10.0)  # with a larger deviation, gravity would leak into the other axes of the force
@@ -41,7 +42,7 @@ class ImuBias(Bias):
         self.mount.given_offset = config.imu_time_offset
         self.rate_scale = math.radians(1.0) if config.imu_rate_unit == "deg/s" else 1.0
         self.origin = np.zeros(BIAS_SIZE)  # where the states call for no correction of the aligned readings
-        self._forgotten, self._force_error, self._is_sought = np.zeros(BIAS_SIZE, bool), np.zeros(3), False
+        self._forgotten, self._force_error, self._is_sought = set[int](), np.zeros(3), False
 
     @property
     def alignment(self) -> ImuAlignment:
@@ -61,17 +62,22 @@ class ImuBias(Bias):
         return self.learned or BiasPrior.around(self.origin, covariance)
 
     def advance(self, value: Array, seconds: float, unchecked: Motions) -> Array:
-        variances, self._forgotten[:] = WANDER**2 * seconds + self._forgotten * DEVIATIONS**2, False
-        return np.diag(variances) + FROM_MOUNT @ self.mount.take_widening() @ FROM_MOUNT.T
+        wander = _WANDER_POWER * seconds
+        if self._forgotten:
+            states, self._forgotten = list(self._forgotten), set()
+            wander[states, states] += DEVIATIONS[states] ** 2
+        if (widening := self.mount.take_widening()) is not NO_WIDENING:
+            wander += FROM_MOUNT @ widening @ FROM_MOUNT.T
+        return wander
 
     def follow(self, value: Array, covariance: Array | None) -> None:
-        self.value, self.mount.states = value, TO_MOUNT @ value
+        self.value, self.mount.states = value, TO_MOUNT.dot(value)
         if self.needs_covariance and covariance is not None:
-            self.mount.follow(self.mount.states, TO_MOUNT @ covariance @ TO_MOUNT.T)
+            self.mount.follow(self.mount.states, TO_MOUNT.dot(covariance).dot(TO_MOUNT.T))
 
     def forget(self, states: slice, with_mount: bool = False) -> None:
         """Give those states their first uncertainty back, since faulty readings have misled them."""
-        self._forgotten[states] = True
+        self._forgotten.update(range(BIAS_SIZE)[states])
         if with_mount:
             self.mount.widen(_SURPRISE * self._mount_prior)
 
@@ -112,4 +118,5 @@ class ImuBias(Bias):
         mount.nominal_time, self.rate_scale = mount.nominal_time - found.lag, 1.0 if math.isclose(scale, 1.0) else scale
         mount.restart_at(np.zeros(7))
         mount.widen(self._mount_prior)
-        self.origin, self._forgotten[:] = np.append(self.value[:GRAVITY], self.origin[GRAVITY:]), True
+        self.origin = np.append(self.value[:GRAVITY], self.origin[GRAVITY:])
+        self.forget(slice(BIAS_SIZE))

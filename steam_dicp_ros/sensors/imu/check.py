@@ -20,6 +20,9 @@ from steam_dicp_ros.sensors.imu.stream_check import ImuFinding
 _MOST_SCANS, _HISTORY = 30, 3.0  # that are compared, or more if they last less than this (s): lags reach a second
 _FIRST_SCANS = 10  # are each tested
 _TEST_PERIOD, _QUIET_PERIOD = 4, 32  # scans between two later tests; the same while a proven one gives no surprise
+_QUIET_TURN_NS = (
+    300_000_000  # about the time of a turn meanwhile. The scans in between are neither compared nor counted
+)
 _SURPRISE, _USUAL_GAIN = 30.0, 0.1  # times the least misfit, in one turn; the weight of each in the usual difference
 _PROVEN_PERIOD = 32  # scans between two searches for a slight fault, which the window also follows
 _PROVING_SCANS = 40  # in which a search has covered every lag
@@ -46,7 +49,7 @@ class GyroCheck:
         self._last: GeometryPose | None = None
         self._scans = self._used_at = self._changed_at = self._surprised_at = 0
         self._usual_difference = np.zeros(3)  # of the planes' rate from the readings
-        self._least_misfit = math.inf  # since it last changed
+        self._least_misfit = math.inf  # while it was last being proved
 
     @property
     def is_proven(self) -> bool:
@@ -58,6 +61,10 @@ class GyroCheck:
         """Whether no search is likely to overturn what is known of it now."""
         is_recent = self._scans - self._changed_at < _FIRST_SCANS or self._scans <= _PROVING_SCANS
         return self.verdict.state is ImuState.VERIFIED and not is_recent
+
+    def is_due(self, end_ns: int) -> bool:
+        """Whether a scan that ends then is to be compared."""
+        return not (self._is_quiet and self._last is not None and 0 < end_ns - self._last.stamp_ns < _QUIET_TURN_NS)
 
     def interrupt(self) -> None:
         """Compare no turn across readings that are known to be bad."""
@@ -79,14 +86,15 @@ class GyroCheck:
                 observed -= (axes * (sizes > 0.5)) @ axes.T
         rate = between(last.pose, seen.pose)[3:] / (end - start)
         self._turns.append(Turn(last.stamp_ns, seen.stamp_ns, rate, observed))
-        self._watch(observed @ (rate - correction @ track.means(RATE, np.array([start, end]))[0]))
+        self._watch(observed @ (rate - correction @ track.means(RATE, start, end - start)[0]))
         while self._turns and (
             (oldest := track.seconds(self._turns[0].start_ns)) < track.times[0]
             or (oldest < end - _HISTORY and len(self._turns) > _MOST_SCANS)
         ):
             self._turns.popleft()
         period = _QUIET_PERIOD if self._is_quiet else _TEST_PERIOD
-        is_due = len(self._turns) < _FIRST_SCANS or self._scans % period == 0
+        is_open = len(self._turns) < _FIRST_SCANS and self.verdict.state is not ImuState.VERIFIED
+        is_due = is_open or self._scans % period == 0
         return self._test(track, correction, rate_scale) if len(self._turns) > 2 and is_due else None
 
     @property
@@ -102,7 +110,7 @@ class GyroCheck:
 
     def _test(self, track: ImuTrack, correction: Array, rate_scale: float) -> Explanation | None:
         near = Comparison(self._turns, track, correction, NEAR_LAGS)
-        if near.count >= _FIRST_SCANS:
+        if near.count >= _FIRST_SCANS and not self.is_proven:  # longer turns would fit better than single scans can
             self._least_misfit = min(self._least_misfit, near.healthy)
         fits_closely = log_likelihood_ratio(near.count, near.healthy, near.unrelated / 4.0) > DECISIVE
         if self.verdict.state.is_used and fits_closely and not self._is_due_for_all_lags():

@@ -4,21 +4,19 @@ import math
 
 import numpy as np
 
-from steam_dicp_ros.core.numerics.rotations import cross_matrix
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.curve import Curve, Timeline
 from steam_dicp_ros.core.trajectory.knots import LEVER
-from steam_dicp_ros.sensors.imu.accelerometer import add_accelerometer, corrected_readings, velocity_errors
-from steam_dicp_ros.sensors.imu.gyroscope import add_gyro, span_rates
+from steam_dicp_ros.sensors.imu.accelerometer import add_accelerometer, corrected_readings, lever_terms, velocity_errors
+from steam_dicp_ros.sensors.imu.gyroscope import add_gyro, lagged, span_rates
 from steam_dicp_ros.sensors.imu.samples import FORCE, ImuTrack
-from steam_dicp_ros.sensors.imu.states import ARM, FORCE_OFFSET, LAG, lag_of
+from steam_dicp_ros.sensors.imu.states import LAG, lag_of
 from steam_dicp_ros.sensors.imu.stream_check import ImuNoise
 from steam_dicp_ros.sensors.observability import ALL_AXES, Observed
 from steam_dicp_ros.sensors.sensor import SensorFactor
 
 _USEFUL_RATE = 0.05  # rad/s of noise over a scan: with more, the motion prior knows the turn better
 _UNMODELLED = 8.0  # times the power of the rates' white noise: a curve cannot follow all that the sensor does
-_TELLING_RATE = 0.1  # rad/s; slower turns are mostly noise and offset, which would pull the IMU's position to zero
 
 
 class ImuFactor(SensorFactor):
@@ -43,22 +41,16 @@ class ImuFactor(SensorFactor):
         if noise.rate < _USEFUL_RATE**2 * timeline.seconds:
             self.observed = Observed(turn_axes=ALL_AXES)
         start = track.seconds(timeline.start_ns) + lag
-        rates, self.smooth = span_rates(track, start, self._span, count)
-        self._slopes = (self.smooth[1:] - self.smooth[:-1])[: len(rates)] / self._span
-        self._without_lag = rates - lag * self._slopes
+        self._lag, (self._rates, self.smooth) = lag, span_rates(track, start, self._span, count)
         self.forces = None
         self._sign = math.copysign(1.0, force_scale)
         if force_scale:
-            self.forces = abs(force_scale) * track.means(FORCE, start + self._span * np.arange(count + 1))
-            at_knots, arm = self.smooth[:: timeline.spans], bias[ARM:FORCE_OFFSET]
-            sizes = np.sqrt((at_knots**2).sum(axis=1, keepdims=True))
-            self.turn_rates = self._sign * at_knots * (1.0 - _TELLING_RATE / np.maximum(sizes, _TELLING_RATE))
-            self.lever_speeds = self._sign * at_knots @ cross_matrix(track.mount[:3, 3] + arm)
-            self.lever_speeds -= self.turn_rates @ cross_matrix(arm)
+            self.forces = abs(force_scale) * track.means(FORCE, start, self._span, count)
+            self.turn_rates, self.lever_speeds = lever_terms(self.smooth, timeline.spans, track.mount, bias, self._sign)
 
     def rates(self, bias: Array) -> Array:
         """The mean reading over each span between two nodes, in the lidar's axes, taken as linear in the lag."""
-        return self._without_lag + bias[LAG] * self._slopes
+        return lagged(self._rates, self.smooth, (bias.item(LAG) - self._lag) / self._span)
 
     def force_error(self, curve: Curve, states: Array) -> Array:
         """What is left of the accelerometer's mean reading on a solved curve, in m/s^2."""
@@ -88,7 +80,9 @@ class ImuFactor(SensorFactor):
         if self.forces is not None:
             variance = noise.force * self._span * curve.timeline.spans + prediction_sigma**2
             # A wrong sign is put on the velocities, so that the states keep their meaning when it is found.
-            twists, jacobians = self._sign * nodes.twists, self._sign * nodes.twist_jacobians
+            twists, jacobians = nodes.twists, nodes.twist_jacobians
+            if self._sign < 0.0:
+                twists, jacobians = -twists, -jacobians
             add_accelerometer(
                 system, nodes.poses, twists, nodes.pose_jacobians, jacobians,
                 self.forces, self.lever_speeds, self.turn_rates, bias, self._span, variance,

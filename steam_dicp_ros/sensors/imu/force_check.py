@@ -51,7 +51,7 @@ class ForceCheck:
 
     def test_unit(self, track: ImuTrack, timeline: Timeline) -> None:
         """Find the unit in which the mean size of the force is that of gravity."""
-        force = track.means(FORCE, np.array([track.seconds(timeline.start_ns), track.seconds(timeline.end_ns)]))[0]
+        force = track.means(FORCE, track.seconds(timeline.start_ns), timeline.seconds)[0]
         self._seconds = min(self._seconds + timeline.seconds, 10.0)
         self._size += min(timeline.seconds / self._seconds, 1.0) * (math.hypot(*force) - self._size)
         fitting = (
@@ -71,7 +71,7 @@ class ForceCheck:
         if not self._unit or self.is_verified:
             return
         (poses, rates), timeline = curve.knots, curve.timeline
-        force = track.means(FORCE, np.array([track.seconds(timeline.start_ns), track.seconds(timeline.end_ns)]))[0]
+        force = track.means(FORCE, track.seconds(timeline.start_ns), timeline.seconds)[0]
         first, last = poses[0, :3, :3], poses[-1, :3, :3]
         change = (last @ rates[-1, :3] - first @ rates[0, :3]) / timeline.seconds
         self._pairs.append(np.array([change, 0.5 * self._unit * (first + last) @ force]))

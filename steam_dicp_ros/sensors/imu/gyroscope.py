@@ -17,25 +17,46 @@ _SMOOTHING = 0.06  # s to either side; the trajectory follows what is left, and 
 def span_rates(track: ImuTrack, start: float, span: float, count: int) -> tuple[Array, Array]:
     """The mean rate in those of `count` spans that the samples reach, and the smooth rate at every node."""
     covered = min(max(int((track.times[-1] + HELD_PERIODS * track.period - start) / span + 0.5), 0), count)
-    nodes = start + span * np.arange(count + 1)
-    return track.means(RATE, nodes)[:covered], _smoothed(track.times, track.readings, nodes) @ track.mount[:3, :3].T
+    smooth = _smoothed(track.times, track.readings, start, span, count, track.mount)
+    return track.means(RATE, start, span, covered), smooth
 
 
 @kernel
-def _smoothed(times: Array, readings: Array, nodes: Array) -> Array:
-    """The rates around each of `nodes`, under a bell."""
-    rates, first = np.zeros((len(nodes), 3)), len(times) - 1
-    while first > 0 and times[first] > nodes[0] - _SMOOTHING:
+def _smoothed(times: Array, readings: Array, start: float, span: float, count: int, mount: Array) -> Array:
+    """The rates around the ends of each span, under a bell, in the lidar's axes."""
+    rates, first = np.empty((count + 1, 3)), len(times) - 1
+    while first > 0 and times[first] > start - _SMOOTHING:
         first -= 1
-    for node in range(len(nodes)):
-        total = 0.0
+    for node in range(count + 1):
+        total = x = y = z = 0.0
         for n in range(first, len(times)):
-            weight = max(1.0 - ((times[n] - nodes[node]) / _SMOOTHING) ** 2, 1e-3) ** 3
+            weight = max(1.0 - ((times[n] - start - span * node) / _SMOOTHING) ** 2, 1e-3) ** 3
             total += weight
-            for i in range(3):
-                rates[node, i] += weight * readings[n, i]
+            x, y, z = x + weight * readings[n, 0], y + weight * readings[n, 1], z + weight * readings[n, 2]
         for i in range(3):
-            rates[node, i] /= total
+            rates[node, i] = (mount[i, 0] * x + mount[i, 1] * y + mount[i, 2] * z) / total
+    return rates
+
+
+@kernel
+def lagged(rates: Array, smooth: Array, spans: float) -> Array:
+    """The spans' mean rates that many spans later, taken as linear in time."""
+    later = np.empty(rates.shape)
+    for n in range(len(rates)):
+        for i in range(3):
+            later[n, i] = rates[n, i] + spans * (smooth[n + 1, i] - smooth[n, i])
+    return later
+
+
+@kernel
+def corrected_rates(readings: Array, bias: Array) -> Array:
+    """(I - gain) g - offset, for each row."""
+    rates = np.empty(readings.shape)
+    for n in range(len(rates)):
+        for i in range(3):
+            rates[n, i] = readings[n, i] - bias[RATE_OFFSET + i]
+            for j in range(3):
+                rates[n, i] -= bias[GAIN + 3 * i + j] * readings[n, j]
     return rates
 
 

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -44,9 +45,9 @@ class ImuTrack(NamedTuple):
     def seconds(self, stamp_ns: int) -> float:
         return (stamp_ns - self.origin_ns) * 1e-9
 
-    def means(self, columns: slice, edges: Array) -> Array:
-        """The mean rate or force between each two of the times `edges`, in the lidar's axes."""
-        return _turned_means(self.times, self.readings, edges, columns.start, self.mount)
+    def means(self, columns: slice, start: float, span: float, count: int = 1) -> Array:
+        """The mean rate or force in each of `count` spans from `start` on, in the lidar's axes."""
+        return _turned_means(self.times, self.readings, start, span, count, columns.start, self.mount)
 
     def in_plane(self, normal: Array) -> "ImuTrack":
         """For a fan of beams. Its points lie in its plane at any tilt, so the estimate cannot follow a road's slope."""
@@ -70,8 +71,13 @@ class ImuTrack(NamedTuple):
 
 
 @kernel
-def _turned_means(times: Array, readings: Array, edges: Array, first: int, mount: Array) -> Array:
-    means, turned = interval_means(times, readings, edges), np.zeros((len(edges) - 1, 3))
+def _turned_means(
+    times: Array, readings: Array, start: float, span: float, count: int, first: int, mount: Array
+) -> Array:
+    edges = np.empty(count + 1)
+    for n in range(count + 1):
+        edges[n] = start + span * n
+    means, turned = interval_means(times, readings, edges), np.zeros((count, 3))
     for n in range(len(turned)):
         for i in range(3):
             for j in range(3):
@@ -115,7 +121,7 @@ class ImuBuffer:
             return
         with self._lock:
             time = (sample.stamp_ns - self._origin_ns) * 1e-9
-            step = time - self._times[self._count - 1] if self._count else np.inf
+            step = time - self._times.item(self._count - 1) if self._count else np.inf
             if step < -_RESTART_JUMP or step > _HISTORY:
                 self._origin_ns, self._needed_from, time = sample.stamp_ns, -np.inf, 0.0
                 self._keep_from(self._count)
@@ -155,8 +161,7 @@ class ImuBuffer:
         if rotation is not None:
             mount = mount.copy()
             mount[:3, :3] = rotation
-        recent = times[-_PERIOD_SAMPLES:]
-        steps = sorted((recent[1:] - recent[:-1]).tolist())
+        steps = sorted(later - earlier for earlier, later in pairwise(times[-_PERIOD_SAMPLES:].tolist()))
         return ImuTrack(origin_ns, times, readings, mount, steps[len(steps) // 2], spread is not None)
 
     def _smooth_spike(self, after: tuple[float, ...]) -> None:

@@ -1,6 +1,5 @@
 """The IMU as a sensor: its buffer, which of its readings are used, and its checks against the lidar."""
 
-import math
 from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
@@ -10,13 +9,14 @@ from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.trajectory.dead_reckoning import Prediction
 from steam_dicp_ros.estimate import ImuState
 from steam_dicp_ros.imu import ImuSample
-from steam_dicp_ros.scan import Scan
+from steam_dicp_ros.scan import Scan, seconds_between
 from steam_dicp_ros.sensors.frame import Epoch, Frame
 from steam_dicp_ros.sensors.geometry.fan import fan_normal
 from steam_dicp_ros.sensors.imu.bias import ImuBias
 from steam_dicp_ros.sensors.imu.check import GeometryPose, GyroCheck
 from steam_dicp_ros.sensors.imu.factor import ImuFactor
 from steam_dicp_ros.sensors.imu.force_check import ForceCheck
+from steam_dicp_ros.sensors.imu.gyroscope import corrected_rates
 from steam_dicp_ros.sensors.imu.samples import RATE, ImuBuffer, ImuTrack
 from steam_dicp_ros.sensors.imu.states import BIAS_SIZE, FORCE_OFFSET, GAIN, GRAVITY, LAG, TILT, lag_of
 from steam_dicp_ros.sensors.imu.stream_check import ImuFinding, ScanImu, StreamCheck
@@ -45,6 +45,7 @@ class Imu(Sensor):
         self.biases, self.buffer.alignment = [self.bias], self.bias.alignment
         self._of_scans: WeakKeyDictionary[Scan, ScanImu] = WeakKeyDictionary()
         self._fault: ImuFinding | None = None  # of the stream, at the newest scan
+        self._reviewed_ns = 0
 
     def add(self, reading: ImuSample) -> None:
         self.buffer.add(reading)
@@ -84,16 +85,16 @@ class Imu(Sensor):
             return prediction
         states, count = self.bias.value - self.bias.origin, len(prediction.velocities) - 1
         start = track.seconds(prediction.start_ns) + lag_of(states)
-        rates = track.means(RATE, start + prediction.seconds / count * np.arange(count + 1))
-        rates = rates - rates @ states[GAIN:LAG].reshape(3, 3).T - states[:GAIN]
+        rates = corrected_rates(track.means(RATE, start, prediction.seconds / count, count), states)
         return prediction._replace(turn_rates=rates, turn_rate_wander=_RATE_WANDER)
 
     def review(self, scans: Sequence[SolvedScan]) -> None:
         """Compare the gyroscope with the newest scan's planes, and the accelerometer with the smoothed scan before."""
         previous, newest, bias = scans[-2], scans[-1], self.bias
         track, fault, _ = self._of_scans[newest.frame.scan]
-        if track is None or previous.opens_window:
+        if track is None or previous.opens_window or not self._gyro.is_due(newest.frame.end_ns):
             return
+        seconds, self._reviewed_ns = seconds_between(self._reviewed_ns, newest.frame.end_ns), newest.frame.end_ns
         seen = GeometryPose(*newest.planes.own_pose(newest.curve), newest.planes.constraints.free_turns)
         was_used = self._gyro.verdict.state.is_used
         gain = np.eye(3) - was_used * (bias.value - bias.origin)[GAIN:LAG].reshape(3, 3)
@@ -112,7 +113,7 @@ class Imu(Sensor):
         if not self._config.calibrate:
             return
         for factor in previous.measured[self] if self._gyro.is_proven and self._force.is_verified else ():
-            bias.watch(factor.force_error(previous.curve, bias.value), previous.curve.timeline.seconds)
+            bias.watch(factor.force_error(previous.curve, bias.value), seconds)
         if bias.correct(found, self.has_settled):
             self._force.forget_sign()
         if bias.rate_scale != self.buffer.alignment.rate_scale:
@@ -123,11 +124,11 @@ class Imu(Sensor):
         self._gyro.verdict = ImuFinding(ImuState.TESTING if is_aside else ImuState.UNVERIFIED)
 
     def gravity(self) -> Gravity | None:
-        at_start, since = self.bias.value[GRAVITY:TILT], self.bias.value[TILT:]
-        if not (self._uses_force and self._gyro.verdict.state.is_used and at_start.any()):
+        states = self.bias.value if self._force.scale > 0.0 else -self.bias.value
+        at_start = states[GRAVITY:TILT]
+        if not (self._uses_force and self._gyro.verdict.state.is_used and any(at_start.tolist())):
             return None
-        sign = math.copysign(1.0, self._force.scale)
-        return Gravity(sign * at_start, sign * (at_start + since), self._force.is_verified, "the accelerometer")
+        return Gravity(at_start, at_start + states[TILT:], self._force.is_verified, "the accelerometer")
 
     def health(self, epoch: Epoch, is_solved: bool) -> SensorHealth:
         verdict = self._gyro.verdict

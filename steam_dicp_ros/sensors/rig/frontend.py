@@ -15,7 +15,7 @@ from steam_dicp_ros.sensors.frame import Frame, Samples
 from steam_dicp_ros.sensors.geometry.scene_scale import SceneScale
 from steam_dicp_ros.sensors.geometry.up import find_up
 from steam_dicp_ros.sensors.rig.unit_check import UnitCheck
-from steam_dicp_ros.sensors.sampling import DOPPLER, TIME
+from steam_dicp_ros.sensors.sampling import TIME
 
 _UP_PERIOD_NS, _UP_SCANS = 2 * 10**9, 10  # at least, between two searches for the ground
 _UP_SAMPLE, _FEWEST_RETURNS = 4000, 100  # of such a search
@@ -66,7 +66,7 @@ class Frontend:
         most = self._config.max_keypoints
         crowding = min(max(math.sqrt(len(map_points) / most), 1.0), 2.0)
         voxel = self._config.keypoint_voxel_size or crowding * sample_voxel
-        return map_points.in_time_order(sampling.one_per_voxel(map_points.vectors, voxel, shift), most)
+        return Samples(sampling.spread_columns(map_points.rows, voxel, shift, most))
 
     def _returns(self, scan: Scan, first: float, last: float, min_range: float) -> Array:
         config = self._config
@@ -78,11 +78,10 @@ class Frontend:
         return sampling.thin_returns(scan.coordinates, times, doppler, ranges, config.max_returns)
 
     def _map_points(self, returns: Array, keep: Array, size: float, shift: Array, first: float, last: float) -> Samples:
-        config, points, times = self._config, returns[:3], returns[TIME]
-        rate = 0.9999 * _TIME_SLICES / max(last - first, 1e-6) if config.average_points else 0.0
-        groups = sampling.group(sampling.voxel_keys(points, times, keep, size, shift, first, rate))
-        if config.average_points:
-            return Samples(sampling.average(*groups, points, times, returns[DOPPLER]))
+        if self._config.average_points:
+            rate = 0.9999 * _TIME_SLICES / max(last - first, 1e-6)
+            return Samples(sampling.voxel_means(returns, keep, size, shift, first, rate))
+        groups = sampling.group(sampling.voxel_keys(returns, returns[TIME], keep, size, shift, first, 0.0))
         picked = Samples(returns.take(sampling.pick(*groups), axis=1).astype(float))
         picked.counts[:] = 1.0
         return picked

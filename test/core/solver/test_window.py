@@ -91,7 +91,7 @@ def test_a_wandering_bias_keeps_its_mean_and_gains_variance():
 def test_a_gauge_reset_makes_the_pose_certain_and_teaches_nothing_else():
     root = np.random.default_rng(1).normal(size=(40, KNOT + BIAS + 1))
     before = unit_prior()._replace(system=(root.T @ root)[:-1].copy())
-    after = before.after(Transition(np.zeros((BIAS, BIAS)), ALL_MOTIONS.where(slice(1))))
+    after = before.after(Transition(np.zeros((BIAS, BIAS)), ALL_MOTIONS.where([0])))
     (old_h, old_g), (new_h, new_g) = oracles.symmetric(before.system), oracles.symmetric(after.system)
     np.testing.assert_allclose(np.linalg.solve(new_h, new_g), np.linalg.solve(old_h, old_g), atol=1e-10)
     np.testing.assert_allclose(np.linalg.inv(new_h)[1:, 1:], np.linalg.inv(old_h)[1:, 1:], atol=1e-10)

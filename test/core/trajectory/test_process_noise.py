@@ -19,7 +19,7 @@ def test_learning_and_safeguards_are_switched_apart(adaptive, safeguards, learne
     config = Config(adaptive_qc=adaptive, prior_safeguards=safeguards)
     noise = ProcessNoise(config, np.eye(4))
     assert (tuple(noise.power()) != config.qc) == learned
-    assert (noise.power(least=20.0)[0] > noise.power()[0]) == loosened
+    assert (noise.power(least=np.full(6, 20.0))[0] > noise.power()[0]) == loosened
 
 
 @pytest.mark.parametrize(("pitch_rates", "is_loosened"), [((0.0, 0.2, 0.0), False), ((0.0, 0.1, 0.2), True)])
