@@ -118,19 +118,18 @@ class Cloud:
         """One field of every point, as a view if the rows have no padding."""
         return self.grid(name).reshape(-1)
 
-    def cells_of(self, names: list[str]) -> Array | None:
-        """These fields' columns in the `table`, if each starts at one."""
+    def offsets_of(self, names: list[str]) -> Array | None:
+        """Those of fields of four bytes, if each lies within a point."""
         offsets = np.array([self.fields[self.field_names.index(name)].offset for name in names])
-        return offsets // 4 if ((offsets % 4 == 0) & (offsets >= 0) & (offsets < self.point_step)).all() else None
+        return offsets if ((offsets >= 0) & (offsets <= self.point_step - 4)).all() else None
 
     def table(self) -> Array | None:
-        """The points as rows of uint32, if they are packed and aligned so. `grid` tells whether they are all there."""
+        """The points as rows of bytes, if packed and little-endian. `grid` tells whether they are all there."""
         packed = self.height == 1 or self.row_step == self.width * self.point_step
-        if not packed or self.point_step % 4 or self.is_bigendian:
+        if not packed or self.is_bigendian:
             return None
         # Read-only whatever the buffer is, since the kernel is compiled for one kind of array.
-        table = np.ndarray((self.height * self.width, self.point_step // 4), "u4", memoryview(self.data).toreadonly())
-        return table if table.flags.aligned else None
+        return np.ndarray((self.height * self.width, self.point_step), "u1", memoryview(self.data).toreadonly())
 
     def kind_of(self, name: str) -> str:
         """As NumPy writes it, such as f4. Empty if it is unknown."""

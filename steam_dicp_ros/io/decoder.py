@@ -74,8 +74,8 @@ class _Layout(NamedTuple):
     point_step: int
     doppler: str | None
     time: str | None
-    cells: Array | None  # of x, y, z, Doppler and time among a point's 4-byte cells, if the first four are float32
-    time_kind: str  # of that cell; empty if the time is not in one
+    offsets: Array | None  # of x, y, z, Doppler and time in a point, if the first four are float32
+    time_kind: str  # empty unless the time has four bytes too
     may_drop: bool  # whether points that look valid may be invalid
 
 
@@ -158,22 +158,22 @@ class Decoder:
         time = find_field(cloud, TIME_NAMES, config.time_field, "time_field") if config.use_point_times else None
         time_kind = cloud.kind_of(time) if time and cloud.kind_of(time).endswith("4") else ""
         names = ["x", "y", "z", doppler or "x", time if time and time_kind else "x"]
-        cells = cloud.cells_of(names) if all(cloud.kind_of(name) == "f4" for name in names[:4]) else None
+        offsets = cloud.offsets_of(names) if all(cloud.kind_of(name) == "f4" for name in names[:4]) else None
         may_drop = "drop_reason" in cloud.field_names or not config.point_scale == config.doppler_scale == 1.0
-        self._layout = _Layout(cloud.fields, cloud.point_step, doppler, time, cells, time_kind, may_drop)
+        self._layout = _Layout(cloud.fields, cloud.point_step, doppler, time, offsets, time_kind, may_drop)
         return self._layout
 
     def _columns(self, cloud: Cloud, layout: _Layout, chosen: Array) -> tuple[Array, Array | None, Array | None, bool]:
         """The coordinates (3, N), the Doppler, the raw times, and whether the first two are known to be valid."""
         doppler, time = layout.doppler, layout.time
-        if self._gather is None or layout.cells is None or (table := cloud.table()) is None:
+        if self._gather is None or layout.offsets is None or (table := cloud.table()) is None:
             return (
                 np.array([_column(cloud, axis, chosen) for axis in "xyz"], np.float32),
                 _column(cloud, doppler, chosen).astype(np.float32) if doppler else None,
                 _column(cloud, time, chosen) if time else None,
                 False,
             )
-        rows, plain = self._gather(table, layout.cells, chosen)
+        rows, plain = self._gather(table, layout.offsets, chosen)
         floats = rows.view(np.float32)
         times = rows[4].view(layout.time_kind) if layout.time_kind else _column(cloud, time, chosen) if time else None
         return floats[:3], floats[3] if doppler else None, times, plain

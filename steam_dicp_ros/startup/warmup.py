@@ -154,7 +154,7 @@ def _drive(settings: dict[str, Any], is_compiling: bool = False) -> None:
         local_map.match(frames[0].keypoints.vectors)
         local_map.crop(np.zeros(3))
         local_map.points()
-        table = np.frombuffer(bytes(12), np.uint32).reshape(1, 3)
+        table = np.frombuffer(bytes(12), np.uint8).reshape(1, 12)
         gather_columns(table, np.zeros(5, int), np.zeros(0, int))
         Overlap(*frames[:2]).search(np.eye(3))
         align_rigidly(frames[1].keypoints.vectors.copy(), np.eye(4), local_map.match, 1.0, small.point_noise)

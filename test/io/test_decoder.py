@@ -177,6 +177,23 @@ def test_the_compiled_decoder_and_a_serialised_message_give_the_same_scan(spoilt
     )
 
 
+@pytest.mark.parametrize("padding", [1, 2, 3])
+def test_the_compiled_decoder_reads_fields_at_any_byte(padding):
+    scan = scans_of(STREETS, 1)[0]
+    kinds = [("ring", "u1"), *((name, "f4") for name in "xyz"), ("tag", f"S{padding}"), ("v", "f4"), ("time", "f4")]
+    records = np.zeros(len(scan.points), kinds)
+    for name, values in zip(
+        ("x", "y", "z", "v", "time"), (*scan.points.T, scan.doppler, scan.time_offsets), strict=True
+    ):
+        records[name] = values
+    unaligned = replace(Cloud.from_records(0, "lidar", records[["x", "y", "z", "v", "time"]]), data=records.tobytes())
+    assert unaligned.point_step == 21 + padding and unaligned.table() is not None
+    decoded = Decoder(Config(), for_odometry=True).decode(unaligned)
+    np.testing.assert_array_equal(decoded.points, scan.points)
+    np.testing.assert_array_equal(decoded.doppler, scan.doppler)
+    np.testing.assert_allclose(decoded.time_offsets, scan.time_offsets, atol=1e-6)
+
+
 @pytest.mark.parametrize("kind", ["f4", "f8"])  # with a kernel, and with NumPy
 @pytest.mark.parametrize("beams", [4, 5, 64])
 def test_max_points_takes_as_many_from_every_beam_and_says_which(kind, beams):

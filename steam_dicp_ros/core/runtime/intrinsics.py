@@ -49,6 +49,17 @@ def _add_to_row(typing_context: Any, table: Any, row: Any, values: Any) -> Any:
     return (types.none(table, row, values), generate) if fits else None
 
 
+def _word_at(typing_context: Any, buffer: Any, offset: Any) -> Any:
+    """The uint32 that starts at any byte of a contiguous uint8 array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.gep(start, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
+        return builder.load(builder.bitcast(address, ir.IntType(32).as_pointer()), align=1)
+
+    return (types.uint32(buffer, offset), generate) if buffer.layout == "C" and buffer.dtype == types.uint8 else None
+
+
 def _lowest_set_bit(typing_context: Any, bits: Any) -> Any:
     """Its position, in an integer that is not zero."""
 
@@ -60,4 +71,5 @@ def _lowest_set_bit(typing_context: Any, bits: Any) -> Any:
 
 prefetch_row: Any = intrinsic(_prefetch_row)  # for kernels, as prefetch_row(table, row)
 add_to_row: Any = intrinsic(_add_to_row)
+word_at: Any = intrinsic(_word_at)
 lowest_set_bit: Any = intrinsic(_lowest_set_bit)
