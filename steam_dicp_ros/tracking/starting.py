@@ -44,9 +44,12 @@ class _Trial(NamedTuple):
 
 
 class Start:
-    def __init__(self, window: ScanWindow, sensors: Sensors, second: Frame) -> None:
-        """The window's newest scan is to be the map's first, and keeps its pose."""
-        self._window, self._sensors, self._second = window, sensors, second
+    def __init__(self, window: ScanWindow, sensors: Sensors, second: Frame, has_searched: bool = False) -> None:
+        """The window's newest scan is to be the map's first, and keeps its pose.
+
+        If a sensor's test `has_searched` for the motion, planes that confirm its guess need not be searched again.
+        """
+        self._window, self._sensors, self._second, self._has_searched = window, sensors, second, has_searched
         self._first, self._pose = window.segments[-1].frame, window.segments[-1].knots.poses[-1]
         self._seconds = seconds_between(self._first.end_ns, second.end_ns)
         self._later, self._has_begun = [second], False
@@ -117,7 +120,8 @@ class Start:
         found, measured = self._try(guess), self._window.segments[0].observability
         if measured.has_velocity and (measured.has_turn_rate or found.is_clean):
             return found
-        if found.is_clean and found.support >= FIRM_SUPPORT and self._window.segments[-1].is_easy:
+        is_plain = self._has_searched or self._window.segments[-1].is_easy
+        if found.is_clean and found.support >= FIRM_SUPPORT and is_plain:
             return found
         shift = _MEASURED_STEP[0] if measured.has_velocity else _UNKNOWN_STEP[0] * self._second.voxel_size
         turn = _MEASURED_STEP[1] if measured.has_turn_rate else _UNKNOWN_STEP[1]

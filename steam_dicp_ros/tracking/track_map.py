@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from weakref import WeakSet
 
-import numpy as np
-
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.runtime.workers import Workers
 from steam_dicp_ros.sensors.frame import Samples
@@ -34,7 +32,7 @@ class TrackMap:
     def _begin(self) -> None:
         self.usual_fit, self._mapped_scans = UsualFit(), 0
         self._has_skipped = False  # the last scan
-        self.last_pose = np.eye(4)  # of the newest scan with points
+        self.newest: ScanSegment | None = None  # the last scan with points
         self._waiting: list[ScanSegment] = []
         self._initial: list[ScanSegment] = []
         self._mapped: WeakSet[ScanSegment] = WeakSet()
@@ -52,7 +50,7 @@ class TrackMap:
             self.lay_again()
             self._initial.append(newest)
         self._waiting.append(newest)
-        self.last_pose = newest.knots.poses[-1]
+        self.newest = newest
         # The next scan fixes where this one ended, which matters only if it has point times.
         delay = self._delay if newest.frame.is_timed else max(self._delay - 1, 0)
         # A lone patch of road may be passed before the delay ends.
@@ -61,13 +59,13 @@ class TrackMap:
         else:
             self.flush(delay, may_skip=self._is_thin)
         for one in self._maps:
-            one.crop(self.last_pose[:3, 3])
+            one.crop(newest.knots.poses[-1, :3, 3])
 
     def lay_again(self) -> None:
         """Rebuild a map that is initialising from where the window now puts its scans."""
-        initial, last_pose = self._initial, self.last_pose
+        initial, newest = self._initial, self.newest
         self.clear()
-        self._waiting, self._initial, self.last_pose = list(initial), initial, last_pose
+        self._waiting, self._initial, self.newest = list(initial), initial, newest
         self.flush()
 
     def flush(self, keep_waiting: int = 0, may_skip: bool = False) -> None:

@@ -26,7 +26,6 @@ from steam_dicp_ros.tracking.starting import Start
 from steam_dicp_ros.tracking.track_map import TrackMap
 
 _BRIDGE_NS, _LONGEST_GAP_NS = 500_000_000, 10**10  # of one segment in a gap; of a gap that the window spans
-_WIDEST_ANCHOR = np.repeat([10.0, 0.5], 3)  # m, rad: wider would let a few stray matches take the pose anywhere
 # Before any usable scan: the pose is the origin, and the twist may be any vehicle's (m, rad, m/s, rad/s).
 _UNKNOWN_MOTION = np.diag(np.repeat([1e-4, 1e-4, 20.0, 1.0], 3) ** 2)
 
@@ -150,7 +149,7 @@ class Tracker:
         if not self.window.segments or frame.end_ns - last_ns > max(_LONGEST_GAP_NS, 1e9 * self._config.longest_coast):
             self.window.close()
             guess = self.extrapolated(frame, max(start_ns, last_ns))
-            deviations = np.minimum(np.sqrt(guess.covariance.diagonal()[:6]), _WIDEST_ANCHOR)
+            deviations = np.minimum(np.sqrt(guess.covariance.diagonal()[:6]), placement.WIDEST_SEARCH)
             return self.window.open(frame.gap_until(start_ns), guess.pose, deviations, guess.twist)
         has_many_readings = self._sensors.measure_between_scans and frame.end_ns - last_ns > _BRIDGE_NS
         if (has_many_readings or self._is_gap(last_ns, frame)) and start_ns > last_ns + NOMINAL_SCAN_NS:
@@ -186,7 +185,7 @@ class Tracker:
                 for sensor in self._sensors:
                     if fault := sensor.test(frame, previous, twist):
                         self._break(Cause.SENSOR_FAULT, fault.message)
-                        self._start = Start(self.window, self._sensors, frame)
+                        self._start = Start(self.window, self._sensors, frame, has_searched=True)
                         self._start.begin_at_best_twist(fault.twist)
             self._sensors.lidars.test_before(epoch, self.window.segments)
 

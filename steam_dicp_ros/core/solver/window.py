@@ -7,7 +7,7 @@ window, and the marginal of a scan that leaves is exactly its marginalisation.
 
 import math
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -32,6 +32,16 @@ class _Eliminated:
     system: Array
     marginal: Marginal
     moved: float = 0.0  # m, since then
+
+
+class Attempt(NamedTuple):
+    """The newest scan as it has been solved so far."""
+
+    segment: Segment
+    transition: Transition | None
+    eliminated: _Eliminated
+    bias: Array
+    solved: Array
 
 
 class Window(Generic[SegmentType]):
@@ -61,6 +71,17 @@ class Window(Generic[SegmentType]):
         self._transitions.pop(self.segments.pop(), None)
         del self._eliminated[len(self.segments) :]
         self.bias = self._bias_before
+
+    def attempt(self) -> Attempt:
+        newest = self.segments[-1]
+        return Attempt(newest, self._transitions.get(newest), self._eliminated[-1], self.bias, self._solved)
+
+    def return_to(self, attempt: Attempt) -> None:
+        """Put it back in place of a later attempt at the same scan."""
+        self.pop()
+        self.push(cast(SegmentType, attempt.segment), attempt.transition)
+        self._eliminated.append(attempt.eliminated)
+        self.bias, self._solved = attempt.bias, attempt.solved
 
     def mark_changed(self, index: int) -> None:
         """The scan at `index` has new factors, so the next `push` is to eliminate it again."""

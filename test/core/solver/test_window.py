@@ -124,3 +124,24 @@ def test_any_covariance_can_be_gained_even_a_singular_one(rank):
     (old_h, old_g), (new_h, new_g) = oracles.symmetric(before.system), oracles.symmetric(after.system)
     np.testing.assert_allclose(np.linalg.solve(new_h, new_g), np.linalg.solve(old_h, old_g), atol=1e-9)
     np.testing.assert_allclose(np.linalg.inv(new_h) - np.linalg.inv(old_h), steps.T @ steps, atol=1e-8)
+
+
+def test_an_attempt_that_is_returned_to_is_as_if_no_other_had_been_made():
+    def solved(with_rival):
+        rng, window = np.random.default_rng(1), Window(unit_prior(), 0.0)
+        window.push(first := LinearScan(rng, at_rest(1)))
+        window.step()
+        last = Knots(*(part[-1:] for part in first.knots))
+        window.push(LinearScan(rng, last), Transition(np.eye(BIAS)))
+        window.step()
+        if with_rival:
+            attempt = window.attempt()
+            window.pop()
+            window.push(LinearScan(rng, last))
+            window.step()
+            window.return_to(attempt)
+        window.smooth()
+        return [window.bias, window.covariance(), *(part for scan in window.segments for part in scan.knots)]
+
+    for kept, restored in zip(solved(False), solved(True), strict=True):
+        np.testing.assert_allclose(restored, kept, atol=1e-9)

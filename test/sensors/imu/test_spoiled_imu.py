@@ -39,6 +39,17 @@ def spoiled(samples, start, stop, fault, rng):
     return [ImuSample(one.stamp_ns, row[:3], row[3:]) for one, row in zip(samples, readings, strict=True)]
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_wrong_readings_during_a_gap_in_the_scans_do_not_cost_the_map(seed):
+    rng, before = np.random.default_rng(seed), 25
+    after, error = before + int(rng.integers(10, 25)), rng.uniform(-1.0, 1.0, 6) * (0.0, 0.0, 0.15, 3.0, 3.0, 0.0)
+    samples = spoiled(samples_of(STREETS, after + 8), 0.1 * before, 0.1 * after, lambda rows, _: rows + error, rng)
+    scans = scans_of(STREETS, before) + scans_of(STREETS, after + 8, after)
+    estimates = track_with_imu(scans, samples, use_doppler=False)
+    assert "new map" not in estimates[before].health.message
+    assert errors_of(STREETS, [estimates[before - 1], estimates[-1]])[0, 0] < 0.05
+
+
 def errors_of(drive, estimates):
     return np.array(step_errors(poses_of(estimates), drive.poses(stamps_of(estimates))))
 
