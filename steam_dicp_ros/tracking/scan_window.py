@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.se3 import inverse
@@ -21,7 +20,7 @@ from steam_dicp_ros.core.solver.marginal import Marginal, Transition
 from steam_dicp_ros.core.solver.window import Window
 from steam_dicp_ros.core.trajectory.curve import Curve, Timeline
 from steam_dicp_ros.core.trajectory.dead_reckoning import SensorState
-from steam_dicp_ros.core.trajectory.knots import TURN_RATE, VELOCITY, Knots, mean_motion
+from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE, TURN_RATE, VELOCITY, Knots, mean_motion
 from steam_dicp_ros.core.trajectory.motions import ALL_MOTIONS, NO_MOTIONS
 from steam_dicp_ros.core.trajectory.process_noise import ProcessNoise
 from steam_dicp_ros.scan import seconds_between
@@ -101,7 +100,8 @@ class ScanWindow:
         curve = Curve(timeline, Knots(pose @ inverse(poses[-1]) @ poses, rates))
         times = timeline.node_times(frame.stamp_ns, frame.keypoints.times)
         middle = timeline.nearest_node(float(np.median(times)) if len(times) else timeline.intervals * timeline.spans)
-        system = block_diag(np.diag(_INITIAL_DEVIATIONS**-2.0), bias_system)
+        system = np.zeros((KNOT_SIZE + len(bias), KNOT_SIZE + len(bias) + 1))
+        system[:KNOT_SIZE, :KNOT_SIZE], system[KNOT_SIZE:, KNOT_SIZE:] = np.diag(_INITIAL_DEVIATIONS**-2.0), bias_system
         self._solver = Window(Marginal(system, curve.knots.first(), bias), self._config.relinearize_threshold)
         context, anchor = self._context(frame, timeline, None), Anchor(curve.node_poses[middle], deviations, middle)
         measured = {sensor: sensor.measure(context) for sensor in self._sensors}

@@ -4,7 +4,6 @@ No scan's Doppler can tell it from motion. Geometry can, so the window estimates
 """
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.products import gram, transformed_covariance
@@ -65,7 +64,8 @@ class DopplerBias(Bias):
         if frame.doppler is not None and len(frame.doppler.samples):
             directions, noise = frame.doppler.samples.vectors, frame.doppler.ego.noise
         spread = gram(directions) / directions.shape[1] + _NARROWEST_VIEW**2 * _IDENTITY
-        covariance = block_diag((_OFFSET_DEVIATION * noise) ** 2 * np.linalg.inv(spread), _SCALE_DEVIATION**2)
+        covariance = _SCALE_DEVIATION**2 * _ALL_STATES
+        covariance[:3, :3] = (_OFFSET_DEVIATION * noise) ** 2 * np.linalg.inv(spread)
         self.withheld, self._least_power = (1.0 - _INITIAL_SHARE) * covariance, np.diag(covariance) / _WANDER_TIME
         self._trend, self._last = np.zeros(3), np.zeros(BIAS_SIZE)
         return _INITIAL_SHARE * covariance
