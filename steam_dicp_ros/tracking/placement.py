@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy.linalg import block_diag
 
+from steam_dicp_ros.core.numerics.rotations import level_covariance
 from steam_dicp_ros.core.numerics.se3 import between, inverse, retract
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.curve import Curve
@@ -25,7 +26,6 @@ _SUDDEN_MOTION = np.repeat([0.1, 0.15], 3)
 _SUDDEN_GROWTH = np.repeat([1.0, 0.25], 3)  # as powers of the time. A search over wider turns finds false fits
 _UNEXPLAINED_JUMP = np.repeat([0.1, 0.002], 3)  # m and rad, at a scan that contradicts the map
 WIDEST_SEARCH = np.repeat([10.0, 0.5], 3)  # m, rad: wider would let a few stray matches take the pose anywhere
-_SLOPE = 0.1  # of a road
 _STOPPING_SPEED = 5.0  # m/s: from this, hard braking takes about a metre
 _NEAR_A_STOP = np.repeat([1.0, 0.15], 3)  # m and rad from its last place, of a vehicle that stopped when its scans did
 
@@ -64,13 +64,11 @@ def after_blind_time(window: ScanWindow, draft: Draft) -> Registration:
 
 def _unaided_rivals(window: ScanWindow, draft: Draft, last: ScanSegment) -> Iterator[Draft]:
     """Places near where the `last` scan with points was heading. The sensors may have been wrong since."""
-    seconds, up = seconds_between(last.frame.end_ns, draft.frame.end_ns), draft.frame.up
+    seconds = seconds_between(last.frame.end_ns, draft.frame.end_ns)
     twist = last.lasting_twist(seconds)
     start = retract(last.knots.poses[-1], twist * (seconds - draft.timeline.seconds))
     alone = _by_lidar_alone(window, draft, start, twist)
-    shift, turn = np.minimum(_sudden_deviations(seconds), WIDEST_SEARCH)[::3] ** 2
-    vertical, level = np.outer(up, up), np.eye(3) - np.outer(up, up)
-    covariance = block_diag(shift * (level + _SLOPE**2 * vertical), turn * (vertical + _SLOPE**2 * level))
+    covariance = level_covariance(draft.frame.up, *np.minimum(_sudden_deviations(seconds), WIDEST_SEARCH)[::3])
     for step in _search(window, alone, covariance, np.zeros(6), False):
         knots = _moved(alone.knots, step)
         jump = between(draft.knots.poses[-1], knots.poses[-1])

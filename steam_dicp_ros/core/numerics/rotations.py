@@ -8,6 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from steam_dicp_ros.core.runtime.arrays import Array
 
+_SLOPE = 0.12  # of the ground: the height is that much surer than the place, and the tilt than the heading
+
 
 def poses_from_quaternions(positions: Array, quaternions: Array) -> Array:
     """Matrices (.., 4, 4) from positions and (x, y, z, w), of any length. One that is zero or not finite gives NaN."""
@@ -57,3 +59,11 @@ def cross_matrix(vector: Array) -> Array:
     """Its product with another vector is their cross product, and is far quicker than `np.cross`."""
     x, y, z = vector.tolist()
     return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
+
+
+def level_covariance(up: Array, metres: float, radians: float) -> Array:
+    """Of a pose that may be moved along the ground and turned on it. `up` is in the pose's own frame."""
+    vertical, covariance = np.outer(up, up), np.zeros((6, 6))
+    covariance[:3, :3] = metres**2 * (np.eye(3) - vertical + _SLOPE**2 * vertical)
+    covariance[3:, 3:] = radians**2 * (vertical + _SLOPE**2 * (np.eye(3) - vertical))
+    return covariance

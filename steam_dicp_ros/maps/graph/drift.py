@@ -9,7 +9,6 @@ from steam_dicp_ros.settled_scan import AFTER_LOST_TRACK
 # m^2 and rad^2 for each metre. The odometry takes its local map as exact, so its covariances lack that map's drift.
 _DRIFT = np.diag(np.repeat([0.03, 0.0003], 3) ** 2)
 _UNSEEN_ACCELERATION, _UNSEEN_SPEED, _UNSEEN_TURN_RATE = 1.0, 5.0, 0.1  # deviations, in m/s^2, m/s and rad/s
-_SLOPE = 0.12  # of the ground: the height is that much surer than the place, and the tilt than the heading
 
 
 def propagated(covariance: Array, step: Array, step_covariance: Array) -> Array:
@@ -23,11 +22,3 @@ def unseen_motion(seconds: float, is_linked: bool) -> tuple[float, float]:
     least = np.zeros(6) if is_linked else np.sqrt(AFTER_LOST_TRACK.diagonal())
     metres = min(0.5 * _UNSEEN_ACCELERATION * seconds**2, _UNSEEN_SPEED * seconds)
     return max(metres, least[0]), max(min(_UNSEEN_TURN_RATE * seconds, np.pi), least[3])
-
-
-def level_covariance(up: Array, metres: float, radians: float) -> Array:
-    """Of a pose that may be moved along the ground and turned on it. `up` is in the pose's own frame."""
-    vertical, covariance = np.outer(up, up), np.zeros((6, 6))
-    covariance[:3, :3] = metres**2 * (np.eye(3) - vertical + _SLOPE**2 * vertical)
-    covariance[3:, 3:] = radians**2 * (vertical + _SLOPE**2 * (np.eye(3) - vertical))
-    return covariance

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steam_dicp_ros.core.numerics.rotations import about_axes
+from steam_dicp_ros.core.numerics.rotations import about_axes, level_covariance
 from steam_dicp_ros.core.numerics.se3 import between, inverse, retract
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.estimate import Estimate
-from steam_dicp_ros.maps.graph.drift import level_covariance, propagated
+from steam_dicp_ros.maps.graph.drift import propagated
 from steam_dicp_ros.maps.recognition.prior import Expectation
 from steam_dicp_ros.maps.surfaces import Match
 from steam_dicp_ros.settled_scan import SettledScan

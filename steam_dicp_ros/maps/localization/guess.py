@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.rotations import level_covariance
 from steam_dicp_ros.core.numerics.se3 import exp
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.errors import InputError
 from steam_dicp_ros.maps.atlas import PATH_ABOVE_FLOOR, Atlas, Spot
-from steam_dicp_ros.maps.graph.drift import level_covariance
 from steam_dicp_ros.maps.localization.belief import Belief
 
 USUAL_DEVIATION = 1.5  # m, along each axis: a guess is then within 2 m more often than not
