@@ -118,6 +118,20 @@ def test_no_starting_motion_is_made_up_from_bare_ground(apron):
     assert np.abs(poses_of(estimates)[:, :2, 3]).max() < 0.25
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_gentle_slopes_carry_the_pose_without_doppler(seed):
+    rng, travelled = np.random.default_rng(seed), (0.1 * np.arange(40)) ** 2  # from rest, at 2 m/s^2
+
+    def scan(index):
+        x, y = rng.uniform(-30.0, 30.0, (2, 20_000))
+        height = 0.2 * np.sin((x + travelled[index]) / 4.0) + 0.2 * np.sin(y / 5.0) + rng.normal(0.0, 0.01, len(x))
+        return Scan(index * 10**8, np.column_stack([x, y, height - 10.0]))
+
+    estimates = track(map(scan, range(len(travelled))))
+    assert set(states_of(estimates[1:])) == {"degraded"}
+    assert estimates[-1].pose[:3, 3] == pytest.approx([travelled[-1], 0.0, 0.0], abs=0.05 * travelled[-1])
+
+
 def test_no_starting_motion_is_made_up_from_scans_that_do_not_match():
     clouds = np.random.default_rng(0).uniform(-30.0, 30.0, (4, 3000, 3))
     estimates = track(Scan(n * 10**8, points) for n, points in enumerate(clouds))

@@ -4,7 +4,6 @@ Noisy normals resist every motion a little, so eigenvalues alone never reach zer
 the planes are counted that face it by more than their normal can be wrong.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -134,17 +133,17 @@ def _survey(points: Array, matches: Array, pose: Array, inliers: Array, enough: 
 
 
 def find_constraints(
-    points: Array, matches: Matches, pose: Array, inliers: Array, slopes: bool, enough: int = ENOUGH_SUPPORT
+    points: Array, matches: Matches, pose: Array, inliers: Array, enough: int = ENOUGH_SUPPORT
 ) -> Constraints:
     """For sensor points (3, N) seen from `pose`, and the map's planes at them. `inliers` are 1, the others 0.
 
-    `enough` planes that face a motion constrain it. With `slopes`, gentle ones may inform it too.
+    `enough` planes that face a motion constrain it. As many gentle slopes, beyond those of noise, still inform it.
     """
     twists, duals, counts = _survey(points, matches.rows, pose, inliers, enough)
     facing, sloping = counts.tolist()
     if (support := min(facing[:6])) >= enough:
         return Constraints(support, NO_MOTIONS, NO_MOTIONS)
     unconstrained, free_turns = ([m for m in among if facing[m] < enough] for among in (range(6), range(6, 9)))
-    least_sloping = _SLOPING_SHARE * np.count_nonzero(inliers) if slopes else math.inf
+    least_sloping = _SLOPING_SHARE * np.count_nonzero(inliers) + enough
     featureless = [m for m in unconstrained if sloping[m] < least_sloping]
     return Constraints(support, *map(Motions(twists, duals).where, (unconstrained, free_turns, featureless)))

@@ -79,8 +79,7 @@ class PointToPlane(Factor):
         self.matches, self._variances = matches, point_variances(self._config, keypoints, matches, pose)
         if self._map_error:
             self._variances += (self._map_error * self._levers) ** 2
-        # With no other measure of the velocity, the slopes that range noise mimics along each beam would move the pose.
-        constrain = partial(find_constraints, keypoints.vectors, matches, pose, slopes=velocity_known)
+        constrain = partial(find_constraints, keypoints.vectors, matches, pose)
         # Down-weighted keypoints are too weak to check Doppler. They count as constraints where nothing else serves.
         self.constraints = constrain(inliers if self._is_whole is None else inliers * self._is_whole)
         left_open = self.constraints.free_turns if velocity_known else self.constraints.unconstrained

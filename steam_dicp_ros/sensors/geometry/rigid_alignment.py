@@ -60,10 +60,10 @@ def align_rigidly(
         weights = (matches.planarity > 0.0) * variances / (variances + errors**2) ** 2
         inliers = find_inliers(matches, placed, noise, _INLIER_LIMIT * voxel_size, scale * voxel_size, ones)[0]
         rows = plane_jacobians(points, matches.normals, pose, ones)
-        rows = find_constraints(points, matches, pose, inliers, False, FIRM_SUPPORT).unconstrained.remover().T @ rows
+        rows = find_constraints(points, matches, pose, inliers, FIRM_SUPPORT).unconstrained.remover().T @ rows
         step, information = rigid_step(rows, errors, weights, _DAMPING)
         pose = pose @ exp(step)
     inliers, fit = find_inliers(matches, placed, noise, _INLIER_LIMIT * voxel_size, 0.0, ones)
-    constraints, step = find_constraints(points, matches, pose, inliers, False, FIRM_SUPPORT), between(guess, pose)
+    constraints, step = find_constraints(points, matches, pose, inliers, FIRM_SUPPORT), between(guess, pose)
     pose = guess @ exp(step - constraints.unconstrained.projector() @ step)
     return RigidFit(pose, constraints, fit, information)

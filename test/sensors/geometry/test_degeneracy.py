@@ -17,7 +17,7 @@ from support.drives import STREETS, poses_of, scan_of, scans_of, track
 TILT = 0.01
 
 
-def constraints_of(*surfaces, slopes=True):
+def constraints_of(*surfaces):
     """Each surface is the corners of a box of points, and their normal."""
     rng, points, normals = np.random.default_rng(0), [], []
     for low, high, normal, count in surfaces:
@@ -25,9 +25,7 @@ def constraints_of(*surfaces, slopes=True):
         normals.append(normal + rng.normal(0.0, 0.7 * TILT, (count, 3)))
     points, normals = np.vstack(points).T.copy(), np.vstack(normals).T.copy()
     ones = np.ones(points.shape[1])
-    return find_constraints(
-        points, Matches(np.vstack([normals, ones, ones, ones, TILT * ones])), np.eye(4), ones, slopes
-    )
+    return find_constraints(points, Matches(np.vstack([normals, ones, ones, ones, TILT * ones])), np.eye(4), ones)
 
 
 GROUND = ([3, -20, -2], [40, 20, -2], [0, 0, 1], 1000)
