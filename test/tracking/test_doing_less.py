@@ -7,9 +7,10 @@ import pytest
 
 from steam_dicp_ros import Config, Odometry
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
+from steam_dicp_ros.sensors.imu.check import GyroCheck
 from steam_dicp_ros.tracking import starting
-from support.drives import STREETS, TUNNEL, scans_of, score, track
-from support.imu import samples_of, track_with_imu
+from support.drives import STREETS, TUNNEL, compensated, scans_of, score, track
+from support.imu import imu_states, samples_of, seconds_of, track_with_imu, with_rates
 from support.rigs import NAMES, mounts_of, rig_scans, while_
 
 
@@ -46,6 +47,26 @@ def test_one_step_may_do_but_not_with_an_accelerometer():
     scans = scans_of(TUNNEL, 40)
     assert min(one.health.iterations for one in track(scans)[5:]) == 1
     assert min(one.health.iterations for one in track_with_imu(scans, samples_of(TUNNEL, 40))[5:]) == 2
+
+
+def test_a_start_that_the_test_of_doppler_has_found_needs_no_second_search(monkeypatch):
+    searches = calls_of(monkeypatch, starting, "search")
+    estimates = track(replace(scan, doppler=compensated(STREETS, scan)) for scan in scans_of(STREETS, 6))
+    assert estimates[1].health.doppler.value == "compensated"
+    assert len(searches) == 1  # for the start that believed it
+    assert score(STREETS, estimates)["final_error_m"] < 0.05
+
+
+def test_a_proven_gyroscope_is_compared_on_every_third_scan_and_a_fault_still_shows(monkeypatch):
+    compared = calls_of(monkeypatch, GyroCheck, "update")
+    samples = samples_of(STREETS, 130)
+    sound = [one for one in samples if seconds_of(one) < 10.0]
+    spoiled = with_rates(samples[len(sound) :], lambda rate: rate + np.array([0.0, 0.0, 0.3]))
+    states = imu_states(track_with_imu(scans_of(STREETS, 130), sound + spoiled))
+    seconds = np.array([seconds_of(seen) for _, _, seen, *_ in compared])
+    assert np.count_nonzero((seconds > 7.0) & (seconds < 10.0)) == 10
+    assert np.count_nonzero((seconds > 10.5) & (seconds < 12.5)) == 20
+    assert states[99] == "verified" and "verified" not in states[110:]
 
 
 def only_the_road(scan):
