@@ -117,6 +117,14 @@ def test_keyframes_with_irregular_stamps(real_data, logged, name, start, stop, p
     assert evaluate(poses, truth)["drift_percent"] < percent
 
 
+@pytest.mark.parametrize(("start", "stop"), [(0, 100), (25, 125), (785, 880), (795, 895), (830, 930)])
+def test_a_segway_that_pitches_on_open_ground_does_not_run_away(real_data, start, stop):
+    scans, truth = keyframes(real_data, "nclt", start, stop)
+    odometry = Odometry()
+    poses = poses_of([one for scan in scans if odometry.process(scan) for _, one in odometry.believed()])
+    assert evaluate(poses, truth)["ate_m"] < 5.0
+
+
 def test_kitti_with_an_imu_whose_gaps_are_filled_with_straight_lines(real_data):
     scans, truth = keyframes(real_data, "kitti_00", 0, None)
     samples = [ImuSample(round(1e9 * row[0]), row[1:4], row[4:]) for row in np.load(real_data / "kitti_00.npz")["imu"]]

@@ -39,7 +39,10 @@ def why_degraded(
         return "too few planes fix the motion to do without a measured speed"
     if fits_poorly or (is_sole and fit.conflict_share > _SOLE_CONFLICT_SHARE):
         return "the scan fits the map poorly"
-    return "" if registration.converged else "the solve did not converge"
+    if not registration.converged:
+        return "the solve did not converge"
+    # Its points are the newest in the map, so the next few scans follow them, and then jump back.
+    return "a recent scan was placed poorly" * any(segment.is_placed_poorly for segment in segments)
 
 
 class UsualFit:

@@ -113,10 +113,14 @@ def _moved(knots: Knots, step: Array) -> Knots:
 
 
 def _best(window: ScanWindow, first: Registration, to_beat: Fit, rivals: Iterable[Draft]) -> Registration:
-    """The window's attempt, which gave the `first`, stands unless one of its rivals fits clearly better."""
+    """The window's attempt, which gave the `first`, stands unless one of its rivals fits clearly better.
+
+    One that was cut short has no such claim, and yields to any better fit.
+    """
     best, attempt = first, window.solver.attempt()
     for rival in rivals:
-        if (result := window.attempt(rival)).fit.is_clearly_better_than(to_beat):
+        result = window.attempt(rival)
+        if result.fit.is_better_than(to_beat) if best.is_cut_short else result.fit.is_clearly_better_than(to_beat):
             best, attempt, to_beat = result, window.solver.attempt(), result.fit
     window.solver.return_to(attempt)
     return best

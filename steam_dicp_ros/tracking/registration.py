@@ -25,6 +25,7 @@ class Registration(NamedTuple):
     fit: Fit
     iterations: int
     converged: bool
+    is_cut_short: bool  # it used all its steps. So it has come a long way, and may lie short of the best fit
 
 
 def register(
@@ -68,4 +69,4 @@ def register(
             prediction_sigma = 0.0
     fit = newest.planes.fit(newest.curve)
     newest.surprise, newest.explained = travelled, fit.inliers / max(fit.keypoints, 1)
-    return Registration(fit, iteration, step < _SETTLED_STEP)
+    return Registration(fit, iteration, step < _SETTLED_STEP, iteration == config.max_iterations)

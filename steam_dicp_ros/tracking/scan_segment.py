@@ -60,6 +60,7 @@ class ScanSegment(Segment):
         self.parts: list[Part] = []
         # Once it is registered: the share of its keypoints that are inliers, and how far it has moved meanwhile (m).
         self.explained, self.surprise = 0.0, math.inf
+        self.is_placed_poorly = False  # whether it fitted worse than usual, or its solve did not converge
         self.observability = own = Observability([factor.observed for factor in self.own_factors])
         self._config, self._anchor = config, anchor
         self._map_error = _INITIAL_MAP_ERROR * frame.voxel_size * own.has_velocity if is_initial else None

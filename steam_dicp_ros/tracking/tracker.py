@@ -115,6 +115,7 @@ class Tracker:
             return self._lose(draft)
         registration = window.accept(draft, registration)
         fits_poorly = self.map.usual_fit.is_poor(registration.fit)
+        window.segments[-1].is_placed_poorly = fits_poorly or not registration.converged
         self._learn(epoch, registration, fits_poorly)
 
         if self.stage is Stage.RECOVERING:
@@ -197,7 +198,8 @@ class Tracker:
             return placement.after_blind_time(self.window, draft)
         registration, usual = self.window.attempt(draft), self.map.usual_fit
         has_slid = not draft.has_velocity and usual.has_slid(registration.fit)
-        if self.stage is Stage.STEADY and (has_slid or usual.is_poor(registration.fit)):
+        has_struggled = registration.is_cut_short and not self.window.segments[-1].is_easy
+        if self.stage is Stage.STEADY and (has_slid or has_struggled or usual.is_poor(registration.fit)):
             return placement.after_sudden_motion(self.window, draft, registration)
         return registration
 

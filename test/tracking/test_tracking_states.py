@@ -112,6 +112,14 @@ def test_on_bare_ground_the_heading_is_unobserved_and_its_rate_stays_near_zero(a
     assert last.twist[0] == pytest.approx(apron.twists([last.stamp_ns])[0, 0], abs=0.05)
 
 
+def test_a_scan_that_fits_poorly_is_remembered_while_it_is_in_the_window():
+    scans = scans_of(STREETS, 30)
+    scans[20] = replace(scans[20], points=scans[20].points * np.where(scans[20].points[:, 1:2] > 5.0, 1.04, 1.0))
+    estimates = track(scans)
+    assert states_of(estimates[19:26]) == ["tracking", *["degraded"] * 5, "tracking"]
+    assert estimates[24].health.message == "a recent scan was placed poorly"
+
+
 def test_no_starting_motion_is_made_up_from_bare_ground(apron):
     estimates = track((apron.labelled_scan(n)[0] for n in range(100, 110)), use_doppler=False)
     assert set(states_of(estimates[1:])) == {"degraded"}

@@ -45,12 +45,12 @@ class Fit(NamedTuple):
     def score(self) -> float:
         return self.upright + _COMMON_WEIGHT * (self.inliers - self.upright) - _CONFLICT_WEIGHT * self.conflicts
 
+    def is_better_than(self, other: "Fit", margin: float = 0.0) -> bool:
+        """For two alignments of one scan: by more than chance, and by that share of the other's upright inliers."""
+        return self.score - other.score > 2 * ENOUGH_SUPPORT + margin * other.upright and not self.mostly_conflicts
+
     def is_clearly_better_than(self, other: "Fit") -> bool:
-        """For two alignments of one scan."""
-        return (
-            self.score - other.score > 2 * ENOUGH_SUPPORT + _CLEARLY_BETTER * other.upright
-            and not self.mostly_conflicts
-        )
+        return self.is_better_than(other, _CLEARLY_BETTER)
 
 
 def find_inliers(
