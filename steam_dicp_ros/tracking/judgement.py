@@ -41,8 +41,8 @@ def why_degraded(
         return "the scan fits the map poorly"
     if not registration.converged:
         return "the solve did not converge"
-    # Its points are the newest in the map, so the next few scans follow them, and then jump back.
-    return "a recent scan was placed poorly" * any(segment.is_placed_poorly for segment in segments)
+    # With nothing else to go by, the next few scans follow its points in the map, and then jump back.
+    return "a recent scan was placed poorly" * (is_sole and any(segment.is_placed_poorly for segment in segments))
 
 
 class UsualFit:

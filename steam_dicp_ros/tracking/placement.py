@@ -115,12 +115,12 @@ def _moved(knots: Knots, step: Array) -> Knots:
 def _best(window: ScanWindow, first: Registration, to_beat: Fit, rivals: Iterable[Draft]) -> Registration:
     """The window's attempt, which gave the `first`, stands unless one of its rivals fits clearly better.
 
-    One that was cut short has no such claim, and yields to any better fit.
+    One that was cut short, with no measured velocity behind it, has no such claim, and yields to any better fit.
     """
     best, attempt = first, window.solver.attempt()
     for rival in rivals:
-        result = window.attempt(rival)
-        if result.fit.is_better_than(to_beat) if best.is_cut_short else result.fit.is_clearly_better_than(to_beat):
+        result, has_claim = window.attempt(rival), rival.has_velocity or not best.is_cut_short
+        if result.fit.is_clearly_better_than(to_beat) if has_claim else result.fit.is_better_than(to_beat):
             best, attempt, to_beat = result, window.solver.attempt(), result.fit
     window.solver.return_to(attempt)
     return best

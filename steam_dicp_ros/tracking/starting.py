@@ -120,8 +120,8 @@ class Start:
         found, measured = self._try(guess), self._window.segments[0].observability
         if measured.has_velocity and (measured.has_turn_rate or found.is_clean):
             return found
-        is_plain = self._has_searched or self._window.segments[-1].is_easy
-        if found.is_clean and found.support >= FIRM_SUPPORT and is_plain:
+        has_no_rival = self._has_searched or self._window.segments[-1].is_easy
+        if found.is_clean and found.support >= FIRM_SUPPORT and has_no_rival:
             return found
         shift = _MEASURED_STEP[0] if measured.has_velocity else _UNKNOWN_STEP[0] * self._second.voxel_size
         turn = _MEASURED_STEP[1] if measured.has_turn_rate else _UNKNOWN_STEP[1]

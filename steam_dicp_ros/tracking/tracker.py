@@ -197,9 +197,9 @@ class Tracker:
         if not draft.previous.has_points:
             return placement.after_blind_time(self.window, draft)
         registration, usual = self.window.attempt(draft), self.map.usual_fit
-        has_slid = not draft.has_velocity and usual.has_slid(registration.fit)
         has_struggled = registration.is_cut_short and not self.window.segments[-1].is_easy
-        if self.stage is Stage.STEADY and (has_slid or has_struggled or usual.is_poor(registration.fit)):
+        may_be_astray = not draft.has_velocity and (has_struggled or usual.has_slid(registration.fit))
+        if self.stage is Stage.STEADY and (may_be_astray or usual.is_poor(registration.fit)):
             return placement.after_sudden_motion(self.window, draft, registration)
         return registration
 

@@ -115,7 +115,8 @@ def test_on_bare_ground_the_heading_is_unobserved_and_its_rate_stays_near_zero(a
 def test_a_scan_that_fits_poorly_is_remembered_while_it_is_in_the_window():
     scans = scans_of(STREETS, 30)
     scans[20] = replace(scans[20], points=scans[20].points * np.where(scans[20].points[:, 1:2] > 5.0, 1.04, 1.0))
-    estimates = track(scans)
+    assert states_of(track(scans)[19:22]) == ["tracking", "degraded", "tracking"]  # Doppler holds the next one
+    estimates = track(scans, use_doppler=False)
     assert states_of(estimates[19:26]) == ["tracking", *["degraded"] * 5, "tracking"]
     assert estimates[24].health.message == "a recent scan was placed poorly"
 

@@ -20,9 +20,7 @@ from steam_dicp_ros.sensors.imu.stream_check import ImuFinding
 _MOST_SCANS, _HISTORY = 30, 3.0  # that are compared, or more if they last less than this (s): lags reach a second
 _FIRST_SCANS = 10  # are each tested
 _TEST_PERIOD, _QUIET_PERIOD = 4, 32  # scans between two later tests; the same while a proven one gives no surprise
-_QUIET_TURN_NS = (
-    300_000_000  # about the time of a turn meanwhile. The scans in between are neither compared nor counted
-)
+_QUIET_TURN_NS = 300_000_000  # about the time of a turn meanwhile; the scans in between are not even counted
 _SURPRISE, _USUAL_GAIN = 30.0, 0.1  # times the least misfit, in one turn; the weight of each in the usual difference
 _PROVEN_PERIOD = 32  # scans between two searches for a slight fault, which the window also follows
 _PROVING_SCANS = 40  # in which a search has covered every lag
@@ -49,7 +47,7 @@ class GyroCheck:
         self._last: GeometryPose | None = None
         self._scans = self._used_at = self._changed_at = self._surprised_at = 0
         self._usual_difference = np.zeros(3)  # of the planes' rate from the readings
-        self._least_misfit = math.inf  # while it was last being proved
+        self._least_misfit = math.inf  # since it last changed, until it was proven
 
     @property
     def is_proven(self) -> bool:
@@ -110,7 +108,8 @@ class GyroCheck:
 
     def _test(self, track: ImuTrack, correction: Array, rate_scale: float) -> Explanation | None:
         near = Comparison(self._turns, track, correction, NEAR_LAGS)
-        if near.count >= _FIRST_SCANS and not self.is_proven:  # longer turns would fit better than single scans can
+        may_have_long_turns = self.is_proven and self._least_misfit < math.inf  # they fit better than a scan's can
+        if near.count >= _FIRST_SCANS and not may_have_long_turns:
             self._least_misfit = min(self._least_misfit, near.healthy)
         fits_closely = log_likelihood_ratio(near.count, near.healthy, near.unrelated / 4.0) > DECISIVE
         if self.verdict.state.is_used and fits_closely and not self._is_due_for_all_lags():
