@@ -10,7 +10,7 @@ from steam_dicp_ros.core.numerics.rotations import level_covariance
 from steam_dicp_ros.core.numerics.se3 import between, inverse, retract
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.trajectory.curve import Curve
-from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE, LEVER, Knots
+from steam_dicp_ros.core.trajectory.knots import KNOT_SIZE, LEVER, Knots, reach_of
 from steam_dicp_ros.scan import seconds_between
 from steam_dicp_ros.sensors.frame import Samples
 from steam_dicp_ros.sensors.geometry.fit import Fit
@@ -58,6 +58,9 @@ def after_blind_time(window: ScanWindow, draft: Draft) -> Registration:
         steps = _search(window, draft, covariance, np.zeros(6), False)
         if np.linalg.norm(draft.previous.knots.rates[-1, :3]) < _STOPPING_SPEED:
             steps += _search(window, draft, np.diag(_NEAR_A_STOP**2), between(pose, last.knots.poses[-1]), False)
+    if first.converged and not was_carried:  # nothing held it back, so a rival from the same place would end there too
+        reached, size = between(pose, window.segments[-1].knots.poses[-1]), draft.frame.voxel_size
+        steps = [step for step in steps if reach_of(step - reached, 1, 6, LEVER * size) > REACH * size]
     rivals = [*map(shifted, steps), *(_unaided_rivals(window, draft, last) if is_misled else ())]
     return _best(window, first, first.fit, rivals)
 

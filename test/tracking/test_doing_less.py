@@ -8,7 +8,8 @@ import pytest
 from steam_dicp_ros import Config, Odometry
 from steam_dicp_ros.sensors.geometry.local_map import LocalMap
 from steam_dicp_ros.sensors.imu.check import GyroCheck
-from steam_dicp_ros.tracking import starting
+from steam_dicp_ros.tracking import placement, starting
+from steam_dicp_ros.tracking.scan_window import ScanWindow
 from support.drives import STREETS, TUNNEL, compensated, scans_of, score, track
 from support.imu import imu_states, samples_of, seconds_of, track_with_imu, with_rates
 from support.rigs import NAMES, mounts_of, rig_scans, while_
@@ -55,6 +56,16 @@ def test_a_start_that_the_test_of_doppler_has_found_needs_no_second_search(monke
     assert estimates[1].health.doppler.value == "compensated"
     assert len(searches) == 1  # for the start that believed it
     assert score(STREETS, estimates)["final_error_m"] < 0.05
+
+
+def test_a_scan_after_a_gap_is_solved_once_if_the_search_finds_the_same_place(monkeypatch):
+    odometry, scans = Odometry(Config(use_doppler=False)), scans_of(STREETS, 26)
+    estimates = [odometry.process(scan) for scan in scans[:12]]
+    searches, attempts = calls_of(monkeypatch, placement, "search"), calls_of(monkeypatch, ScanWindow, "attempt")
+    estimates += [odometry.process(scan) for scan in scans[24:]]
+    assert len(searches) == 1
+    assert sum(len(draft.frame.keypoints) > 0 for _, draft in attempts) == 2  # one for each of the two scans
+    assert score(STREETS, estimates)["final_error_m"] < 0.1
 
 
 def test_a_proven_gyroscope_is_compared_on_every_third_scan_and_a_fault_still_shows(monkeypatch):
