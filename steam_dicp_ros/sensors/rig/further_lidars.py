@@ -21,7 +21,7 @@ from steam_dicp_ros.sensors.rig.mount_check import MountCheck
 from steam_dicp_ros.sensors.sensor import ScanContext, Sensor, SensorFactor, SensorHealth, SolvedScan
 
 _INITIAL_SCANS = 5  # of the primary lidar, in which another need not have been heard
-_SPARE_INTERVAL_NS = 350_000_000  # at least, between the scans that are used of a lidar that is not needed
+_SPARE_INTERVAL = 0.53  # s at most between the used scans of a lidar that is not needed, so that they make no gap
 _NEEDED_FOR_NS = 1_000_000_000  # after a weak scan: those that follow may be firm only by the other lidars' points
 _ARRIVAL_FAULTS = {
     LidarState.SILENT: "is silent, or its stamps are over a second from the others'",
@@ -66,8 +66,9 @@ class FurtherLidars(Sensor):
             return epoch
         others = []
         for other in epoch.others:
-            is_recent = 0 < other.end_ns - self._used_ns.get(other.lidar, 0) < _SPARE_INTERVAL_NS
-            if not (is_recent and other.lidar > 0 and self._checks[other.lidar].is_proven):
+            since_used = seconds_between(self._used_ns.get(other.lidar, 0), other.end_ns)
+            next_will_do = 0.0 < since_used < _SPARE_INTERVAL - other.time.period
+            if not (next_will_do and other.lidar > 0 and self._checks[other.lidar].is_proven):
                 self._used_ns[other.lidar] = other.end_ns
                 others.append(other)
         return epoch._replace(others=tuple(others))

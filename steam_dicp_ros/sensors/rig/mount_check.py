@@ -71,8 +71,9 @@ class MountCheck:
 
     @property
     def is_proven(self) -> bool:
-        """Whether it is trusted, and nothing about its mount is still being learned or doubted."""
-        return self.is_trusted and self._planes_agree and (self._estimated is None or self._estimated.is_settled)
+        """Whether it is trusted, and nothing speaks against its mount or its clock."""
+        is_as_given = self._estimated is None or (self._estimated.agrees and self._estimated.knows_time)
+        return self.is_trusted and self._planes_agree and is_as_given
 
     def usable(self, frame: Frame, needs_doppler: bool) -> Frame | None:
         """What the window may have of a scan. Doppler helps to find the mount, and leaves nothing in the map."""
