@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from steam_dicp_ros import Scan
 from steam_dicp_ros.tools.evaluation.metrics import from_first_pose, step_errors
+from steam_dicp_ros.tools.simulation.drawn import drawn_drive
 from steam_dicp_ros.tools.simulation.drive import Drive
 from steam_dicp_ros.tools.simulation.scenes import SCENES
 from support import recordings
@@ -139,6 +140,15 @@ def test_gentle_slopes_carry_the_pose_without_doppler(seed):
     estimates = track(map(scan, range(len(travelled))))
     assert set(states_of(estimates[1:])) == {"degraded"}
     assert estimates[-1].pose[:3, 3] == pytest.approx([travelled[-1], 0.0, 0.0], abs=0.05 * travelled[-1])
+
+
+@pytest.mark.parametrize("number", [23, 191])
+def test_a_few_slopes_take_back_a_false_turn_at_a_start_between_trucks(number):
+    drive = drawn_drive(number)
+    estimates = track(scans_of(drive, 30))
+    paths = drive.poses(stamps_of(estimates)), poses_of(estimates)
+    turn_error = np.linalg.solve(*(np.linalg.solve(path[0], path[-1]) for path in paths))
+    assert np.degrees(Rotation.from_matrix(turn_error[:3, :3]).magnitude()) < 2.0
 
 
 def test_no_starting_motion_is_made_up_from_scans_that_do_not_match():

@@ -133,17 +133,23 @@ def _survey(points: Array, matches: Array, pose: Array, inliers: Array, enough: 
 
 
 def find_constraints(
-    points: Array, matches: Matches, pose: Array, inliers: Array, enough: int = ENOUGH_SUPPORT
+    points: Array,
+    matches: Matches,
+    pose: Array,
+    inliers: Array,
+    enough: int = ENOUGH_SUPPORT,
+    velocity_known: bool = False,
 ) -> Constraints:
     """For sensor points (3, N) seen from `pose`, and the map's planes at them. `inliers` are 1, the others 0.
 
-    `enough` planes that face a motion constrain it. As many gentle slopes, beyond those of noise, still inform it.
+    `enough` planes that face a motion constrain it. Gentle slopes, beyond those of noise, still inform it. Unless the
+    velocity is known, it takes as many more of them, since chance slopes would then move the pose.
     """
     twists, duals, counts = _survey(points, matches.rows, pose, inliers, enough)
     facing, sloping = counts.tolist()
     if (support := min(facing[:6])) >= enough:
         return Constraints(support, NO_MOTIONS, NO_MOTIONS)
     unconstrained, free_turns = ([m for m in among if facing[m] < enough] for among in (range(6), range(6, 9)))
-    least_sloping = _SLOPING_SHARE * np.count_nonzero(inliers) + enough
+    least_sloping = _SLOPING_SHARE * np.count_nonzero(inliers) + (0 if velocity_known else enough)
     featureless = [m for m in unconstrained if sloping[m] < least_sloping]
     return Constraints(support, *map(Motions(twists, duals).where, (unconstrained, free_turns, featureless)))

@@ -79,7 +79,7 @@ class PointToPlane(Factor):
         self.matches, self._variances = matches, point_variances(self._config, keypoints, matches, pose)
         if self._map_error:
             self._variances += (self._map_error * self._levers) ** 2
-        constrain = partial(find_constraints, keypoints.vectors, matches, pose)
+        constrain = partial(find_constraints, keypoints.vectors, matches, pose, velocity_known=velocity_known)
         # Down-weighted keypoints are too weak to check Doppler. They count as constraints where nothing else serves.
         self.constraints = constrain(inliers if self._is_whole is None else inliers * self._is_whole)
         left_open = self.constraints.free_turns if velocity_known else self.constraints.unconstrained
