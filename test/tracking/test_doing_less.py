@@ -87,7 +87,7 @@ def only_the_road(scan):
     )
 
 
-@pytest.mark.parametrize(("blind_from", "used"), [(9.0, {2, 3}), (2.5, {11, 12})])
+@pytest.mark.parametrize(("blind_from", "used"), [(9.0, {1, 2}), (2.5, {11, 12})])
 def test_a_proven_lidar_is_spared_unless_the_first_needs_it(monkeypatch, blind_from, used):
     odometry = Odometry(Config(lidars=NAMES[:2], lidar_mounts=mounts_of(2), calibrate=False))
     epochs = calls_of(monkeypatch, odometry._sensors.lidars, "place")
@@ -96,3 +96,12 @@ def test_a_proven_lidar_is_spared_unless_the_first_needs_it(monkeypatch, blind_f
     )
     assert sum(len(epoch.others) for epoch, _ in epochs[-12:]) in used
     assert {estimate.health.state.value for estimate in estimates[-12:]} == {"tracking"}
+
+
+def test_a_lidar_whose_doppler_is_rejected_is_not_spared_so_that_it_can_be_cleared(monkeypatch):
+    odometry = Odometry(Config(lidars=NAMES[:2], lidar_mounts=mounts_of(2), calibrate=False))
+    epochs = calls_of(monkeypatch, odometry._sensors.lidars, "place")
+    scans = rig_scans(60, change=while_("rear", 0.0, 9, lambda scan: replace(scan, doppler=-scan.doppler)))
+    estimates = list(filter(None, map(odometry.process, scans)))
+    assert estimates[-1].health.lidars[1].doppler.value == "flipped"
+    assert sum(len(epoch.others) for epoch, _ in epochs[-12:]) == 12

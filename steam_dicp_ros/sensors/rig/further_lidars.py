@@ -21,7 +21,7 @@ from steam_dicp_ros.sensors.rig.mount_check import MountCheck
 from steam_dicp_ros.sensors.sensor import ScanContext, Sensor, SensorFactor, SensorHealth, SolvedScan
 
 _INITIAL_SCANS = 5  # of the primary lidar, in which another need not have been heard
-_SPARE_INTERVAL = 0.53  # s at most between the used scans of a lidar that is not needed, so that they make no gap
+_SPARE_INTERVAL_NS = 950_000_000  # at least, between the scans that are used of a lidar that is not needed
 _NEEDED_FOR_NS = 1_000_000_000  # after a weak scan: those that follow may be firm only by the other lidars' points
 _ARRIVAL_FAULTS = {
     LidarState.SILENT: "is silent, or its stamps are over a second from the others'",
@@ -66,9 +66,8 @@ class FurtherLidars(Sensor):
             return epoch
         others = []
         for other in epoch.others:
-            since_used = seconds_between(self._used_ns.get(other.lidar, 0), other.end_ns)
-            next_will_do = 0.0 < since_used < _SPARE_INTERVAL - other.time.period
-            if not (next_will_do and other.lidar > 0 and self._checks[other.lidar].is_proven):
+            is_recent = 0 < other.end_ns - self._used_ns.get(other.lidar, 0) < _SPARE_INTERVAL_NS
+            if not (is_recent and other.lidar > 0 and self._is_proven(other)):
                 self._used_ns[other.lidar] = other.end_ns
                 others.append(other)
         return epoch._replace(others=tuple(others))
@@ -154,6 +153,11 @@ class FurtherLidars(Sensor):
         frames = {lidar: last for lidar, (last, _) in self._last.items()} | {epoch.frame.lidar: epoch.frame}
         lidars = tuple(self._health_of(index, state, frames.get(index)) for index, state in enumerate(epoch.arrivals))
         return SensorHealth({"lidars": lidars}, "; ".join(one.message for one in lidars if one.message))
+
+    def _is_proven(self, frame: Frame) -> bool:
+        """Its Doppler is tested on scans that follow each other closely, so it has to have passed that test too."""
+        state = self._doppler.lidars[frame.lidar].state_of(frame)
+        return self._checks[frame.lidar].is_proven and state is not DopplerState.UNVERIFIED and not state.is_rejection
 
     def _test_field(self, frame: Frame, scan: SolvedScan) -> None:
         own, pose = frame.own or frame, scan.curve.knots.poses[-1] @ (np.eye(4) if frame.mount is None else frame.mount)
