@@ -153,6 +153,7 @@ def _lasting_twist(poses: Array, rates: Array, seconds: float, lasting: float) -
 def best_informed(segments: Sequence[ScanSegment]) -> ScanSegment:
     """The segment to judge the newest scan by. That is its own, unless other lidars have yet to cover its time."""
     recent = segments[: -_LAGGING_SEGMENTS - 1 : -1]
-    if not recent[0].constraints.unconstrained.size or not any(one.parts for one in recent):
-        return recent[0]
-    return min(recent, key=lambda one: (one.constraints.unconstrained.size, one.unobserved().size))
+    for segment in recent:
+        if segment.parts:
+            return min(recent, key=lambda one: (one.constraints.unconstrained.size, one.unobserved().size))
+    return recent[0]

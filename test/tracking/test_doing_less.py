@@ -87,7 +87,7 @@ def only_the_road(scan):
     )
 
 
-@pytest.mark.parametrize(("blind_from", "used"), [(9.0, {1, 2}), (2.5, {11, 12})])
+@pytest.mark.parametrize(("blind_from", "used"), [(9.0, {1}), (2.5, {11, 12})])
 def test_a_proven_lidar_is_spared_unless_the_first_needs_it(monkeypatch, blind_from, used):
     odometry = Odometry(Config(lidars=NAMES[:2], lidar_mounts=mounts_of(2), calibrate=False))
     epochs = calls_of(monkeypatch, odometry._sensors.lidars, "place")
