@@ -16,6 +16,7 @@ import numpy as np
 
 from steam_dicp_ros.core.numerics.se3 import adjoint, inverse
 from steam_dicp_ros.core.runtime.arrays import Array
+from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.sensors.wheels.samples import Readings
 
 _MEASURED, _LEVER_TURNS = [0, 1, 2, 5], [5, 5, 4]  # of the twist: the rows above, and the turns that their levers take
@@ -42,17 +43,14 @@ class WheelModel:
     def __init__(self, mount: Array, is_learned: bool, scale: float = 1.0) -> None:
         """`mount` is T_reference_wheels. Unless it `is_learned`, the scale and the delay stay as they are given."""
         self._to_wheels, self._excess, deviations = adjoint(inverse(mount)), _FIRST_EXCESS, _FIRST_DEVIATIONS.copy()
+        # For each regression, the direction of its motion as a twist of the reference frame: (4, 6).
+        self.motions = np.kron(np.eye(2), self._to_wheels[:3, :3])[_MEASURED]
         self._coefficients = _FIRST * [scale, 1.0, 1.0]
         deviations[:, 0] *= abs(scale)
         deviations[0, :2] *= is_learned
         self._covariances = deviations[:, :, None] ** 2 * np.eye(3)
         self._wander = (scale * _WANDER * [is_learned, 1, 1, 1]) ** 2
         self._follow()
-
-    @property
-    def motions(self) -> Array:
-        """For each regression, the direction of its motion as a twist of the reference frame: (4, 6)."""
-        return np.kron(np.eye(2), self._to_wheels[:3, :3])[_MEASURED]
 
     @property
     def scale(self) -> float:
@@ -69,15 +67,11 @@ class WheelModel:
         return float(self._covariances[0, 0, 0] ** 0.5), float(self._covariances[0, 1, 1] ** 0.5 / abs(self.scale))
 
     def expected(self, readings: Readings) -> Expected:
-        coefficients, inputs = self._coefficients, np.array(readings[:3])
-        values = inputs[:2].T @ coefficients[:, :2].T
-        values[:, 1] += self.scale * readings.sideways_speeds
-        values[:, 3] += coefficients[3, 2] * readings.yaw_rates
-        sizes = np.abs(inputs).max(axis=1)
-        noise = self._excess * self._usual_noise(sizes[0])
+        values, lasting, top_speed = _regress(self._coefficients, self._covariances, np.array(readings[:4]))
+        noise = self._excess * self._usual_noise(top_speed)
         noise[0] = max(noise[0], readings.stated_variances[0] * self.scale**2)
         noise[3] = max(noise[3], readings.stated_variances[1])
-        return Expected(self._matrix, values, noise, self._variances @ sizes**2)
+        return Expected(self._matrix, values, noise, lasting)
 
     def forward_speed(self, twist: Array) -> float:
         """What the wheels should give at that twist of the reference frame."""
@@ -116,4 +110,21 @@ class WheelModel:
     def _follow(self) -> None:
         matrix = self._to_wheels[_MEASURED]
         matrix[:3] -= self._coefficients[:3, 2:] * self._to_wheels[_LEVER_TURNS]
-        self._matrix, self._variances = matrix, np.einsum("ijj->ij", self._covariances)
+        self._matrix = matrix
+
+
+@kernel
+def _regress(coefficients: Array, covariances: Array, readings: Array) -> tuple[Array, Array, float]:
+    """For the first four of `Readings` (4, n): the `values` and `lasting` of `Expected`, and the highest speed."""
+    values, sizes, lasting = np.empty((readings.shape[1], 4)), np.zeros(3), np.zeros(4)
+    for n in range(len(values)):
+        for row in range(4):
+            values[n, row] = coefficients[row, 0] * readings[0, n] + coefficients[row, 1] * readings[1, n]
+        values[n, 1] += coefficients[0, 0] * readings[3, n]
+        values[n, 3] += coefficients[3, 2] * readings[2, n]
+        for column in range(3):
+            sizes[column] = max(sizes[column], abs(readings[column, n]))
+    for row in range(4):
+        for column in range(3):
+            lasting[row] += covariances[row, column, column] * sizes[column] ** 2
+    return values, lasting, sizes[0]

@@ -155,8 +155,9 @@ class Wheels(Sensor):
         """For each of the model's rows, whether the lidar or the gyroscope saw that motion."""
         others = [factor for sensor, factors in scan.measured.items() if sensor is not self for factor in factors]
         rows, free = self._model.motions, scan.planes.constraints.unconstrained
-        is_seen = np.abs(((rows @ free.twists.T) * (rows @ free.duals.T)).sum(axis=1)) < _MOSTLY_FREE
-        is_seen &= scan.planes.is_matched
+        is_seen = np.full(len(rows), scan.planes.is_matched)
+        if free.size:
+            is_seen &= np.abs(((rows @ free.twists.T) * (rows @ free.duals.T)).sum(axis=1)) < _MOSTLY_FREE
         is_seen[:3] |= any(len(one.observed.velocity_axes) == 3 for one in others)
         is_seen[3] |= any(len(one.observed.turn_axes) == 3 for one in others)
         return is_seen & (not any(one.doubt for one in others))
