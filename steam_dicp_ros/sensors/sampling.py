@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from steam_dicp_ros.core.numerics.voxel_table import EMPTY, home_slot, voxel_key
+from steam_dicp_ros.core.numerics.voxel_table import EMPTY, home_slot, home_slots, voxel_key
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.intrinsics import add_to_row, lowest_set_bit
 from steam_dicp_ros.core.runtime.jit import kernel
@@ -136,22 +136,22 @@ def group(keys: Array) -> tuple[Array, int]:
     size = 64
     while size < 2 * len(keys):
         size *= 2
-    slots, known = np.zeros(size, np.uint32), np.empty(len(keys) + 2, np.int64)
-    labels, count = np.zeros(len(keys), np.uint32), np.uint32(0)
-    for n in range(
-        len(keys)
-    ):  # a new key takes the same way as a known one, since a branch would often be mispredicted
-        key = keys[n]
-        if key != EMPTY:
-            slot, known[0] = home_slot(key, size - 1), key  # so that a free slot ends the search too
-            label = slots[np.uint64(slot)]
-            while known[label] != key:
-                slot = (slot + 1) & (size - 1)
-                label = slots[np.uint64(slot)]
-            is_new, known[count + 1] = np.uint32(label == 0), key
-            count = np.uint32(count + is_new)
-            slots[np.uint64(slot)] = labels[n] = label + is_new * count
-    return labels, int(count)
+    # Labels are one too high in the slots and in `known`, so that 0 marks a free slot.
+    slots, known = np.zeros(size, np.uint32), np.empty(len(keys) + 3, np.int64)
+    slots[home_slot(EMPTY, size - 1)], known[1], count = 1, EMPTY, np.uint32(1)
+    labels, mask = home_slots(keys, size - 1), np.uint32(size - 1)
+    # A new key takes the same way as a known one, since a branch would often be mispredicted.
+    for n in range(len(keys)):
+        key, slot = keys[n], labels[n]
+        known[0], label = key, slots[slot]  # so that a free slot ends the search too
+        while known[label] != key:
+            slot = np.uint32(slot + 1) & mask
+            label = slots[slot]
+        is_new, known[count + 1] = np.uint32(label == 0), key
+        count = np.uint32(count + is_new)
+        slots[slot] = label = label + is_new * count
+        labels[n] = label - 1
+    return labels, int(count) - 1
 
 
 @kernel
@@ -187,9 +187,12 @@ def means_of(sums: Array, size: int) -> Array:
     means = np.empty((size, len(sums)))
     for column in range(len(sums)):
         scale = 1.0 / sums[column, COUNT]
-        for i in range(size):
+        for i in range(COUNT):  # a fixed number, which the compiler unrolls
             means[i, column] = sums[column, i] * scale
         means[COUNT, column] = sums[column, COUNT]
+    for i in range(COUNT + 1, size):
+        for column in range(len(sums)):
+            means[i, column] = sums[column, i] / means[COUNT, column]
     return means
 
 

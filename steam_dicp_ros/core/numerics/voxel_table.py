@@ -28,18 +28,29 @@ def voxel_key(x: float, y: float, z: float) -> int:
 
 @kernel
 def home_slot(key: int, mask: int) -> int:
-    """The product's top 24 bits are mixed best. Only a table with more slots than that takes the next 8 too."""
-    mixed = np.uint64(key) * _GOLDEN
-    return np.int64(mixed >> np.uint64(40) | (mixed >> np.uint64(32)) << np.uint64(24)) & mask  # type: ignore[return-value]
+    """From 0 to `mask`, by the product's top bits, which are mixed best."""
+    return np.int64((np.uint64(key) * _GOLDEN >> np.uint64(32)) * np.uint64(mask + 1) >> np.uint64(32))  # type: ignore[return-value]
+
+
+@kernel
+def home_slots(keys: Array, mask: int) -> Array:
+    """In a loop of their own, which vectorises."""
+    homes = np.empty(len(keys), np.uint32)
+    for n in range(len(keys)):
+        homes[n] = home_slot(keys[n], mask)
+    return homes
 
 
 @kernel
 def find_slot(slots: Array, key: int) -> int:
     """The slot that holds `key`, or the empty one where it belongs."""
-    mask = len(slots) - 1
-    slot = home_slot(key, mask)
+    return _find_from(slots, key, home_slot(key, len(slots) - 1))
+
+
+@kernel
+def _find_from(slots: Array, key: int, slot: int) -> int:
     while (slots[np.uint64(slot), KEY] != key) & (slots[np.uint64(slot), KEY] != EMPTY):
-        slot = (slot + 1) & mask
+        slot = (slot + 1) & (len(slots) - 1)
     return slot
 
 
@@ -64,10 +75,10 @@ def _locate(points: Array, to_grid: Array, from_grid: Array) -> tuple[Array, Arr
 @kernel
 def _look_up(slots: Array, row_cells: Array, count: int, cells: Array, keys: Array, claim: bool) -> int:
     """Put each key's row in its place. With `claim`, new ones get rows from `count` on. Gives the new count."""
-    mask, last = len(slots) - 1, len(keys) - 1
+    homes, last = home_slots(keys, len(slots) - 1), len(keys) - 1
     for n in range(len(keys)):
-        prefetch_row(slots, home_slot(keys[np.uint64(min(n + AHEAD, last))], mask))
-        slot = np.uint64(find_slot(slots, keys[n]))
+        prefetch_row(slots, homes[np.uint64(min(n + AHEAD, last))])
+        slot = np.uint64(_find_from(slots, keys[n], np.int64(homes[n])))  # type: ignore[arg-type]
         if claim and slots[slot, KEY] == EMPTY:
             slots[slot, KEY], slots[slot, ROW] = keys[n], count
             for i in range(3):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from steam_dicp_ros.core.numerics.voxel_table import EMPTY, VoxelTable, home_slot, pack
+from steam_dicp_ros.core.numerics.voxel_table import EMPTY, KEY, VoxelTable, home_slot, home_slots, pack
 
 near_and_far = pytest.mark.parametrize("origin", [0.0, 250_000.0])
 
@@ -30,6 +30,14 @@ def test_a_table_with_more_than_sixteen_million_slots_uses_them_all():
     mask = 2**27 - 1
     slots = np.array([home_slot(pack(x, y, 3), mask) for x in range(100) for y in range(100)])
     assert np.bincount(slots >> 24, minlength=8).min() > 1000
+
+
+@pytest.mark.parametrize("shape", [(100, 100, 3), (200, 200, 1), (200, 1, 30), (1, 200, 30), (60, 60, 60)])
+def test_the_voxels_of_a_floor_a_wall_or_a_block_lie_near_their_home_slots(shape):
+    table = VoxelTable(1.0, 1)
+    table.claim(np.indices(shape).reshape(3, -1) + 0.5)
+    used, size = np.flatnonzero(table.slots[:, KEY] != EMPTY), len(table.slots)
+    assert np.mean((used - home_slots(table.slots[used, KEY], size - 1)) % size) < 1.0
 
 
 @pytest.mark.parametrize("seed", range(5))

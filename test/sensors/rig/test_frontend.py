@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from steam_dicp_ros import Config, Odometry, Scan, ScanError
+from steam_dicp_ros.core.numerics.voxel_table import EMPTY
 from steam_dicp_ros.sensors import sampling
 from steam_dicp_ros.tools.simulation.drive import Drive
 from support.drives import HIGHWAY, RAYS, STREETS, scan_of
@@ -21,6 +22,15 @@ def test_voxel_averages_are_those_of_brute_force():
         np.testing.assert_allclose(
             mean, [*points[:, members].mean(1), *[times[members].mean()] * 2, members.sum()], atol=1e-5
         )
+
+
+@pytest.mark.parametrize("count", [0, 1, 32, 5000])
+def test_groups_are_numbered_by_first_appearance_and_empty_keys_are_in_none(count):
+    rng, numbers = np.random.default_rng(count), {EMPTY: 0}
+    keys = np.where(rng.random(count) < 0.1, EMPTY, rng.integers(2 * count + 1, size=count))
+    labels, groups = sampling.group(keys)
+    assert labels.tolist() == [numbers.setdefault(key, len(numbers)) for key in keys.tolist()]
+    assert groups == len(numbers) - 1
 
 
 def test_thinning_prefers_far_returns_and_visits_every_beam():
