@@ -1,7 +1,7 @@
 """The trajectory over the time of one scan.
 
 The Gaussian process is evaluated at a few nodes between each two knots, and is taken as linear over the span between
-two nodes. A factor sums its equations over each span, and lifts the sum to the knots once.
+two nodes. A factor sums its equations over the nodes, and lifts the sum to the knots once.
 """
 
 from typing import NamedTuple

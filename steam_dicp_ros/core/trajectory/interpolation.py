@@ -42,12 +42,17 @@ def local_states(poses: Array, rates: Array, knot: int) -> Array:
         states[size + i, value], states[size + 6 + i, value] = xi[i], speed[i, 12]
         for j in range(6):
             states[size + i, size + j] = states[size + 6 + i, size + 6 + j] = speed[i, j]
+            total = 0.0
             for k in range(6):
-                states[size + i, j] -= speed[i, k] * back[k, j]
-    for i in range(6):
-        for k in range(6):
-            for j in range(value):
-                states[size + 6 + i, j] += speed[i, 6 + k] * states[size + k, j]
+                total -= speed[i, k] * back[k, j]
+            states[size + i, j] = total
+    for i in range(6):  # xi depends on the two poses alone, and xi' on them through xi
+        for j in range(6):
+            by_start = by_end = 0.0
+            for k in range(6):
+                by_start += speed[i, 6 + k] * states[size + k, j]
+                by_end += speed[i, 6 + k] * speed[k, j]
+            states[size + 6 + i, j], states[size + 6 + i, size + j] = by_start, by_end
     return states
 
 

@@ -152,7 +152,8 @@ def add_doppler(
     ends = span_ends(node_times, len(twist_jacobians) * per_interval)
     # Rows 0-2 and 3-5 are the Jacobians against the velocities at a span's two ends. Row 6 is the error.
     rows, block = np.empty((7, len(node_times))), np.empty((6, 7))
-    jacobian = np.empty((6, first_bias + bias_jacobian.shape[1]))
+    size = (3 * len(ends) + 5) // 6 * 6  # the velocities at all nodes, padded to the multiple that `add_lifted` needs
+    jacobian, sums = np.zeros((size, first_bias + bias_jacobian.shape[1])), np.zeros((size, size + 1))
     for span in range(len(ends) - 1):
         knot, node, start, count = span // per_interval, span % per_interval, ends[span], ends[span + 1] - ends[span]
         if count == 0:
@@ -163,13 +164,15 @@ def add_doppler(
                 direction = directions[i, start + n]
                 rows[i, n], rows[3 + i, n] = (1.0 - fraction) * direction, fraction * direction
         weighted_products(block, rows, weights[start : start + count])
-        jacobian.fill(0.0)
         for i in range(6):
+            for j in range(6):
+                sums[3 * span + i, 3 * span + j] += block[i, j]
+            sums[3 * span + i, size] += block[i, 6]
             for j in range(columns):
-                jacobian[i, knot * columns // 2 + j] = twist_jacobians[knot, node + i // 3, i % 3, j]
+                jacobian[3 * span + i, knot * columns // 2 + j] = twist_jacobians[knot, node + i // 3, i % 3, j]
             for j in range(bias_jacobian.shape[1]):
-                jacobian[i, first_bias + j] = bias_jacobian[i % 3, j]
-        add_lifted(system, 0, jacobian, block)
+                jacobian[3 * span + i, first_bias + j] = bias_jacobian[i % 3, j]
+    add_lifted(system, 0, jacobian, sums)
 
 
 @kernel

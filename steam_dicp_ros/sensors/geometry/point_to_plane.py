@@ -195,12 +195,10 @@ def add_point_to_plane(
     per_interval, columns = node_poses.shape[1] - 1, pose_jacobians.shape[3]
     ends = span_ends(node_times, len(node_poses) * per_interval)
     # Rows 0-5 and 6-11 are the Jacobians against the poses at a span's two ends. Row 12 is the error.
-    rows, block, sums = np.empty((13, _BATCH)), np.empty((12, 13)), np.empty((12, 13))
+    rows, block, size = np.empty((13, _BATCH)), np.empty((12, 13)), 6 * (per_interval + 1)
+    sums = np.zeros((len(node_poses), size, size + 1))  # the equations over each interval's nodes
     for span in range(len(ends) - 1):
         knot, node = span // per_interval, span % per_interval
-        if ends[span] == ends[span + 1]:
-            continue
-        sums.fill(0.0)
         for start in range(ends[span], ends[span + 1], np.uint64(_BATCH)):
             count = min(ends[span + 1] - start, np.uint64(_BATCH))
             for side in range(2):
@@ -222,9 +220,11 @@ def add_point_to_plane(
                 rows[12, n] = errors[start + n]
             weighted_products(block, rows, weights[start : start + count])
             for i in range(12):
-                for j in range(13):
-                    sums[i, j] += block[i, j]
-        add_lifted(system, knot * columns // 2, pose_jacobians[knot, node : node + 2].reshape(12, columns), sums)
+                for j in range(12):
+                    sums[knot, 6 * node + i, 6 * node + j] += block[i, j]
+                sums[knot, 6 * node + i, size] += block[i, 12]
+    for knot in range(len(sums)):
+        add_lifted(system, knot * columns // 2, pose_jacobians[knot].reshape(size, columns), sums[knot])
 
 
 def point_variances(config: Config, keypoints: Samples, matches: Matches, pose: Array) -> Array:
