@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from logging import INFO
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from steam_dicp_ros.core.numerics.elimination import eliminate
 from steam_dicp_ros.core.numerics.interval_means import interval_means
 from steam_dicp_ros.core.numerics.se3 import ad, quaternion
 from steam_dicp_ros.core.runtime.jit import cache_root
-from steam_dicp_ros.core.runtime.notices import log
+from steam_dicp_ros.core.runtime.notices import Notices, log
 from steam_dicp_ros.core.runtime.stopwatch import Stopwatch
 from steam_dicp_ros.core.runtime.workers import Workers
 from steam_dicp_ros.core.trajectory.curve import Curve, Timeline
@@ -70,6 +71,7 @@ _SELECTING = [
     "lidars",
     "drive_map_megabytes",
 ]
+_NOTICES = Notices()  # a program may warm up for several configurations
 
 
 class _NotCachedError(Exception):
@@ -103,7 +105,7 @@ def _load(settings: dict[str, Any]) -> None:
             _drive(settings)
     except _NotCachedError:
         kept = f"they are then cached in {cache_root()}" if cache_root() else "no folder is writable to cache them"
-        log.info(f"compiling the numerical kernels, up to about 150, which takes a minute or two; {kept}")
+        _NOTICES.once(INFO, f"compiling the numerical kernels, up to about 150, which takes a minute or two; {kept}")
         with _compiling(json.dumps(settings)):
             pass
         _drive(settings)
