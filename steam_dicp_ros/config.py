@@ -163,7 +163,7 @@ class Config:
     # Solver
     max_iterations: int = _number(12, 1, 200, "The most Gauss-Newton steps for a scan.")
     iterations_per_association: int = _number(2, 1, 50, "Steps before keypoints are matched again, if they have moved.")
-    convergence: float = _number(0.005, 1e-6, 1.0, "Stop when a step moves the scan by less (m).")
+    convergence: float = _number(0.005, 1e-6, 1.0, "Stop when further steps would move the scan by less (m).")
     relinearize_threshold: float = _number(
         0.02, 0.0, 1.0, "Older scans are linearised again after moving this far (m)."
     )

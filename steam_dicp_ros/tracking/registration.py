@@ -69,4 +69,5 @@ def register(
             prediction_sigma = 0.0
     fit = newest.planes.fit(newest.curve)
     newest.surprise, newest.explained = travelled, fit.inliers / max(fit.keypoints, 1)
-    return Registration(fit, iteration, step < _SETTLED_STEP, iteration == config.max_iterations)
+    settled = max(_SETTLED_STEP, config.convergence / _FIRST_CONTRACTION)  # a wide tolerance stops after a large step
+    return Registration(fit, iteration, step < settled, iteration == config.max_iterations)

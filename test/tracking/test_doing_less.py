@@ -50,6 +50,12 @@ def test_one_step_may_do_but_not_with_an_accelerometer():
     assert min(one.health.iterations for one in track_with_imu(scans, samples_of(TUNNEL, 40))[5:]) == 2
 
 
+@pytest.mark.parametrize("convergence", [0.02, 0.1])
+def test_a_solve_that_a_wide_tolerance_ends_early_has_converged(convergence):
+    estimates = track(scans_of(STREETS, 60), convergence=convergence)
+    assert {one.health.state.value for one in estimates[5:]} == {"tracking"}
+
+
 def test_a_start_that_the_test_of_doppler_has_found_needs_no_second_search(monkeypatch):
     searches = calls_of(monkeypatch, starting, "search")
     estimates = track(replace(scan, doppler=compensated(STREETS, scan)) for scan in scans_of(STREETS, 6))
