@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from steam_dicp_ros.config import Config
+from steam_dicp_ros.core.numerics.golden_ratio import golden_indices
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.notices import Notices
 from steam_dicp_ros.errors import ScanError
@@ -26,7 +27,7 @@ _SAMPLE, _TOLERANCE = (
     500,
     1.1,
 )  # points, which show the valid share; a factor on that, so that a few gaps change nothing
-_ALL_POINTS, _GOLDEN_STEP = np.empty(0, np.int64), (5**0.5 - 1) / 2
+_ALL_POINTS = np.empty(0, np.int64)
 
 
 def find_field(cloud: Cloud, known: tuple[str, ...], chosen: str = "", parameter: str = "") -> str | None:
@@ -49,7 +50,7 @@ def _evenly(count: int, most: int) -> Array:
 def _one_in_each(stride: int, count: int) -> Array:
     """At irregular steps: a fixed one could meet the same few beams every time."""
     runs = np.arange(count)
-    return runs * stride + (runs * _GOLDEN_STEP % 1.0 * stride).astype(np.int64)
+    return runs * stride + golden_indices(runs, stride)
 
 
 def _column(cloud: Cloud, name: str, chosen: Array) -> Array:

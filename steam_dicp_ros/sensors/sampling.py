@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.golden_ratio import golden_indices
 from steam_dicp_ros.core.numerics.voxel_table import EMPTY, home_slot, home_slots, voxel_key
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.intrinsics import add_to_row, lowest_set_bit
@@ -10,7 +11,6 @@ from steam_dicp_ros.core.runtime.jit import kernel
 # Returns are stored as the rows x, y, z, then these. In means of returns, their count takes the place of the range.
 TIME, DOPPLER, RANGE, COUNT = 3, 4, 5, 5
 LARGEST_DOPPLER = 1e3  # m/s; anything beyond is a marker for no value
-GOLDEN_STEP = 0.6180339887
 _DRAWS = 1 << 24  # the resolution of the chance that a return stays
 _EVEN_RANGE = 10.0  # m, added to each range, so that the nearest returns keep a share
 # Eight bytes that are 0 or 1, times one of these, have them as bits or have their sum in the product's highest byte.
@@ -18,8 +18,8 @@ _BYTES_TO_BITS, _SUM_OF_BYTES = np.uint64(0x0102040810204080), np.uint64(0x01010
 
 
 def spread_indices(count: int, wanted: int) -> Array:
-    """Up to `wanted` of `count` indices, at golden-ratio steps, which meet every beam however they are interleaved."""
-    return (np.arange(min(wanted, count)) * GOLDEN_STEP % 1.0 * count).astype(np.int64)
+    """Up to `wanted` of `count` indices, evenly spread."""
+    return golden_indices(np.arange(min(wanted, count)), count)
 
 
 @kernel

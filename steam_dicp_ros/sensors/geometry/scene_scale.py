@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from steam_dicp_ros.config import OUTDOOR_MAP_VOXEL, Config
+from steam_dicp_ros.core.numerics.golden_ratio import GOLDEN_STEP
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
-from steam_dicp_ros.sensors.sampling import GOLDEN_STEP
 
 _SAMPLED_RETURNS, _FEWEST_RETURNS = 500, 20  # enough for a quantile
 _OWN_BODY = 0.5  # m: nearer returns are the lidar's cover or its mount, and say nothing of the scene
@@ -32,7 +32,7 @@ def _extent(points: Array, near: float, far: float) -> float:
     """In metres, to a hundredth of `_OPEN_EXTENT`, and at most that. 0 if too few returns are in range."""
     histogram, count, distances = np.zeros(100, np.int64), 0, np.empty(min(_SAMPLED_RETURNS, points.shape[1]))
     for k in range(len(distances)):
-        turns = k * GOLDEN_STEP  # golden-ratio steps meet every beam, however interleaved
+        turns = k * GOLDEN_STEP
         n = int((turns - int(turns)) * points.shape[1])
         distances[k] = math.sqrt(points[0, n] ** 2 + points[1, n] ** 2 + points[2, n] ** 2)
     for distance in distances:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.golden_ratio import golden_indices
 from steam_dicp_ros.core.numerics.se3 import exp, log, matmul
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
@@ -16,7 +17,6 @@ from steam_dicp_ros.sensors.geometry.degeneracy import plane_jacobians
 from steam_dicp_ros.sensors.geometry.fit import commonest_normal, stands_out
 from steam_dicp_ros.sensors.geometry.planes import OFFSET, PLANARITY, VARIANCE, Matches
 from steam_dicp_ros.sensors.geometry.rigid_alignment import rigid_step
-from steam_dicp_ros.sensors.sampling import GOLDEN_STEP
 
 SEARCH_POINTS = 300
 _UNLIKELY = 20.0  # squared deviations
@@ -95,7 +95,7 @@ def _evenly_chosen(count: int, size: int, turn: int) -> Array:
     """`size` of `count` indices, and others in each turn."""
     if size == count:
         return np.arange(count)
-    return ((np.arange(size) + turn * size) * GOLDEN_STEP % 1.0 * count).astype(np.int64)
+    return golden_indices(np.arange(size) + turn * size, count)
 
 
 @kernel

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from steam_dicp_ros.core.numerics.golden_ratio import GOLDEN_STEP
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.errors import ScanError
 from steam_dicp_ros.scan import Scan
-from steam_dicp_ros.sensors.sampling import GOLDEN_STEP
 
 _SAMPLED_RETURNS = 200  # enough for the mean ray to within a few degrees
 _ONE_SIDED = 0.5  # the length of the mean ray of a view of about 210 degrees
