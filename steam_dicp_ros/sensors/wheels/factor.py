@@ -23,7 +23,7 @@ class WheelFactor(SensorFactor):
 
     def withheld_covariance(self) -> Array:
         forward = self._expected.matrix[0, :3]
-        return self._expected.lasting[0] * np.outer(forward, forward)
+        return self._expected.lasting[0] * forward[:, None] * forward
 
     def add_to(self, system: Array, curve: Curve, bias: Array, prediction_sigma: float) -> None:
         matrix, values, timeline = self._expected.matrix, self._expected.values, curve.timeline

@@ -3,7 +3,7 @@
 import math
 import threading
 from bisect import bisect_left
-from itertools import pairwise
+from operator import sub
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,8 @@ from steam_dicp_ros.core.numerics.interval_means import interval_means
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.wheels import WheelSample
 
-_LONGEST_PAUSE = 0.25  # s, across which readings are interpolated or held
-_BRIDGED_PAUSE = 1.0  # s, within a longer time: one dropout must not end the poses of a blackout
+_LONGEST_PAUSE_NS = 250_000_000  # across which readings are interpolated or held
+_BRIDGED_PAUSE_NS = 10**9  # within a longer time: one dropout must not end the poses of a blackout
 _SMOOTHING = 0.1  # s to either side, over which the acceleration is taken
 _RESTART_JUMP_NS, _MARGIN_NS = 10**9, 5 * 10**9  # back in time, as in a looped bag; kept beyond the longest blackout
 _TRIMMED_AT, _MOST_SAMPLES = 4096, 200_000  # the second bounds the memory while no scans come
@@ -77,7 +77,7 @@ class WheelBuffer:
         """None if the samples have a gap in that time. Those after the first one beyond its end change nothing."""
         if (around := self._around(start_ns, end_ns)) is None:
             return None
-        times, values = np.array(around[0]), np.array(around[1])
+        times, values = np.array([1e-9 * (one - start_ns) for one in around[0]]), np.array(around[1])
         edges = np.arange(intervals + 1) * (1e-9 * (end_ns - start_ns) / intervals)
         means, earlier = interval_means(times, values, edges), interval_means(times, values, edges - _SMOOTHING)
         speeds, last = means[:, 0], around[1][-1]
@@ -86,15 +86,15 @@ class WheelBuffer:
             speeds, (speeds - earlier[:, 0]) / _SMOOTHING, means[:, 1], means[:, 2], (last[3], last[4]), is_constant
         )
 
-    def _around(self, start_ns: int, end_ns: int) -> tuple[list[float], list[tuple[float, ...]]] | None:
-        """The samples from a little before that time on, with their seconds after its start. None across a gap."""
+    def _around(self, start_ns: int, end_ns: int) -> tuple[list[int], list[tuple[float, ...]]] | None:
+        """The samples from a little before that time on, with their stamps. None across a gap."""
         with self._lock:
             self._needed_ns = start_ns - self._history_ns
             first = max(bisect_left(self._stamps_ns, start_ns - round(2e9 * _SMOOTHING)) - 1, 0)
             last = bisect_left(self._stamps_ns, end_ns) + 1
-            times, rows = [1e-9 * (one - start_ns) for one in self._stamps_ns[first:last]], self._rows[first:last]
-        seconds, inside = 1e-9 * (end_ns - start_ns), times[max(bisect_left(times, 0.0) - 1, 0) :]
-        if not inside or seconds <= 0.0 or max(inside[0], seconds - inside[-1]) > _LONGEST_PAUSE:
+            stamps_ns, rows = self._stamps_ns[first:last], self._rows[first:last]
+        inside = stamps_ns[max(bisect_left(stamps_ns, start_ns) - 1, 0) :]
+        if not inside or end_ns <= start_ns or max(inside[0] - start_ns, end_ns - inside[-1]) > _LONGEST_PAUSE_NS:
             return None
-        bridged = _LONGEST_PAUSE if seconds < _BRIDGED_PAUSE else _BRIDGED_PAUSE
-        return None if any(later - earlier > bridged for earlier, later in pairwise(inside)) else (times, rows)
+        bridged_ns = _LONGEST_PAUSE_NS if end_ns - start_ns < _BRIDGED_PAUSE_NS else _BRIDGED_PAUSE_NS
+        return None if max(map(sub, inside[1:], inside), default=0) > bridged_ns else (stamps_ns, rows)
