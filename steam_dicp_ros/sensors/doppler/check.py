@@ -26,7 +26,7 @@ _PAUSE = 4.0  # s between tests while they agree with the verdict
 _SCALE_TOLERANCE, _SHIFT_TOLERANCE = 0.03, 0.15  # of the travel; map voxels
 _MISLEADING_SPEED = 2.0  # m/s: slower, creeping traffic can pass for the scene
 _GROSS_SCALE = 2.0  # a wrong unit is off by more
-_SELF_MATCH = 0.6  # of a peak's hits: with as many at no shift, it may be the scan pattern that matches itself
+_SELF_MATCH = 0.6  # of the hits of a peak near no shift: with as many there, the scan pattern may match itself
 _RIVAL = 0.7  # of the highest peak's hits: with as many where Doppler claims, it is not contradicted
 _BLUR_GAIN, _BLUR_TIME = 0.3, 0.7  # the weight of each scan; s before a test, in which it is measured
 _FAULTS = "flipped", "compensated", "too fast", "too slow"
@@ -219,11 +219,12 @@ class DopplerCheck:
         # A scan pattern matches itself at no shift, and traffic that keeps pace does too.
         if not shifts or (seen := self._length(shifts[0].vector)) < LEAST_SHIFT * later.voxel_size:
             return None
-        if distance > _GROSS_SCALE * seen and overlap.hits_at(np.zeros(3), shifts[0]) > _SELF_MATCH * shifts[0].hits:
+        peak, too_many_at_rest = shifts[0], _SELF_MATCH if distance > _GROSS_SCALE * seen else 1.0
+        if overlap.most_hits_at(np.zeros(3), peak) >= too_many_at_rest * peak.hits:
             return None
-        state = DopplerState.FLIPPED if shifts[0].vector @ claimed < 0.0 else DopplerState.MISSCALED
-        finding = Finding(state, shifts[0].twist(seconds), distance / seen)
-        return finding if finding.is_slight or overlap.hits_at(claimed, shifts[0]) < _RIVAL * shifts[0].hits else None
+        state = DopplerState.FLIPPED if peak.vector @ claimed < 0.0 else DopplerState.MISSCALED
+        finding = Finding(state, peak.twist(seconds), distance / seen)
+        return finding if finding.is_slight or overlap.most_hits_at(claimed, peak) < _RIVAL * peak.hits else None
 
     def _test_standstill(self, earlier: Frame, later: Frame, rotation: Array) -> Finding | None:
         shifts = Overlap(earlier, later).search(rotation)

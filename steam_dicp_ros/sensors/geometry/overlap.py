@@ -26,6 +26,7 @@ _LEAST_PROMINENCE, _LEAST_RISE = 0.25, 30  # a share of the peak's count; points
 _LEAST_OVERLAP = 0.2  # of the points; fewer meet by chance
 _REACH = 4.5  # voxels: 45 m/s outdoors at 10 Hz
 _LIFTS = (0.0, 0.25, -0.25, 0.5, -0.5)  # voxels, by which the line of shifts is also raised
+_REFINEMENTS = 2  # of a peak's turn and height
 _TURN_STEPS = (0.03, -0.03, 0.015, -0.015, 0.007, -0.007)  # rad
 _TURNS = list(Rotation.from_rotvec([angle * axis for angle in _TURN_STEPS for axis in np.eye(3)]).as_matrix())
 
@@ -107,18 +108,27 @@ class Overlap:
 
     def hits_at(self, vector: Array, like: Shift) -> int:
         """The count at another shift at the same height."""
-        return int(self._hits(like.rotation, vector + self._axes[2:] * (self._axes[2] @ (like.vector - vector)))[0])
+        return int(self._hits(like.rotation, self._level_with(like, vector)[None])[0])
+
+    def most_hits_at(self, vector: Array, like: Shift) -> int:
+        """The same at its own best turn and height. A peak has had that search too, and gained hits by chance."""
+        shift, rotation = self._level_with(like, vector), like.rotation
+        for _ in range(_REFINEMENTS):
+            rotation, lift = self._refined(rotation, shift)
+            shift = shift + lift
+        return int(self._hits(rotation, shift[None])[0])
+
+    def _level_with(self, like: Shift, vector: Array) -> Array:
+        return vector + self._axes[2] * (self._axes[2] @ (like.vector - vector))
 
     def _peaks(self, direction: Array, reach: float, rotation: Array) -> list[Shift]:
         count = math.ceil(reach / (_STEP * self._size)) + _PEAK_WIDTH
         step = _STEP * self._size * direction
         shifts = np.outer(np.arange(-count, count + 1), step)
         hits = self._hits(rotation, shifts)
-        for _ in range(2):
-            rotation = self._best_rotation(rotation, shifts[np.argmax(hits)])
-            # A narrow view's Doppler is least sure of the vertical, so the line may run too high or too low.
-            lifts = np.outer(_LIFTS, self._size * self._axes[2])
-            shifts += lifts[np.argmax(self._hits(rotation, shifts[np.argmax(hits)] + lifts))]
+        for _ in range(_REFINEMENTS):
+            rotation, lift = self._refined(rotation, shifts[np.argmax(hits)])
+            shifts += lift
             hits = self._hits(rotation, shifts)
 
         peaks, counts = [], hits.tolist()
@@ -131,6 +141,11 @@ class Overlap:
                 weights = np.maximum(np.array(window) - (top - 0.5 * rise), 0.0)  # the centre of the peak's upper half
                 peaks.append(Shift(weights @ shifts[start : start + len(window)] / weights.sum(), rotation, top))
         return sorted(peaks, key=lambda shift: -shift.hits)
+
+    def _refined(self, rotation: Array, shift: Array) -> tuple[Array, Array]:
+        """A better rotation, and a lift: a narrow view's Doppler is least sure of the vertical."""
+        rotation, lifts = self._best_rotation(rotation, shift), np.outer(_LIFTS, self._size * self._axes[2])
+        return rotation, lifts[np.argmax(self._hits(rotation, shift + lifts))]
 
     def _best_rotation(self, rotation: Array, shift: Array) -> Array:
         """Climb from `rotation`, one axis at a time."""

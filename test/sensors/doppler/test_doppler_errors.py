@@ -10,6 +10,7 @@ from steam_dicp_ros.core.numerics.se3 import exp
 from steam_dicp_ros.io.decoder import Decoder
 from steam_dicp_ros.io.health_log import HealthLog
 from steam_dicp_ros.sensors.doppler.check import DopplerCheck
+from steam_dicp_ros.tools.simulation.drawn import drawn_drive
 from steam_dicp_ros.tools.simulation.drive import Drive
 from steam_dicp_ros.tools.simulation.scenes import SCENES, Lane
 from support.clouds import aeva
@@ -101,6 +102,11 @@ def test_a_wrong_scale_is_named_with_its_cure(scale):
     cure = float(estimates[-1].health.message.partition("doppler_scale to ")[2].partition(";")[0])
     assert cure * scale == pytest.approx(1.0, abs=0.04)
     assert score(STREETS, estimates)["final_error_m"] < 2.5
+
+
+@pytest.mark.parametrize("number", [211, 439, 523, 535, 559, 955])
+def test_a_scan_pattern_that_matches_itself_along_a_rail_does_not_reject_healthy_doppler(number):
+    assert all(one.health.doppler_used for one in track(scans_of(drawn_drive(number), 30)))
 
 
 def test_doppler_scale_converts_the_unit():
