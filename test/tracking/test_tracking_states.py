@@ -12,7 +12,18 @@ from steam_dicp_ros.tools.simulation.drawn import drawn_drive
 from steam_dicp_ros.tools.simulation.drive import Drive
 from steam_dicp_ros.tools.simulation.scenes import SCENES
 from support import recordings
-from support.drives import RAYS, REALISTIC, STREETS, poses_of, scans_of, score, stamps_of, states_of, track
+from support.drives import (
+    RAYS,
+    REALISTIC,
+    STREETS,
+    poses_of,
+    scans_of,
+    score,
+    stamps_of,
+    states_of,
+    track,
+    twist_errors,
+)
 
 SPINNING = replace(STREETS, pattern="spinning")
 
@@ -149,6 +160,13 @@ def test_a_few_slopes_take_back_a_false_turn_at_a_start_between_trucks(number):
     paths = drive.poses(stamps_of(estimates)), poses_of(estimates)
     turn_error = np.linalg.solve(*(np.linalg.solve(path[0], path[-1]) for path in paths))
     assert np.degrees(Rotation.from_matrix(turn_error[:3, :3]).magnitude()) < 2.0
+
+
+@pytest.mark.parametrize("number", [491, 879])
+def test_a_false_turn_that_no_vehicle_could_hold_at_that_speed_does_not_last(number):
+    drive = drawn_drive(number)
+    errors = twist_errors(drive, track(scans_of(drive, 15)))
+    assert np.linalg.norm(errors[5:, 3:].mean(axis=0)) < 0.2
 
 
 def test_no_starting_motion_is_made_up_from_scans_that_do_not_match():

@@ -3,6 +3,7 @@
 import numpy as np
 
 from steam_dicp_ros.core.numerics.elimination import add_lifted
+from steam_dicp_ros.core.numerics.rotations import cross_matrix
 from steam_dicp_ros.core.runtime.arrays import Array
 from steam_dicp_ros.core.runtime.jit import kernel
 from steam_dicp_ros.core.solver.segment import Factor
@@ -13,6 +14,7 @@ from steam_dicp_ros.core.trajectory.motions import NO_MOTIONS
 from steam_dicp_ros.core.trajectory.process_noise import FADE_TIME, ProcessNoise
 
 _TILT_FADE_TIME = 0.3  # s, in which the rates of roll and pitch fall to 1/e: a vehicle swings back
+_USUAL_CORNERING = 2.0  # m/s^2, about what a road's bends are built for
 _SQUARE_LEVERS = np.repeat([1.0, LEVER**2], 3)
 _NO_DECAY = np.zeros((3, 3))
 
@@ -38,13 +40,19 @@ class MotionPrior(Factor):
         timeline, (poses, rates), decay = curve.timeline, curve.knots, _NO_DECAY
         transition, over_time, _ = timeline.interval
         if self.unobserved_turns.size:
-            axes = self.unobserved_turns.twists[:, 3:]
-            decay = axes.T @ np.linalg.solve(axes @ axes.T, axes) / FADE_TIME
+            decay = _decay_about(self.unobserved_turns.twists[:, 3:], rates.mean(axis=0))
         _add_with_fading(
             system, poses, rates, transition, over_time, self._to_base, self._power,
             self._loosening * prediction_sigma**2, decay, self._tilt_decay, self._up,
             timeline.seconds / timeline.intervals,
         )  # fmt: skip
+
+
+def _decay_about(axes: Array, twist: Array) -> Array:
+    """The rate (1/s) at which turns about these axes fade. One that pulls hard sideways seldom lasts, or is false."""
+    projector = axes.T @ np.linalg.solve(axes @ axes.T, axes)
+    sideways = cross_matrix(twist[:3]) @ projector @ twist[3:]
+    return projector * ((1.0 + sideways @ sideways / _USUAL_CORNERING**2) / FADE_TIME)
 
 
 @kernel
