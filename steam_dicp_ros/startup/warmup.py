@@ -18,8 +18,7 @@ from numba.core import event
 
 from steam_dicp_ros.config import Config
 from steam_dicp_ros.core.numerics.columns import gather_columns
-from steam_dicp_ros.core.numerics.elimination import eliminate
-from steam_dicp_ros.core.numerics.interval_means import interval_means
+from steam_dicp_ros.core.numerics.elimination import add_bordered, eliminate
 from steam_dicp_ros.core.numerics.se3 import ad, quaternion
 from steam_dicp_ros.core.runtime.jit import cache_root
 from steam_dicp_ros.core.runtime.notices import Notices, log
@@ -51,7 +50,9 @@ from steam_dicp_ros.sensors.imu.stream_check import StreamCheck
 from steam_dicp_ros.sensors.pointing.pair_fit import fit_elevation
 from steam_dicp_ros.sensors.rig.mount import LidarMount
 from steam_dicp_ros.sensors.sensor import Gravity
-from steam_dicp_ros.sensors.wheels.factor import add_wheels
+from steam_dicp_ros.sensors.wheels.factor import WheelFactor
+from steam_dicp_ros.sensors.wheels.model import WheelModel
+from steam_dicp_ros.sensors.wheels.samples import WheelBuffer
 from steam_dicp_ros.startup.progress import reporting_progress
 from steam_dicp_ros.tracking.output.base_frame import BaseFrame
 from steam_dicp_ros.tracking.output.drive_map import DriveMap
@@ -59,6 +60,7 @@ from steam_dicp_ros.tracking.output.levelling import Levelling
 from steam_dicp_ros.tracking.scan_window import ScanWindow
 from steam_dicp_ros.tracking.sensors import Sensors
 from steam_dicp_ros.tracking.track_map import TrackMap
+from steam_dicp_ros.wheels import WheelSample
 
 # The settings that decide which kernels are used.
 _SELECTING = [
@@ -174,6 +176,7 @@ def _drive(settings: dict[str, Any], is_compiling: bool = False) -> None:
         solver.close()
         estimates = [odometry.update(one) for one in prepared]
         eliminate(np.eye(1, 2), 1)
+        add_bordered(np.eye(1, 2), np.eye(1, 2), 0, np.arange(1))
         reach_of(np.zeros(6), 1, 6, 1.0)
         quaternion(estimates[-1].pose)
         odometry.state_at(estimates[-1].stamp_ns)
@@ -187,10 +190,7 @@ def _drive(settings: dict[str, Any], is_compiling: bool = False) -> None:
         if config.use_imu:
             _warm_up_imu()
         if config.use_wheels:
-            interval_means(np.zeros(1), np.zeros((1, 5)), np.arange(2.0))
-            add_wheels(
-                np.zeros((24, 25)), np.array([np.eye(4)] * 2), 0.1, np.eye(4, 6), np.zeros((1, 4)), np.ones(4), 0.0
-            )
+            _warm_up_wheels(config)
 
 
 def _warm_up_planes(config: Config, keypoints: Samples, local_map: LocalMap) -> None:
@@ -223,6 +223,15 @@ def _warm_up_imu() -> None:
     factor.force_error(curve, bias)
     corrected_rates(factor.rates(bias), bias)
     Levelling(True).levelled(np.eye(4), np.zeros(3), Gravity(np.ones(3), np.ones(3), True, ""), 0.0)
+
+
+def _warm_up_wheels(config: Config) -> None:
+    buffer = WheelBuffer(config)
+    buffer.add(WheelSample(0, 1.0))
+    readings = buffer.read(0, 10**8, 1)
+    assert readings is not None
+    factor = WheelFactor(WheelModel(np.eye(4), False).expected(readings), False)
+    factor.add_to(np.zeros((24, 25)), _curve_at_rest(), np.zeros(0), 0.0)
 
 
 def _warm_up_solver() -> None:

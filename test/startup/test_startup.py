@@ -66,6 +66,26 @@ print(signatures() - before)
     assert python(SIGNATURES + code) == "set()\n"
 
 
+def test_the_warm_up_covers_the_wheels():
+    code = """
+from itertools import takewhile
+from steam_dicp_ros import Config, Odometry
+from steam_dicp_ros.startup.warmup import warm_up
+from steam_dicp_ros.tools.simulation.aids import wheel_samples
+from support.drives import STREETS, scans_of
+
+config, scans = Config(use_wheels=True), scans_of(STREETS, 20)
+samples = list(takewhile(lambda one: one.stamp_ns < scans[-1].stamp_ns + 10**9, wheel_samples(STREETS)))
+warm_up(config)
+before, odometry = signatures(), Odometry(config)
+for sample in samples:
+    odometry.add_wheels(sample)
+estimates = [odometry.process(scan) for scan in scans]
+print(estimates[-1].health.wheels.is_used, signatures() - before)
+"""
+    assert python(SIGNATURES + code) == "True set()\n"
+
+
 def test_after_the_warm_up_no_kernel_is_loaded_or_compiled():
     code = """
 from dataclasses import replace
